@@ -1,0 +1,1 @@
+"""Batched environments, and Gymnasium in both directions."""

@@ -1,0 +1,62 @@
+"""Typed settings: pydantic does the checking, and its findings become one `InputError` that names each key."""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, ParamSpec, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, validate_call
+
+from zdeep.core.errors import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+Count = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1)]
+Natural = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0, lt=2**63)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+class Settings(BaseModel):
+    """A frozen group of config keys. Defaults are in conf/, not here."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def explain(error: ValidationError, prefix: str = "") -> InputError:
+    """One clause a key. The branches of a union each report the same key, and are joined with "or"."""
+    reasons: dict[str, list[str]] = {}
+    for found in error.errors():
+        path = [part for part in found["loc"] if isinstance(part, str) and part.isidentifier()]
+        key = prefix + ".".join(part for part in path if part not in ("int", "float", "str", "bool"))
+        reason = found["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if found["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+            reason = "no such setting"
+        elif found["type"].startswith("missing") and isinstance(found["loc"][-1], str):
+            reason = "must be given"
+        elif path:
+            key += f"={found['input']!r:.60}"
+        reasons.setdefault(key, []).append(reason)
+    return InputError("; ".join(f"{key}: {', or '.join(why)}".removeprefix(": ") for key, why in reasons.items()))
+
+
+def checked(init: Callable[P, T]) -> Callable[P, T]:
+    """Check an environment's arguments against their annotations."""
+    validated = validate_call(init, config=ConfigDict(arbitrary_types_allowed=True, defer_build=True))  # type: ignore[call-overload]
+
+    @functools.wraps(init)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return validated(*args, **kwargs)
+        except ValidationError as error:
+            raise explain(error, "env.") from None
+
+    return call

@@ -1,0 +1,116 @@
+"""The Ising model on an open square lattice, as a decision problem: set the spins in row order."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from pydantic import Field
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from torch import Generator, Tensor
+
+from zdeep.core.ensemble import Ensemble
+from zdeep.core.schema import checked
+from zdeep.envs.base import Env
+from zdeep.formats.couplings import read_couplings
+
+
+class Ising(Env):
+    """The observation is the last `size` spins, newest first, then how many are set. Action 0 is down and 1 is up.
+
+    Only those spins touch the unset ones, so they are the whole state; a trajectory's actions are the configuration.
+    Setting a spin pays J s s' for its bonds to the left and above, so the return is minus the energy.
+    """
+
+    n_actions = 2
+    acyclic = True
+
+    @checked
+    def __init__(
+        self,
+        size: Annotated[int, Field(ge=2, le=256)] | None = None,
+        file: Path | None = None,
+        couplings: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        if file is not None:
+            right, down = (torch.from_numpy(j) for j in read_couplings(file, size))
+        else:
+            size = size or 16
+            right, down = couplings or (torch.ones(size, size - 1), torch.ones(size - 1, size))
+        self.right, self.down = right.double(), down.double()
+        self.size = n = len(right)
+        self.max_steps = n * n
+        self.n_states = 2**n * (n * n - n + 2) - 1
+        self.observation_space = spaces.MultiDiscrete([2] * n + [n * n + 1])
+        pad = torch.nn.functional.pad
+        self._left = pad(pad(self.right, (1, 0)).flatten(), (0, n + 1))  # by site, with room past the last one
+        self._above = pad(self.down.flatten(), (n, n + 1))
+        self._bonds_left = (self._left**2 + self._above**2).flip(0).cumsum(0).flip(0).float()
+        ahead = torch.arange(n * n + 1)[:, None] + torch.arange(n)
+        self._pull = self._above[ahead].flip(1).float()  # [site, n]: the bond from each held spin to the one below
+        self._place = self._describe_sites(ahead)
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        return torch.zeros(n, self.size + 1, dtype=torch.long)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        site = state[:, -1]
+        field = self._left[site] * (2 * state[:, 0] - 1) + self._above[site] * (2 * state[:, -2] - 1)
+        moved = torch.cat([action[:, None], state[:, :-2], (site[:, None] + 1).clamp(max=self.max_steps)], dim=1)
+        return moved, (2 * action - 1) * field
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return state[:, -1] == self.max_steps
+
+    def features(self, state: Tensor) -> Tensor:
+        """The field that each held spin puts on the unset ones, products of neighbouring fields, and the place."""
+        site, spin = state[:, -1], 2 * state[:, :-1].float() - 1
+        field = torch.cat([spin[:, :1] * self._left[site, None].float(), spin * self._pull[site]], dim=1)
+        return torch.cat([field, field[:, 1:-1] * field[:, 2:], self._place[site]], dim=1)
+
+    def baseline(self, state: Tensor, beta: Tensor) -> Tensor:
+        """The first two terms of the high-temperature series, tempered so as to grow linearly with beta."""
+        site = state[:, -1]
+        return (self.max_steps - site) * math.log(2) + self._bonds_left[site] * ((1 + beta**2).sqrt() - 1)
+
+    def closed_form(self, ensemble: Ensemble) -> float:
+        return kac_ward(self.right.numpy(), self.down.numpy(), ensemble.beta) + ensemble.mu * self.max_steps
+
+    def arguments(self) -> dict[str, Any]:
+        return {"couplings": (self.right, self.down)}
+
+    def _describe_sites(self, ahead: Tensor) -> Tensor:
+        site = torch.arange(self.max_steps + 1)[:, None]
+        row, col = site // self.size, site % self.size
+        parts = [row == torch.arange(self.size), col == torch.arange(self.size), 4 * site / self.max_steps - 2]
+        if len(torch.cat([self.right.flatten(), self.down.flatten()]).unique()) > 1:
+            parts.append(self._left[ahead])
+        return torch.cat([part.float() for part in parts], dim=1)
+
+
+def kac_ward(right: np.ndarray, down: np.ndarray, beta: float) -> float:
+    """log Z = N log 2 + sum log cosh(beta J) + log det(I - T) / 2 (Kac & Ward, 1952).
+
+    T steps from a directed bond to the next without turning back, with weight tanh(beta J) e^(i turn / 2).
+    """
+    n = len(right)
+    site = np.arange(n * n).reshape(n, n)
+    tail = np.concatenate([part.ravel() for part in (site[:, :-1], site[:-1], site[:, 1:], site[1:])])
+    head = np.roll(tail, len(tail) // 2)
+    heading = np.repeat(np.arange(4), right.size)
+    strength = beta * np.tile(np.append(right, down), 2)
+    bond = np.arange(len(tail))
+    leaving = np.full((n * n, 4), -1)
+    leaving[tail, heading] = bond
+    matrix = sparse.eye_array(len(bond), dtype=complex, format="csc")
+    for turn in (-1, 0, 1):
+        following = leaving[head, (heading + turn) % 4]
+        keep = following >= 0
+        weight = np.tanh(strength[keep]) * np.exp(0.25j * np.pi * turn)
+        matrix = matrix - sparse.csc_array((weight, (bond[keep], following[keep])), shape=matrix.shape)
+    log_det = np.log(np.abs(splu(matrix).U.diagonal())).sum()
+    log_cosh = np.logaddexp(strength, -strength) - math.log(2)
+    return float(n * n * math.log(2) + log_cosh.sum() / 2 + log_det / 2)

@@ -1,0 +1,149 @@
+"""Any environment with a model as a `TabularMDP`, for the oracle."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse import csgraph
+from torch import Tensor
+
+from zdeep.core.errors import InputError
+from zdeep.core.limits import MAX_STATES
+from zdeep.core.mdp import TabularMDP
+from zdeep.envs.base import Env, Outcomes
+
+START_SAMPLES = 4096
+CHUNK_ENTRIES = 2**20
+
+
+class TooManyStatesError(InputError):
+    def __init__(self, limit: int, count: int | None = None) -> None:
+        have = f"about 10^{len(str(count)) - 1} states, more" if count else "more states"
+        super().__init__(f"the environment has {have} than the {limit:,} that can be listed; zdeep.train needs no list")
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """`states[i]` is state i of `mdp`. They are in order of their keys."""
+
+    env: Env
+    states: Tensor
+    mdp: TabularMDP
+
+    def index(self, state: Tensor) -> Tensor:
+        return _find(self._keys, self.env.keys(state))
+
+    @cached_property
+    def _keys(self) -> Tensor:
+        return self.env.keys(self.states)
+
+    @cached_property
+    def choice_state(self) -> np.ndarray:
+        return np.repeat(np.arange(self.mdp.n_states), np.diff(self.mdp.state_ptr))
+
+    @cached_property
+    def transition_choice(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.mdp.action)), np.diff(self.mdp.choice_ptr))
+
+    @cached_property
+    def reachable(self) -> np.ndarray:
+        """[S], true where a training episode can come."""
+        if self.env.starts_anywhere:
+            return np.ones(self.mdp.n_states, dtype=bool)
+        return spread(self.choice_state[self.transition_choice], self.mdp.next_state, self.mdp.start > 0)
+
+
+def spread(source: np.ndarray, target: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """The mask of nodes that edges lead to from the mask `roots`."""
+    n = len(roots)
+    source, target = np.append(source, np.full(roots.sum(), n)), np.append(target, np.flatnonzero(roots))
+    graph = sparse.csr_array((np.ones(len(source), dtype=bool), (source, target)), shape=(n + 1, n + 1))
+    found = np.zeros(n + 1, dtype=bool)
+    found[csgraph.breadth_first_order(graph, n, return_predecessors=False)] = True
+    return found[:n]
+
+
+def list_states(env: Env, limit: int = MAX_STATES) -> Listing:
+    """List the states and tabulate the model. Raises `TooManyStatesError` above `limit`."""
+    if not env.has_model:
+        raise InputError("the environment has no model of its transitions, so its states cannot be listed")
+    if env.n_states and env.n_states > limit:
+        raise TooManyStatesError(limit, env.n_states)
+    if (mdp := env.tabular()) is not None:
+        return Listing(env, torch.arange(mdp.n_states)[:, None], mdp)
+    generator = torch.Generator().manual_seed(0)
+    starts = env.start(START_SAMPLES, generator)
+    states = env.all_states()
+    if states is None:
+        states = _search(env, torch.cat([starts, env.training_start(START_SAMPLES, generator)]), limit)
+    keys, order = env.keys(states).sort()
+    states = states[order]
+    del order
+    return Listing(env, states, _tabulate(env, states, keys, starts))
+
+
+def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """The position of one row for each distinct key, in order of key, and each row's index among those."""
+    unique, inverse = torch.unique(keys, return_inverse=True)
+    return torch.empty_like(unique).scatter_(0, inverse, torch.arange(len(keys))), inverse
+
+
+def _expand(env: Env, states: Tensor) -> Iterator[tuple[Tensor, Tensor, Outcomes, Tensor]]:
+    """Chunks of states with their choices [B, A], outcomes, and the mask [B, A, K] of real transitions."""
+    for chunk in states.split(max(1, CHUNK_ENTRIES // env.outcomes(states[:1]).next_state.numel())):
+        choices = env.legal(chunk) & ~env.terminal(chunk)[:, None]
+        outcomes = env.outcomes(chunk)
+        yield chunk, choices, outcomes, choices[..., None] & (outcomes.prob > 0)
+
+
+def _search(env: Env, roots: Tensor, limit: int) -> Tensor:
+    frontier = roots[distinct(env.keys(roots))[0]]
+    layers, seen = [frontier], env.keys(frontier).numpy()
+    while len(frontier):
+        found = []
+        for _, _, outcomes, real in _expand(env, frontier):
+            landed = outcomes.next_state[real]
+            keys, first = np.unique(env.keys(landed).numpy(), return_index=True)
+            place = np.searchsorted(seen, keys)
+            new = seen[place.clip(max=len(seen) - 1)] != keys
+            seen = np.insert(seen, place[new], keys[new])
+            found.append(landed[first[new]])
+            if len(seen) > limit:
+                raise TooManyStatesError(limit)
+        layers.append(frontier := torch.cat(found))
+    return torch.cat(layers)
+
+
+def _find(sorted_keys: Tensor, keys: Tensor) -> Tensor:
+    index = torch.searchsorted(sorted_keys, keys).clamp_(max=len(sorted_keys) - 1)
+    if (sorted_keys[index] != keys).any():
+        raise InputError("the environment reached a state that is not among its listed states")
+    return index
+
+
+def _tabulate(env: Env, states: Tensor, keys: Tensor, starts: Tensor) -> TabularMDP:
+    parts: dict[str, list[np.ndarray]] = {}
+    for chunk, choices, outcomes, real in _expand(env, states):
+        prob = outcomes.prob.double()
+        columns = {
+            "state_ptr": choices.sum(1, dtype=torch.int32),
+            "action": choices.nonzero()[:, 1].int(),
+            "choice_ptr": real.sum(2, dtype=torch.int32)[choices],
+            "next_state": _find(keys, env.keys(outcomes.next_state[real])).int(),
+            "prob": (prob / prob.sum(2, keepdim=True))[real],  # float32 thirds do not sum to 1 in float64
+            "reward": outcomes.reward[real].double(),
+            "terminal": env.terminal(chunk),
+            "final_reward": torch.where(env.terminal(chunk), env.final_reward(chunk).double(), 0.0),
+        }
+        if (log_prior := env.log_prior(chunk)) is not None:
+            columns["log_prior"] = log_prior[choices].double()
+        for name, column in columns.items():
+            parts.setdefault(name, []).append(column.numpy())
+    arrays: dict = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+    for name in ("state_ptr", "choice_ptr"):
+        arrays[name] = np.append(0, arrays[name].cumsum(dtype=np.int64))
+    start = np.bincount(_find(keys, env.keys(starts)).numpy(), minlength=len(states)) / len(starts)
+    return TabularMDP(n_actions=env.n_actions, start=start, **arrays)
