@@ -1,0 +1,87 @@
+"""Read the model of a Gymnasium environment, where `unwrapped.P` is a true one."""
+
+import contextlib
+import copy
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import wrappers
+from gymnasium.spaces import Discrete
+
+from zdeep.core.errors import InputError
+from zdeep.core.limits import check_states
+from zdeep.core.segments import Floats
+from zdeep.core.tables import Rows, floats
+
+RESETS = 1000  # to estimate where episodes begin, if the environment does not say
+
+# These watch or cut off episodes and change no step. Any other wrapper that overrides `step` might.
+_WATCHERS = (
+    wrappers.TimeLimit,
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.RecordEpisodeStatistics,
+    wrappers.RecordVideo,
+    wrappers.RenderCollection,
+    wrappers.HumanRendering,
+)
+
+
+def _check_is_model(env: Any) -> None:
+    if not isinstance(env, gymnasium.Env):
+        raise InputError(f"expected one Gymnasium environment, such as gymnasium.make('Taxi-v4'), not {env!r}")
+    name = env.spec.id if env.spec else type(env.unwrapped).__name__
+    if not hasattr(env.unwrapped, "P"):
+        raise InputError(f"{name} has no transition table (unwrapped.P), so it cannot be solved exactly")
+    if getattr(env.unwrapped, "fickle_passenger", False):
+        raise InputError(f"the table of {name} leaves out the fickle passenger; set fickle_passenger=False")
+    while isinstance(env, gymnasium.Wrapper):
+        kind = type(env)
+        monitor = kind.__module__ == "stable_baselines3.common.monitor"
+        if not monitor and all(kind.step is not known.step for known in (gymnasium.Wrapper, *_WATCHERS)):
+            raise InputError(
+                f"the wrapper {kind.__name__} may change rewards, observations or actions, and the table of {name} "
+                "ignores it; pass env.unwrapped to solve the problem without it"
+            )
+        env = env.env
+    if not (isinstance(env.observation_space, Discrete) and isinstance(env.action_space, Discrete)):
+        raise InputError(f"{name} needs Discrete observations and actions to be solved exactly")
+
+
+def _start(env: Any, n: int, first: int) -> Floats:
+    stated = getattr(env.unwrapped, "initial_state_distrib", None)
+    layer = env
+    while isinstance(layer, gymnasium.Wrapper):
+        if type(layer).step is gymnasium.Wrapper.step and type(layer).reset is not gymnasium.Wrapper.reset:
+            stated = None  # a wrapper that only resets is there to choose the start
+        layer = layer.env
+    if stated is not None:
+        return floats(stated, "initial_state_distrib")
+    with contextlib.suppress(TypeError):  # not every environment can be copied
+        env = copy.deepcopy(env)  # spares the caller's episode and random stream
+    return np.bincount([int(env.reset(seed=seed)[0]) - first for seed in range(RESETS)], minlength=n) / RESETS
+
+
+def read_model(env: Any, action_mask: bool) -> tuple[Rows, Floats, int]:
+    """The transitions, the start probabilities (the last state is the sink) and the number of actions."""
+    _check_is_model(env)
+    inner = env.unwrapped
+    n, first = int(inner.observation_space.n), int(inner.observation_space.start)
+    d, first_action = int(inner.action_space.n), int(inner.action_space.start)
+    check_states(n + 1, "this environment")
+    if action_mask and not callable(getattr(inner, "action_mask", None)):
+        raise InputError(f"{type(inner).__name__} has no action_mask(state) method; set action_mask=False")
+    entries = []
+    for s in range(n):
+        for a in np.flatnonzero(inner.action_mask(s + first)).tolist() if action_mask else range(d):
+            try:
+                for prob, landing, reward, done in inner.P[s + first][a + first_action]:
+                    if not done and not 0 <= landing - first < n:
+                        raise ValueError(f"{landing} is not an observation")
+                    entries.append((s, a, n if done else landing - first, prob, reward))
+            except (LookupError, TypeError, ValueError) as error:
+                where = f"unwrapped.P[{s + first}][{a + first_action}]"
+                raise InputError(f"{where} must list (prob, next_state, reward, done): {error!r}") from None
+    rows = Rows.checked(*floats(entries, "unwrapped.P").reshape(-1, 5).T)
+    return rows, np.append(_start(env, n, first), 0.0), d

@@ -1,0 +1,132 @@
+"""log Z, and what follows from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from zdeep.core.ensemble import Ensemble
+from zdeep.core.mdp import TabularMDP
+from zdeep.core.segments import Floats, expand, segment_softmax, segment_sum
+from zdeep.exact.linear import Chain, courses
+from zdeep.exact.structure import as_variational, lay_out
+from zdeep.exact.system import System, gains, mean_reward
+
+
+def mean_landing(mdp: TabularMDP, values: Floats) -> Floats:
+    """The mean of `values` [S] over the landing states of each choice."""
+    return segment_sum(mdp.prob * values[mdp.next_state], mdp.choice_ptr)
+
+
+def surprise(mdp: TabularMDP, policy: Floats) -> Floats:
+    """-log(policy / prior) for each choice, and 0 for one that is never made."""
+    made = policy > 0
+    return np.where(made, 0.0 if mdp.log_prior is None else mdp.log_prior, 0.0) - np.log(np.where(made, policy, 1.0))
+
+
+def spread_of_returns(mdp: TabularMDP, policy: Floats, value_after: Floats, gamma: float) -> Floats:
+    """The squared distance of each choice's value from its state's."""
+    worth = mean_reward(mdp) + gamma * mean_landing(mdp, value_after)
+    return (worth - expand(segment_sum(policy * worth, mdp.state_ptr), mdp.state_ptr)) ** 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The exact log Z [S] of a problem. Everything else is computed when first asked for.
+
+    Where log Z is -inf the policy is all zeros, and value, variance, length and entropy are NaN. Under the averaged
+    backup those four and the visits are what the agent believes; `evaluate` gives what its policy earns.
+    """
+
+    mdp: TabularMDP
+    ensemble: Ensemble
+    log_z: Floats
+    residual: float  # the most by which a state misses its equation
+    error: float  # a bound on the error of log Z
+    method: str
+
+    def __repr__(self) -> str:
+        return f"Solution({self.mdp!r}, {self.ensemble!r}, method={self.method!r}, error={self.error:.1e})"
+
+    @cached_property
+    def choice_log_z(self) -> Floats:
+        """log Z(s, a) for each choice [C]."""
+        gain = gains(self._problem, self.ensemble)[0]
+        log_z = gain + self.ensemble.gamma * mean_landing(self._problem, self._log_z_after)
+        return log_z if self._problem is self.mdp else segment_softmax(log_z, self.mdp.choice_ptr)[0]
+
+    @cached_property
+    def choice_policy(self) -> Floats:
+        """The probability of each choice [C]."""
+        return segment_softmax(self.choice_log_z, self.mdp.state_ptr)[1]
+
+    @cached_property
+    def log_z_sa(self) -> Floats:
+        """[S, A], and -inf where an action is illegal."""
+        return self.mdp.dense(self.choice_log_z, -np.inf)
+
+    @cached_property
+    def policy(self) -> Floats:
+        """[S, A]."""
+        return self.mdp.dense(self.choice_policy, 0.0)
+
+    @cached_property
+    def value(self) -> Floats:
+        """d log Z / d beta: the expected return."""
+        return self._moment("value")
+
+    @cached_property
+    def variance(self) -> Floats:
+        """d2 log Z / d beta2: the variance of the return that is due to the agent's choices."""
+        return self._moment("variance")
+
+    @cached_property
+    def length(self) -> Floats:
+        """d log Z / d mu: the expected number of steps."""
+        return self._moment("length")
+
+    @cached_property
+    def entropy(self) -> Floats:
+        """log Z - beta value - mu length: the entropy of the choices, relative to the prior if there is one."""
+        return self._moment("entropy")
+
+    @cached_property
+    def visits(self) -> Floats:
+        """The expected, discounted number of visits to each state in an episode from `mdp.start`."""
+        return self._visits()
+
+    @cached_property
+    def _problem(self) -> TabularMDP:
+        return as_variational(self.mdp, self.ensemble.backup)
+
+    @property
+    def _log_z_after(self) -> Floats:
+        """log Z one step later."""
+        return self.log_z
+
+    @cached_property
+    def _linearised(self) -> tuple[System, Floats, Chain]:
+        system = System.build(self._problem, lay_out(self._problem, self.ensemble.gamma), self.ensemble)
+        policy = system.backup(self.log_z[system.states])[1]
+        return system, policy, Chain(system.matrix(policy), system.level_ptr, courses("auto", system.level_ptr))
+
+    def _moment(self, name: str) -> Floats:
+        problem, (system, live_policy, chain) = self._problem, self._linearised
+        policy = np.zeros(len(problem.action))
+        policy[system.choices] = live_policy
+        if name == "value":
+            step = mean_reward(problem)
+        elif name == "length":
+            step = np.ones(len(policy))
+        elif name == "entropy":  # summed directly, since its definition cancels badly at large beta
+            step = surprise(problem, policy)
+        else:
+            step = spread_of_returns(problem, policy, np.nan_to_num(self.value), self.ensemble.gamma)
+        paid = segment_sum(policy * step, problem.state_ptr)
+        if name == "value":
+            paid = np.where(problem.terminal, problem.final_reward, paid)
+        return system.scatter(chain.solve(paid[system.states]), problem.n_states, np.nan)
+
+    def _visits(self) -> Floats:
+        system, _, chain = self._linearised
+        return system.scatter(chain.visits(self.mdp.start[system.states]), self.mdp.n_states, 0.0)

@@ -1,0 +1,68 @@
+"""The one place where a user's file becomes lines of text."""
+
+import codecs
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+from zdeep.core import limits
+from zdeep.core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # begins like UTF-16's mark, so it comes first
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def fault(path: PathLike, line: int, cause: str) -> InputError:
+    return InputError(f"{path}, line {line}: {cause}")
+
+
+def read_bytes(path: PathLike) -> bytes:
+    limit = limits.MAX_FILE_BYTES
+    try:
+        file = Path(path).expanduser()
+        if file.stat().st_size <= limit:
+            with file.open("rb") as stream:
+                raw = stream.read(limit + 1)  # a pipe does not know its size
+            if len(raw) <= limit:
+                return raw
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB")
+
+
+def _decode(raw: bytes, path: PathLike) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    even, odd = raw[0:400:2].count(0), raw[1:400:2].count(0)
+    if encoding is None and abs(even - odd) > len(raw[:400]) / 4:  # UTF-16 without a mark
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding or b"\0" in raw:
+            raise InputError(f"{path} is not a text file, or is damaged; save it as UTF-8 text") from None
+        # A file does not name its code page. Western text has an accent here and there; other scripts read as runs of
+        # them or as stray symbols, and would give wrong labels.
+        text = raw.decode("cp1252", errors="replace")
+        if odd_run := re.search(r"[^\x00-\x7f]{4}|\ufffd|[^\W\d][³¹¿¥¯£ˆ‡Ÿ‚ƒ„†‰‹›¤¦¨¬¸][^\W\d]", text):
+            line = text.count("\n", 0, odd_run.start()) + 1
+            raise fault(path, line, "the text is neither Unicode nor Western; save the file as UTF-8") from error
+        return text
+
+
+def read_lines(path: PathLike) -> list[str]:
+    """The lines of a text file, without their endings. Line n is at index n - 1."""
+    text = _decode(read_bytes(path), path).replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file; save it as text or CSV")
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
