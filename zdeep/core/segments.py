@@ -10,7 +10,7 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 
-def pointers(counts: Ints) -> NDArray[np.int64]:
+def pointers(counts: Ints | Bools) -> NDArray[np.int64]:
     ptr = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=ptr[1:])
     return ptr
@@ -58,3 +58,9 @@ def segment_softmax(values: Floats, ptr: Ints) -> tuple[Floats, Floats]:
     weights = np.exp(values - expand(np.where(top > -np.inf, top, 0.0), ptr))
     total = np.maximum(segment_sum(weights, ptr), 1.0)
     return top + np.log(total), weights / expand(total, ptr)
+
+
+def segment_argmax(values: Floats, ptr: Ints) -> NDArray[np.int64]:
+    """The index in `values` of each segment's first largest entry, and -1 for an empty segment."""
+    top = values == expand(segment_max(values, ptr), ptr)
+    return _reduce(np.minimum, np.where(top, np.arange(len(values)), len(values)), ptr, -1)

@@ -74,7 +74,8 @@ class Rows:
         shapes = [column.shape for column in (*columns, *numbers)]
         if len(set(shapes) - {()}) > 1 or max(map(len, shapes)) > 1:
             raise InputError(f"state, action, next_state, prob and reward must be equally long lists, not {shapes}")
-        return cls(*np.broadcast_arrays(*map(np.atleast_1d, (*columns, *numbers))), *labels)
+        s, a, landing, p, r = np.broadcast_arrays(*map(np.atleast_1d, (*columns, *numbers)))
+        return cls(s, a, landing, p, r, *labels)
 
     def refuse(self, row: int, fault: str) -> RowError:
         state = self.state[row] if self.state_labels is None else repr(self.state_labels[self.state[row]])
@@ -138,13 +139,15 @@ def pack(
             raise rows.refuse(int(bad.argmax()), f"{fault}, not {column[bad.argmax()]}")
 
     key = rows.state * n_actions + rows.action
-    order = np.flatnonzero(~is_terminal[rows.state] & (rows.prob > 0))
+    order = np.flatnonzero(~is_terminal[rows.state])
     order = order[np.argsort(key[order], kind="stable")]
     choice_ptr = np.append(np.flatnonzero(np.diff(key[order], prepend=-1)), len(order))
     first = order[choice_ptr[:-1]]
     total = segment_sum(rows.prob[order], choice_ptr)
     if (off := np.abs(total - 1) > SUM_TOLERANCE).any():
         raise rows.refuse(first[off.argmax()], f"the probabilities sum to {total[off.argmax()]:.8g}, not 1")
+    possible = rows.prob[order] > 0
+    order, choice_ptr = order[possible], pointers(possible)[choice_ptr]
 
     if start is None:
         start = rows.state[0] if len(rows.state) else ends[0]
@@ -184,6 +187,7 @@ def toolbox_rows(P: Any, R: Any) -> tuple[Rows, int, int]:
     if any(move.shape != (n, n) for move in moves):
         raise InputError(f"the matrices in P must have one shape, not {sorted({move.shape for move in moves})}")
 
+    rewards: list[ArrayLike]
     R = R.toarray() if sparse.issparse(R) and R.shape == (n, d) else R
     if not sparse.issparse(R) and np.iterable(R) and len(R := list(R)) == d and np.ndim(R[0]) == 2:
         pays = [sparse.csr_array(matrix(given, "R")) for given in R]

@@ -1,6 +1,5 @@
 """Problems that end after a fixed number of steps, by backward induction."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,12 +29,12 @@ def _stages(
         after = before
 
 
-def count_visits(mdp: TabularMDP, policies: Iterable[Floats], gamma: float) -> Floats:
-    """Discounted visits from `mdp.start`, following one policy [C] after another. The last state counts too."""
-    here, visits = mdp.start, mdp.start.copy()
+def count_visits(mdp: TabularMDP, start: Floats, policies: Iterable[Floats], gamma: float) -> Floats:
+    """Discounted visits from `start`, following one policy [C] after another. The last state counts too."""
+    here, visits = start, start.copy()
     for policy in policies:
         flow = expand(expand(here, mdp.state_ptr) * policy, mdp.choice_ptr) * mdp.prob
-        here = gamma * np.bincount(mdp.next_state, flow, mdp.n_states)
+        here = np.bincount(mdp.next_state, gamma * flow, mdp.n_states).astype(np.float64)
         visits += here
     return visits
 
@@ -67,7 +66,7 @@ class HorizonSolution(Solution):
         sums = {"value": final} | dict.fromkeys(("variance", "length", "entropy"), np.zeros(mdp.n_states))
         for _, policy, _ in _stages(mdp, self.ensemble, self._steps):
             spread = spread_of_returns(mdp, policy, sums["value"], gamma)
-            for name, step in zip(sums, (reward, spread, 1.0, surprise(mdp, policy)), strict=True):
+            for name, step in zip(sums, (reward, spread, np.ones(len(policy)), surprise(mdp, policy)), strict=True):
                 sums[name] = segment_sum(policy * (step + gamma * mean_landing(mdp, sums[name])), mdp.state_ptr)
             sums["value"] += final
         return {name: np.where(self.log_z > -np.inf, total, np.nan) for name, total in sums.items()}
@@ -81,9 +80,8 @@ class HorizonSolution(Solution):
         stages = enumerate(_stages(self._problem, self.ensemble, self._steps))
         for done, log_z in reversed([(done, stage[0]) for done, stage in stages if done % stride == 0]):
             replay = _stages(self._problem, self.ensemble, min(stride, self._steps - done), log_z)
-            yield from reversed(deque(policy for _, policy, _ in replay))
+            yield from reversed([policy for _, policy, _ in replay])
 
     def _visits(self) -> Floats:
-        return np.where(self.log_z > -np.inf, 0.0, -self.mdp.start) + count_visits(
-            self._problem, self._policies(), self.ensemble.gamma
-        )
+        start = np.where(self.log_z > -np.inf, self.mdp.start, 0.0)
+        return count_visits(self._problem, start, self._policies(), self.ensemble.gamma)

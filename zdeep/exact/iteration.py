@@ -8,9 +8,9 @@ import numpy as np
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.segments import Floats, segment_softmax, segment_sum
+from zdeep.core.segments import Floats, pointers, segment_softmax, segment_sum
 from zdeep.exact.linear import EPS, WINDOW, Chain, courses, largest
-from zdeep.exact.structure import Layout, lay_out
+from zdeep.exact.structure import Layout, endless_choices
 from zdeep.exact.system import System
 
 Report = Callable[[str, float], None]
@@ -100,15 +100,13 @@ def growth(mdp: TabularMDP, layout: Layout, ensemble: Ensemble, report: Report) 
     The rate is the limit of (1 - gamma) max log Z as gamma -> 1, on the choices that can go on for ever. The upper
     bound is rigorous. The lower is extrapolated, and is -inf if the upper one settles the matter.
     """
-    endless = replace(mdp, terminal=np.zeros(mdp.n_states, bool))
-    system = System.build(endless, lay_out(endless, 0.5, layout.viable), ensemble)
-    if not len(system.states):
+    endless = endless_choices(mdp, layout.viable)
+    if not endless.any():
         return -math.inf, -math.inf
-    upper = float(segment_softmax(system.gain, system.state_ptr)[0].max())
     # The terminal states are gone, but distance from them still tells the linear solver the shape of the graph.
-    kept = np.isin(layout.states, system.states)
-    level_ptr = np.append(0, np.cumsum(kept))[layout.level_ptr]
-    system = System.build(endless, Layout(layout.states[kept], level_ptr, _mask(system, mdp), False), ensemble)
+    kept = segment_sum(endless, mdp.state_ptr)[layout.states] > 0
+    system = System.build(mdp, Layout(layout.states[kept], pointers(kept)[layout.level_ptr], endless, False), ensemble)
+    upper = float(segment_softmax(system.gain, system.state_ptr)[0].max())
     log_z, slack = np.zeros(len(system.states)), math.inf
     for leak in 10.0 ** -np.arange(2, 11, 2):
         if upper < 0:
@@ -123,7 +121,3 @@ def growth(mdp: TabularMDP, layout: Layout, ensemble: Ensemble, report: Report) 
         if slack < 1e-7:
             break
     return upper - slack, upper
-
-
-def _mask(system: System, mdp: TabularMDP) -> np.ndarray:
-    return np.bincount(system.choices, minlength=len(mdp.action)) > 0

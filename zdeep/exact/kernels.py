@@ -130,9 +130,8 @@ def improve(
     margin: float,
     value: Floats,
     chosen: Ints,
-) -> int:
-    """One hard-max sweep, which changes a choice only for one that is better by a relative margin. Counts changes."""
-    changes = 0
+) -> None:
+    """One hard-max sweep, which changes a choice only for one that is better by `margin`."""
     for s in range(len(value)):
         best, pick, kept = -np.inf, -1, -np.inf
         for c in range(state_ptr[s], state_ptr[s + 1]):
@@ -145,7 +144,5 @@ def improve(
                 kept = x
         if pick >= 0:
             value[s] = kept
-            if best - kept > margin * (abs(best) + abs(reward[pick])):
+            if best - kept > margin:
                 value[s], chosen[s] = best, pick
-                changes += 1
-    return changes

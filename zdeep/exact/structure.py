@@ -80,6 +80,11 @@ def lay_out(mdp: TabularMDP, gamma: float, usable: Bools | None = None) -> Layou
     return Layout(states, pointers(np.bincount(depth[states], minlength=1)), viable, acyclic)
 
 
+def endless_choices(mdp: TabularMDP, usable: Bools) -> Bools:
+    """The usable choices with which an agent can make sure that the episode goes on for ever."""
+    return Predecessors(replace(mdp, terminal=np.zeros(mdp.n_states, bool))).avoiding_dead_ends(usable)
+
+
 def as_variational(mdp: TabularMDP, backup: Backup) -> TabularMDP:
     """The averaged backup is the variational one of an agent that also picks each outcome, at a price of log P."""
     if backup == "variational" or mdp.deterministic:

@@ -18,6 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{4}|\ufffd|[A-Za-z][\xa1-\xbf\u02c6\u0178\u0192\u201a\u201e-\u2021\u2030][A-Za-z]"
+)
 
 
 def fault(path: PathLike, line: int, cause: str) -> InputError:
@@ -51,7 +54,7 @@ def _decode(raw: bytes, path: PathLike) -> str:
         # A file does not name its code page. Western text has an accent here and there; other scripts read as runs of
         # them or as stray symbols, and would give wrong labels.
         text = raw.decode("cp1252", errors="replace")
-        if odd_run := re.search(r"[^\x00-\x7f]{4}|\ufffd|[^\W\d][³¹¿¥¯£ˆ‡Ÿ‚ƒ„†‰‹›¤¦¨¬¸][^\W\d]", text):
+        if odd_run := _NOT_WESTERN.search(text):
             line = text.count("\n", 0, odd_run.start()) + 1
             raise fault(path, line, "the text is neither Unicode nor Western; save the file as UTF-8") from error
         return text

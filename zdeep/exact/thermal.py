@@ -1,0 +1,52 @@
+"""The quantities of a problem as functions of beta."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from zdeep.core.ensemble import Backup
+from zdeep.core.errors import InputError
+from zdeep.core.mdp import TabularMDP
+from zdeep.core.segments import Floats
+from zdeep.core.tables import floats
+from zdeep.exact.solver import Method, make_ensemble, solve
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """One entry for each beta: the quantity at the start state, or its mean if the start is random."""
+
+    beta: Floats
+    mu: float
+    log_z: Floats
+    value: Floats
+    variance: Floats
+    length: Floats
+    entropy: Floats
+
+
+def sweep(
+    mdp: TabularMDP,
+    betas: ArrayLike,
+    mu: float | str = "auto",
+    backup: Backup = "variational",
+    gamma: float = 1.0,
+    horizon: int | None = None,
+    *,
+    method: Method = "auto",
+    tol: float = 1e-9,
+    progress: bool = False,
+) -> Sweep:
+    """Solve at each beta with one mu, so that value is the slope of log Z. "auto" is the mu of the largest beta."""
+    beta = floats(betas, "betas")
+    if beta.ndim != 1 or not len(beta):
+        raise InputError(f"betas must be a list of at least one number, not {betas!r}")
+    mu = make_ensemble(mdp, float(beta.max()), mu, backup, gamma, horizon).mu
+    starts, rows = np.flatnonzero(mdp.start), []
+    for one in tqdm(beta.tolist(), desc="sweeping beta", disable=not progress, delay=2, mininterval=1, leave=False):
+        found = solve(mdp, one, mu, backup, gamma, horizon, method=method, tol=tol)
+        quantities = (found.log_z, found.value, found.variance, found.length, found.entropy)
+        rows.append([mdp.start[starts] @ quantity[starts] for quantity in quantities])
+    return Sweep(beta, mu, *np.array(rows).T)
