@@ -1,0 +1,171 @@
+"""zdeep.classic against its targets. Optional sections: car, paths, path_programming, ground, learning."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
+from typing import TypeVar
+
+import numpy as np
+from harness import data_folder, record
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from zdeep import classic, exact
+from zdeep.classic.lmdp import LMDPSolution
+from zdeep.core.segments import Floats, Ints
+from zdeep.envs.listing import list_states
+from zdeep.envs.maze import Maze
+from zdeep.formats.maze import WALL, read_maze
+from zdeep.papers import problems
+from zdeep.papers.ground import final_states
+from zdeep.papers.todorov import learning_experiment, paper_shortest_paths
+
+T = TypeVar("T")
+TOL = 1e-6
+
+
+def timed(run: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
+    """The least CPU time of several runs, which other load on the machine disturbs least, and the result."""
+    times = []
+    for _ in range(repeats):
+        start, result = time.process_time(), run()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
+def dynamic_programming(model: sparse.csr_array, cost: Floats, sweeps: int | None) -> tuple[Ints, int]:
+    """Improve the policy, then evaluate it by `sweeps` sweeps (0: value iteration) or exactly (None).
+
+    Shapes: model [A * S, S], cost [A, S]. Returns each state's action, and the number of improvements.
+    """
+    n = cost.shape[1]
+    value, policy = np.zeros(n), np.full(n, len(cost) // 2)
+    for step in range(1, 10_000):
+        if sweeps != 0:
+            chain, paid = model[policy * n + np.arange(n)], cost[policy, np.arange(n)]
+            if sweeps is None:  # on this matrix the grid's own order is the quickest
+                value = splu((sparse.eye_array(n) - chain).tocsc(), "NATURAL", diag_pivot_thresh=0.0).solve(paid)
+            for _ in range(sweeps or 0):
+                value = paid + chain @ value
+        q = (model @ value).reshape(cost.shape)
+        q += cost
+        previous, value = value, q.min(axis=0)
+        if np.abs(value - previous).max() <= TOL:
+            return q.argmin(axis=0), step
+        if sweeps != 0:
+            policy = q.argmin(axis=0)
+    raise RuntimeError("no convergence")
+
+
+def car() -> None:
+    problem, controls = classic.car_on_hill(), np.linspace(-15, 15, 101)
+    lmdp = problem.lmdp
+    model = sparse.vstack([sparse.diags_array(lmdp.live * 1.0) @ problem.transitions(u) for u in controls], "csr")
+    cost = lmdp.cost + problem.dt * controls[:, None] ** 2 / 2
+    starts = np.random.default_rng(0).uniform([-3, -9], [3, 9], (1000, 2))
+
+    def drive(feedback: Floats) -> str:
+        x = problem.simulate(feedback, starts, 600)
+        moving = ~problem.goal(x.reshape(-1, 2)).reshape(x.shape[:2])
+        paid = (problem.dt * (5 + feedback[problem.nearest(x), 0] ** 2 / 2) * moving).sum(axis=0).mean()
+        return f"parks {1000 - moving[-1].sum()} cars of 1000 at a mean cost of {paid:.2f}"
+
+    def z_iteration() -> tuple[Floats, int]:
+        found = classic.power_iteration(lmdp.mdp, tol=TOL)
+        return found.log_z, found.steps
+
+    z_time, (log_z, steps) = timed(z_iteration)
+    record(
+        "Car on a hill, 101 x 101 cells: Z iteration from z = 1 until no cost-to-go changes by 1e-6 (CPU time, best of"
+        " 3, without building the model; the same for each baseline, which has 101 controls in one sparse matrix)",
+        f"{z_time:.3f} s, {steps} steps; {drive(problem.feedback(LMDPSolution(lmdp, -log_z, -log_z)))}",
+    )
+    for name, sweeps, target in [
+        ("policy iteration, evaluating by sparse LU", None, 10),
+        ("modified policy iteration, evaluating by 30 sweeps", 30, None),
+        ("value iteration", 0, 100),
+    ]:
+        seconds, (policy, steps) = timed(partial(dynamic_programming, model, cost, sweeps))
+        ratio = seconds / z_time
+        measured = f"{seconds:.2f} s, {steps} steps, {ratio:.0f} times Z iteration's; {drive(controls[policy, None])}"
+        record(f"Car on a hill: {name}", measured, *((f"at least {target} times", ratio >= target) if target else ()))
+
+
+def paths() -> None:
+    if (data := data_folder()) is None:
+        return
+    graphs = {"maze512-1-0.map": problems.grid_graph(read_maze(data / "movingai/maze512-1-0.map").terrain != WALL)}
+    for name, directed in [("as20000102.txt", False), ("p2p-Gnutella08.txt", True)]:
+        edges = np.unique(np.loadtxt(data / "graphs" / name, dtype=int), return_inverse=True)[1].astype(np.int32)
+        graph = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(edges.max() + 1,) * 2)
+        graphs[name] = graph if directed else graph + graph.T
+    for name, graph in graphs.items():
+        seconds, found = timed(partial(classic.shortest_paths, graph, [5]))
+        search, hops = timed(partial(csgraph.dijkstra, graph.T, indices=5, unweighted=True))
+        lost = np.isinf(paper_shortest_paths(graph, [5], 40))[np.isfinite(hops)].sum()
+        record(
+            f"Shortest paths to one node of {name}, against SciPy's Dijkstra (CPU time, best of 3)",
+            f"{(found != hops).sum()} of {len(hops):,} wrong, up to {hops[np.isfinite(hops)].max():.0f} hops, in"
+            f" {seconds:.3f} s (Dijkstra: {search:.3f} s); Eq. 8 at rho = 40 underflows at {lost:,} nodes",
+            "exact",
+            (found == hops).all(),
+        )
+
+
+def _program(foresight: float) -> tuple[str, bool]:
+    mdp = list_states(Maze(size=449)).mdp
+    seconds, found = timed(partial(classic.path_programming, mdp, foresight=foresight), repeats=1)
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    oracle = exact.solve(replace(mdp, log_prior=np.full(len(mdp.action), -np.log(4))), mu=0.0, gamma=foresight)
+    gap = np.abs(found.choice_policy - oracle.choice_policy).max()
+    measured = (
+        f"{mdp.n_states:,} states, {found.steps} steps, {seconds:.1f} s, {megabytes:.0f} MB, policy within {gap:.0e}"
+    )
+    return measured, mdp.n_states >= 10**5 and megabytes < 1000 and gap < 1e-6
+
+
+def path_programming() -> None:
+    for foresight in (0.99, 1.0):
+        # A child of the small fork server does not inherit this process's memory peak.
+        with ProcessPoolExecutor(1, mp_context=get_context("forkserver")) as pool:
+            measured, met = pool.submit(_program, foresight).result()
+        what = f"Path programming on a 449 x 449 maze, foresight {foresight:g} (a process's peak memory, with torch)"
+        record(what, measured, "10^5 states in under 1 GB, reaching the oracle's policy", met)
+
+
+def ground() -> None:
+    for loops in (0.0, 0.1):
+        mdp = list_states(Maze(size=401, loops=loops)).mdp
+        seconds, found = timed(partial(classic.ground_state_policy, mdp))
+        share = mdp.terminal[final_states(found.next_state, mdp.terminal.argmax())].mean()
+        record(
+            f"Ground-state policy on a 401 x 401 maze, loops={loops} (CPU time, best of 3)",
+            f"{share:.1%} of {mdp.n_states:,} cells reach the exit, log density down to {found.log_density.min():,.0f},"
+            f" {seconds:.2f} s (exact.optimal: {timed(partial(exact.optimal, mdp))[0]:.2f} s)",
+            "every cell",
+            share == 1,
+        )
+
+
+def learning() -> None:
+    error = {name: curves[0, -1] for name, curves in learning_experiment(10_000, 1, 10).items()}
+    record(
+        "Z- and Q-learning on a 10 x 10 grid: relative error of the cost-to-go after 10,000 steps, mean of 10 seeds",
+        "; ".join(f"{name} {value:.2g}" for name, value in error.items()),
+        "Z below Q",
+        max(error["Z, random"], error["Z, greedy"]) < min(error["Q, random"], error["Q, greedy"]),
+    )
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (car, paths, path_programming, ground, learning)}
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"there is no section {unknown.pop()!r}; choose from {', '.join(sections)}")
+    for name in sys.argv[1:] or sections:
+        sections[name]()
