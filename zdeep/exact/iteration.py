@@ -36,18 +36,18 @@ def first_guess(system: System) -> Floats:
     return log_z
 
 
-def run_sweeps(system: System, log_z: Floats, tol: float, method: str, report: Report) -> bool:
+def run_sweeps(system: System, log_z: Floats, method: str, report: Report) -> bool:
     """Sweep `log_z` in place for as long as that pays. Returns whether it has settled."""
     if system.acyclic:
         system.sweep(log_z, 1)
         return True
-    span, factor = (200, 0.9) if method == "sweeps" else (2, 0.1)
+    span, factor = (200, 0.9) if method == "sweeps" else (2, 0.02)
     sizes: list[float] = []
     while len(sizes) <= span or sizes[-1] < factor * sizes[-1 - span]:
         system.sweep(log_z, WINDOW)
         sizes.append(largest(system.backup(log_z)[0]))
         report("sweeps", sizes[-1])
-        if sizes[-1] <= max(tol / system.levels, 8 * EPS * largest(log_z)):
+        if sizes[-1] <= max(1e-7, 8 * EPS * largest(log_z)):  # one Newton step finishes from here
             return True
         if method in ("newton", "krylov"):
             break

@@ -30,6 +30,11 @@ def _compiled(function: Kernel) -> Kernel:
     return cast(Kernel, functools.wraps(function)(lambda *arguments: build()(*arguments)))
 
 
+def unsigned(indices: Ints) -> Ints:
+    """Numba checks every signed index for a minus sign; it need not check these."""
+    return indices.astype(np.int32, copy=False).view(np.uint32)
+
+
 @_compiled
 def spread(
     into_ptr: Ints, into: Ints, owner: Ints, usable: Bools, use_up: bool, need: Ints, queue: Ints, depth: Ints, end: int

@@ -12,7 +12,7 @@ from zdeep.core.segments import Floats, Ints
 from zdeep.exact import kernels
 
 EPS = float(np.finfo(np.float64).eps)
-WINDOW = 8  # levels
+WINDOW = 12  # levels
 SMALL = 1000  # states; up to here LU is quick whatever the graph
 LARGEST_LU = 3_000_000  # states; SuperLU counts in 32 bits
 LEAK = 1e-14  # keeps the approximate inverses regular when a policy never ends; refinement removes its bias
@@ -22,6 +22,11 @@ def largest(values: Floats) -> float:
     return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
 
 
+def _is_deep(level_ptr: Ints) -> bool:
+    """Whether a moving window does better than plain sweeps."""
+    return len(level_ptr) > 3 * WINDOW
+
+
 def courses(method: str, level_ptr: Ints) -> list[str]:
     """The methods to try, in order. "newton" stands for LU."""
     n = int(level_ptr[-1])
@@ -29,11 +34,14 @@ def courses(method: str, level_ptr: Ints) -> list[str]:
         return [method]
     if n <= SMALL:
         return ["newton"]
-    if n > LARGEST_LU:
-        return ["sweeps", "krylov"]
     # Levels separate the graph. Narrow ones, as in a grid, mean little fill-in; wide ones mean quick mixing.
     narrow = int(np.diff(level_ptr).max()) ** 2 <= 16 * n
-    return ["sweeps", "newton"] if narrow else ["sweeps", "krylov", "newton"]
+    wanted = {
+        "sweeps": narrow or _is_deep(level_ptr),
+        "krylov": not narrow or n > LARGEST_LU,
+        "newton": n <= LARGEST_LU,
+    }
+    return [name for name in wanted if wanted[name]]
 
 
 class Chain:
@@ -41,7 +49,7 @@ class Chain:
 
     def __init__(self, matrix: sparse.csr_array, level_ptr: Ints, methods: list[str]) -> None:
         self.matrix, self.level_ptr, self.methods = matrix, level_ptr, methods
-        self.window = WINDOW if len(level_ptr) > 4 * WINDOW else 1
+        self.window = WINDOW if _is_deep(level_ptr) else 1
 
     @cached_property
     def _scale(self) -> Floats:
@@ -57,7 +65,8 @@ class Chain:
 
     def _sweep(self, b: Floats, window: int) -> Floats:
         x, w = np.zeros(len(b)), self.matrix
-        kernels.linear_sweep(self.level_ptr, window, w.indptr, w.indices, w.data, self._scale, b, x)
+        row_ptr, column = kernels.unsigned(w.indptr), kernels.unsigned(w.indices)
+        kernels.linear_sweep(self.level_ptr, window, row_ptr, column, w.data, self._scale, b, x)
         return x
 
     def _krylov(self, b: Floats, reduction: float) -> Floats:

@@ -18,6 +18,8 @@ from zdeep.exact.system import System
 
 Method = Literal["auto", "sweeps", "newton", "krylov"]
 
+PATIENT_SECONDS = 2  # before progress is shown
+
 
 def make_ensemble(
     mdp: TabularMDP, beta: float, mu: float | str, backup: Backup, gamma: float, horizon: int | None
@@ -53,7 +55,9 @@ def solve(
     if not (isinstance(tol, Real) and 0 < tol < math.inf):
         raise InputError(f"tol must be a positive number, not {tol!r}")
     ensemble = make_ensemble(mdp, beta, mu, backup, gamma, horizon)
-    with tqdm(desc="solving", total=horizon, disable=not progress, delay=2, mininterval=1, leave=False) as bar:
+    with tqdm(
+        desc="solving", total=horizon, disable=not progress, delay=PATIENT_SECONDS, mininterval=1, leave=False
+    ) as bar:
 
         def report(stage: str, residual: float) -> None:
             bar.set_postfix_str(f"{stage}, residual {residual:.1e}", refresh=False)
@@ -68,9 +72,9 @@ def solve(
 def _stationary(mdp: TabularMDP, ensemble: Ensemble, method: str, tol: float, report: iteration.Report) -> Solution:
     problem = as_variational(mdp, ensemble.backup)
     layout = lay_out(problem, ensemble.gamma)
-    system = System.build(problem, layout, ensemble)
+    system = System.build(problem, layout, ensemble, fold=True)
     log_z = iteration.first_guess(system)
-    settled = iteration.run_sweeps(system, log_z, tol, method, report)
+    settled = iteration.run_sweeps(system, log_z, method, report)
 
     may_diverge = ensemble.gamma == 1 and not layout.acyclic
     rate = iteration.growth(problem, layout, ensemble, report) if may_diverge and not settled else None

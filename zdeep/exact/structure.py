@@ -109,6 +109,8 @@ def viable_choices(mdp: TabularMDP, backup: Backup = "variational", gamma: float
 
 def is_acyclic(mdp: TabularMDP) -> bool:
     """Whether no trajectory can visit a state twice."""
+    if (mdp.next_state == owners(mdp.choice_ptr[mdp.state_ptr])).any():
+        return False
     return len(Predecessors(mdp).before_cycles(np.ones(len(mdp.action), bool))[0]) == mdp.n_states
 
 

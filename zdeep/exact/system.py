@@ -8,7 +8,7 @@ from scipy import sparse
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.segments import Floats, Ints, expand, gather, pointers, segment_sum
+from zdeep.core.segments import Bools, Floats, Ints, expand, gather, owners, pointers, segment_sum
 from zdeep.exact import kernels
 from zdeep.exact.structure import Layout
 
@@ -30,6 +30,20 @@ def gains(mdp: TabularMDP, ensemble: Ensemble) -> tuple[Floats, Floats]:
     return gain if mdp.log_prior is None else gain + mdp.log_prior, final
 
 
+def _fold_self_loops(mdp: TabularMDP, viable: Bools, gain: Floats) -> tuple[Bools, Floats]:
+    """Sum the choices that surely stay as a geometric series: Z = (the rest) / (1 - q), where q is their weight.
+
+    A q near 1 would magnify round-off unseen, so such loops are left to the solver.
+    """
+    owner = owners(mdp.state_ptr)
+    stays = mdp.next_state == (owner if mdp.deterministic else expand(owner, mdp.choice_ptr))
+    loops = np.flatnonzero(viable & (stays if mdp.deterministic else segment_sum(~stays, mdp.choice_ptr) == 0))
+    q = np.bincount(owner[loops], np.exp(np.minimum(gain[loops], 0.0)), mdp.n_states)
+    viable = viable.copy()
+    viable[loops] = q[owner[loops]] > 0.8
+    return viable, gain - np.log1p(-np.where(q > 0.8, 0.0, q))[owner]
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """log Z(s) = lse over the choices c of s of (gain[c] + gamma * the mean log Z of its landing states)."""
@@ -47,10 +61,14 @@ class System:
     acyclic: bool
 
     @classmethod
-    def build(cls, mdp: TabularMDP, layout: Layout, ensemble: Ensemble) -> "System":
-        states = layout.states
+    def build(cls, mdp: TabularMDP, layout: Layout, ensemble: Ensemble, fold: bool = False) -> "System":
+        """`fold` removes self-loops. That keeps log Z and speeds the sweeps, but changes the policy."""
+        states, viable = layout.states, layout.viable
+        gain, final = gains(mdp, ensemble)
+        if fold and ensemble.gamma == 1 and not layout.acyclic:
+            viable, gain = _fold_self_loops(mdp, viable, gain)
         state_ptr, choices = gather(mdp.state_ptr, states)
-        kept = layout.viable[choices]
+        kept = viable[choices]
         state_ptr, choices = pointers(kept)[state_ptr].astype(np.int32), choices[kept].astype(np.int32)
         if mdp.deterministic:
             choice_ptr, transitions = np.arange(len(choices) + 1, dtype=np.int32), choices
@@ -58,7 +76,6 @@ class System:
             choice_ptr, transitions = gather(mdp.choice_ptr, choices)  # type: ignore[assignment]
         rank = np.empty(mdp.n_states, np.int32)
         rank[states] = np.arange(len(states))
-        gain, final = gains(mdp, ensemble)
         gain, final = gain[choices], final[states[: layout.level_ptr[1]]]
         return cls(
             states,
@@ -79,8 +96,21 @@ class System:
         return len(self.level_ptr) - 1
 
     def _visit(self, window: int, log_z: Floats, policy: Floats, residual: Floats, update: bool) -> None:
-        graph = (self.state_ptr, self.choice_ptr, self.landing, self.prob)
-        kernels.soft_sweep(self.level_ptr, window, *graph, self.gain, self.gamma, log_z, policy, residual, update)
+        states, choices, landing = map(kernels.unsigned, (self.state_ptr, self.choice_ptr, self.landing))
+        kernels.soft_sweep(
+            self.level_ptr,
+            window,
+            states,
+            choices,
+            landing,
+            self.prob,
+            self.gain,
+            self.gamma,
+            log_z,
+            policy,
+            residual,
+            update,
+        )
 
     def sweep(self, log_z: Floats, window: int) -> None:
         """Improve `log_z` in place."""

@@ -11,7 +11,7 @@ from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import Floats
 from zdeep.core.tables import floats
-from zdeep.exact.solver import Method, make_ensemble, solve
+from zdeep.exact.solver import PATIENT_SECONDS, Method, make_ensemble, solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ def sweep(
         raise InputError(f"betas must be a list of at least one number, not {betas!r}")
     mu = make_ensemble(mdp, float(beta.max()), mu, backup, gamma, horizon).mu
     starts, rows = np.flatnonzero(mdp.start), []
-    for one in tqdm(beta.tolist(), desc="sweeping beta", disable=not progress, delay=2, mininterval=1, leave=False):
+    for one in tqdm(beta.tolist(), "sweeping", disable=not progress, delay=PATIENT_SECONDS, mininterval=1, leave=False):
         found = solve(mdp, one, mu, backup, gamma, horizon, method=method, tol=tol)
         quantities = (found.log_z, found.value, found.variance, found.length, found.entropy)
         rows.append([mdp.start[starts] @ quantity[starts] for quantity in quantities])

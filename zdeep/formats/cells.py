@@ -19,13 +19,17 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '\u2019\u202f]\d{{3}})+(\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
+_FLOATED = re.compile(r"-?\d+([.,](0{1,2}|0{4,})|([.,]\d+)?[eE][+-]\d+)")
 _TRUTH = dict.fromkeys(("1", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero"), True)
 _TRUTH |= dict.fromkeys(("0", "false", "f", "no", "n", "", "falsch", "faux", "falso"), False)
 
 
 def plain(text: str) -> str:
-    """A whole number without the ".0" that a column of floats gives it; any other text as it is."""
-    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", text)
+    """A whole number without the ".0" or the "e+00" that a column of floats gives it; any other text as it is."""
+    if text.isdecimal() or not _FLOATED.fullmatch(text):
+        return text
+    number = float(text.replace(",", "."))
+    return str(int(number)) if number.is_integer() and abs(number) < 2**53 else text
 
 
 def _parse(text: str, mark: str) -> float:
@@ -102,7 +106,7 @@ def read_labels(*columns: Column) -> tuple[list[str], list[Ints]]:
     for column, own in zip(columns, texts, strict=True):
         if "" in own:
             raise column.refuse(own.index(""), "but needs a name or a number")
-    if numbered := all(re.fullmatch(r"-?\d{1,30}([.,]0{1,2})?", text) for own in texts for text in own):
+    if numbered := all(re.fullmatch(r"-?\d{1,30}", plain(text)) for own in texts for text in own):
         texts = [[plain(text) for text in own] for own in texts]
     labels = list(dict.fromkeys(text for own in texts for text in own))
     if numbered:

@@ -14,7 +14,7 @@ from zdeep.core.errors import InputError
 from zdeep.formats.cells import NUMBER, Column
 from zdeep.formats.text import PathLike, fault
 
-COMMENTS = ("#", "%", "//")
+COMMENTS = ("#", "%", "//", "```")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 100  # lines searched for the header, and used to tell the layout
 
@@ -45,7 +45,9 @@ def content(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
 def sniff(lines: Sequence[str], least: int) -> str:
     """The delimiter that gives most of the last lines at least `least` cells."""
     sample = [line for _, line in islice(content(lines[::-1]), _SAMPLE)]
-    if all(re.fullmatch(r" *[^\s,;|]+ +[^\s,;|]+ +\S+ *", line) for line in sample[: max(len(sample) // 2, 1)]):
+    if all(
+        re.fullmatch(r" *[^\s,;|]+ +[^\s,;|]+ +[-+]?[\d.,]+ *", line) for line in sample[: max(len(sample) // 2, 1)]
+    ):
         return " "  # any comma is a decimal one
     for delimiter in _DELIMITERS:
         fits = [delimiter in line and len(split(line, delimiter)) >= least for line in sample]
@@ -56,13 +58,17 @@ def sniff(lines: Sequence[str], least: int) -> str:
 
 def _positions(cells: Sequence[str], names: Names) -> list[tuple[str, int]]:
     """The known headings among `cells`. Case, spaces, punctuation and a unit in brackets do not matter."""
-    known = {re.sub(r"[\W_]", "", other).lower(): name for name in names for other in (name, *names[name])}
-    keys = [re.sub(r"\(.*\)|\[.*\]|[\W_]", "", cell.lower().replace("'", "prime")) for cell in cells]
-    exact = [cell.lstrip("#% ") for cell in cells]
-    by_case = len(set(map(str.lower, names))) < len(names)  # as in "i j J"
-    if by_case and set(names) <= set(exact):
-        return [(name, exact.index(name)) for name in names]
-    return [(known[key], i) for i, key in enumerate(keys) if key in known]
+    known = {_key(other): name for name in reversed(list(names)) for other in (name, *names[name])}
+    pairs = [(known[key], i) for i, cell in enumerate(cells) if (key := _key(cell)) in known]
+    for name in names:  # of two headings that differ by case alone, as in "i j J", the capital or else the later
+        if name.isupper() and len(twins := [i for other, i in pairs if other == name.lower()]) == 2:
+            capital = max(twins, key=lambda i: (cells[i] == name, i))
+            pairs = [(name if i == capital else other, i) for other, i in pairs]
+    return pairs
+
+
+def _key(heading: str) -> str:
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", heading.lower().replace("'", "prime"))
 
 
 def _find_header(
@@ -80,7 +86,8 @@ def _find_header(
             # A sentence may happen to hold the names of the columns.
             if delimiter not in line or ((comment or delimiter == " ") and len(cells) > len(pairs) * (2 - comment)):
                 continue
-            nearest = min(nearest, (len(missing), number, missing))
+            if not optional or (not comment and len(pairs) == len(cells) > 1):
+                nearest = min(nearest, (len(missing), number, missing))
             if not missing:
                 if len(dict(pairs)) < len(pairs):
                     twice = Counter(name for name, _ in pairs).most_common(1)[0][0]
@@ -89,7 +96,7 @@ def _find_header(
                 if not comment:
                     return found
                 break
-    if found or optional:
+    if found or (optional and not nearest[2]):
         return found
     lacking = f"the header lacks {', '.join(nearest[2])}" if 0 < nearest[0] < len(required) else "there is no header"
     raise fault(path, nearest[1], f"{lacking}; the columns must be named {', '.join(required)}")

@@ -76,8 +76,8 @@ def _is_prose(line: str, width: int) -> bool:
     if line.lstrip().startswith(("//", ";", "%")):
         return True
     foreign = sum(letter not in _TEXT for letter in line.upper())
-    drawn = line.count("#") + line.count(".")
-    return foreign > drawn and (len(line) != width or re.search(r"[^\W\dSsGg]{2}", line) is not None)
+    worded = any(len(set(word)) > 2 for word in re.findall(r"[^\W\d]+", line))
+    return foreign > line.count("#") + line.count(".") and (len(line) != width or worded)
 
 
 def _text_maze(path: PathLike, lines: Lines) -> Grid:
@@ -86,19 +86,16 @@ def _text_maze(path: PathLike, lines: Lines) -> Grid:
         number, line = next((number, line) for number, line in lines if line.strip())
         letter = next(letter for letter in line if letter.upper() not in _TEXT)
         raise fault(path, number, f"unknown letter {letter!r}; draw a maze with '#', '.' or spaces, 'S' and 'G'")
-    width = Counter(len(line.rstrip()) for line in drawn).most_common(1)[0][0]
-    # A space is floor, unless the maze has dots for that or a wall all along its side.
+    # A space is floor. Those at the end of a line are too, unless the maze is whole without them.
+    trimmed = [line.rstrip() for line in drawn]
     dotted = any("." in line for line in drawn)
-    if not dotted and not all(line.rstrip().endswith("#") and len(line.rstrip()) == width for line in drawn):
-        width = Counter(len(line) for line in drawn).most_common(1)[0][0]
+    whole = len(set(map(len, trimmed))) == 1 and (dotted or all(line.endswith("#") for line in trimmed))
+    width = Counter(map(len, trimmed if whole else drawn)).most_common(1)[0][0]
     rows = [
         (number, line[:width] + line[width:].rstrip())
         for number, line in lines
-        if (line.strip() or (len(line) == width and not dotted)) and not _is_prose(line, width)
+        if (line.strip() or (len(line) == width and not whole)) and not _is_prose(line, width)
     ]
-    if all(row.startswith(" ") for _, row in rows) and (dotted or all(row.lstrip()[:1] == "#" for _, row in rows)):
-        indent = min(len(row) - len(row.lstrip(" ")) for _, row in rows)
-        rows, width = [(number, row[indent:]) for number, row in rows], width - indent
     terrain = _terrain(path, rows, width, _TEXT)
     if not terrain.any():
         raise InputError(f"{path} has walls only")

@@ -13,9 +13,10 @@ from zdeep.formats.text import PathLike
 
 __all__ = ["write_csv"]
 
-# What a spreadsheet would run as a formula or read as a number, date, time, truth value or error.
+# What a spreadsheet would run as a formula or read as a number, date, time, truth value or error, and what the
+# readers would take for a comment.
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_RISKY = re.compile(rf"[\t\r\n]|\s*([=+\-@'#]|[.,($€£¥]*\s*\d|(true|false)\s*$|{_MONTH}[\s./-]*\d)", re.IGNORECASE)
+_RISKY = re.compile(rf"[\t\r\n]|\s*([=+\-@'#%/`]|[.,($€£¥]*\s*\d|(true|false)\s*$|{_MONTH}[\s./-]*\d)", re.IGNORECASE)
 
 
 def unguard(cell: str) -> str:

@@ -16,7 +16,7 @@ _OTHER = np.iinfo(np.int64).min  # stands for a cell that is not a whole number
 
 
 def _cells(line: str) -> list[str]:
-    line = re.sub(r"\s(#|//).*", "", line).replace("\u2212", "-")
+    line = re.sub(r"\s(#|//)\s.*", "", line).replace("\u2212", "-")
     if ";" in line or "\t" in line:  # a comma between digits is then a decimal one
         line = re.sub(r"(?<![\d,])(\d+),(\d+)(?![\d,])", r"\1.\2", line)
     return [plain(cell) for cell in re.findall(r"""[^\s,;|"'()\[\]:]+""", line)]
@@ -34,6 +34,8 @@ def read_starts(path: PathLike, width: int, permutation: bool = False) -> tuple[
     """
     numbers: list[int] = []
     rows: list[list[int]] = []
+    columns: list[int] = []
+    headings = 0
     windows: set[int] | None = None
     for number, line in content(read_lines(path)):
         cells = _cells(line)
@@ -41,7 +43,10 @@ def read_starts(path: PathLike, width: int, permutation: bool = False) -> tuple[
         words = sum(bool(re.match(r"[^\W\d]", cell)) for cell in cells)
         whole = len(row) - row.count(_OTHER)
         if not rows and words and (whole == 0 or (whole < width - 1 and (words > 1 or 2 * whole < width))):
+            columns, headings = _numbered(cells, width), len(cells)
             continue  # a title or a header
+        if columns and len(row) == headings:
+            cells, row = [cells[i] for i in columns], [row[i] for i in columns]
         if permutation:
             fitting = _windows(row, width)
             if not fitting:
@@ -62,6 +67,14 @@ def read_starts(path: PathLike, width: int, permutation: bool = False) -> tuple[
         choice = f"the instance could begin in column {first + 1} or {others[0] + 1}"
         raise fault(path, numbers[0], f"{choice}; remove the other columns")
     return np.array([row[first : first + width] for row in rows], np.int64), numbers
+
+
+def _numbered(header: list[str], width: int) -> list[int]:
+    """The columns of a header such as t0, t1, ..., in order of their numbers; none if it is no such header."""
+    found = sorted(
+        (int(match[1]), i) for i, cell in enumerate(header) if (match := re.fullmatch(r"\D+(\d{1,9})", cell))
+    )
+    return [i for _, i in found] if len(found) == width and found[-1][0] - found[0][0] == width - 1 else []
 
 
 def _windows(row: list[int], width: int) -> set[int]:

@@ -51,6 +51,9 @@ def _decode(raw: bytes, path: PathLike) -> str:
     except UnicodeDecodeError as error:
         if encoding or b"\0" in raw:
             raise InputError(f"{path} is not a text file, or is damaged; save it as UTF-8 text") from None
+        if not raw.decode("utf-8", errors="ignore").isascii():
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise fault(path, line, "a byte here is not UTF-8, though others are; save the file as UTF-8") from None
         # A file does not name its code page. Western text has an accent here and there; other scripts read as runs of
         # them or as stray symbols, and would give wrong labels.
         text = raw.decode("cp1252", errors="replace")
