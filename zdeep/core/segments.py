@@ -26,12 +26,12 @@ def expand(values: NDArray[Any], ptr: Ints) -> NDArray[Any]:
     return np.repeat(values, np.diff(ptr))
 
 
-def gather(ptr: Ints, segments: Ints) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def gather(ptr: Ints, segments: Ints) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
     """The pointers and the entries of `segments`, laid end to end."""
     first = ptr[segments]
     packed = pointers(ptr[1:][segments] - first)
-    entries = expand(first - packed[:-1], packed)
-    entries += np.arange(packed[-1])
+    entries = expand((first - packed[:-1]).astype(np.int32), packed)
+    entries += np.arange(packed[-1], dtype=np.int32)
     return packed, entries
 
 
@@ -55,9 +55,11 @@ def segment_max(values: Floats, ptr: Ints) -> Floats:
 def segment_softmax(values: Floats, ptr: Ints) -> tuple[Floats, Floats]:
     """Each segment's log-sum-exp, and each entry's share of it. The shares of a segment of -inf are 0."""
     top = segment_max(values, ptr)
-    weights = np.exp(values - expand(np.where(top > -np.inf, top, 0.0), ptr))
+    weights = values - expand(np.where(top > -np.inf, top, 0.0), ptr)
+    np.exp(weights, out=weights)
     total = np.maximum(segment_sum(weights, ptr), 1.0)
-    return top + np.log(total), weights / expand(total, ptr)
+    weights /= expand(total, ptr)
+    return top + np.log(total), weights
 
 
 def segment_argmax(values: Floats, ptr: Ints) -> NDArray[np.int64]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.segments import Floats, expand, segment_softmax, segment_sum
+from zdeep.core.segments import Floats, Ints, expand, segment_softmax, segment_sum
 from zdeep.exact.linear import Chain, courses
 from zdeep.exact.structure import as_variational, lay_out
 from zdeep.exact.system import System, gains, mean_reward
@@ -15,7 +15,8 @@ from zdeep.exact.system import System, gains, mean_reward
 
 def mean_landing(mdp: TabularMDP, values: Floats) -> Floats:
     """The mean of `values` [S] over the landing states of each choice."""
-    return segment_sum(mdp.prob * values[mdp.next_state], mdp.choice_ptr)
+    landed = values[mdp.next_state]
+    return landed if mdp.deterministic else segment_sum(mdp.prob * landed, mdp.choice_ptr)
 
 
 def surprise(mdp: TabularMDP, policy: Floats) -> Floats:
@@ -51,14 +52,12 @@ class Solution:
     @cached_property
     def choice_log_z(self) -> Floats:
         """log Z(s, a) for each choice [C]."""
-        gain = gains(self._problem, self.ensemble)[0]
-        log_z = gain + self.ensemble.gamma * mean_landing(self._problem, self._log_z_after)
-        return log_z if self._problem is self.mdp else segment_softmax(log_z, self.mdp.choice_ptr)[0]
+        return self._worth() if self._problem is self.mdp else segment_softmax(self._worth(), self.mdp.choice_ptr)[0]
 
     @cached_property
     def choice_policy(self) -> Floats:
         """The probability of each choice [C]."""
-        return segment_softmax(self.choice_log_z, self.mdp.state_ptr)[1]
+        return self._policy if self._problem is self.mdp else segment_sum(self._policy, self.mdp.choice_ptr)
 
     @cached_property
     def log_z_sa(self) -> Floats:
@@ -105,15 +104,24 @@ class Solution:
         return self.log_z
 
     @cached_property
-    def _linearised(self) -> tuple[System, Floats, Chain]:
+    def _policy(self) -> Floats:
+        """By choice of `_problem`."""
+        return segment_softmax(self._worth(), self._problem.state_ptr)[1]
+
+    def _worth(self) -> Floats:
+        worth = self.ensemble.gamma * mean_landing(self._problem, self._log_z_after)
+        worth += gains(self._problem, self.ensemble)[0]
+        return worth
+
+    @cached_property
+    def _chain(self) -> tuple[Ints, Chain]:
+        """The live states in order, and the policy's matrix over them."""
         system = System.build(self._problem, lay_out(self._problem, self.ensemble.gamma), self.ensemble)
-        policy = system.backup(self.log_z[system.states])[1]
-        return system, policy, Chain(system.matrix(policy), system.level_ptr, courses("auto", system.level_ptr))
+        matrix = system.matrix(system.backup(self.log_z[system.states])[1])
+        return system.states, Chain(matrix, system.level_ptr, courses("auto", system.level_ptr))
 
     def _moment(self, name: str) -> Floats:
-        problem, (system, live_policy, chain) = self._problem, self._linearised
-        policy = np.zeros(len(problem.action))
-        policy[system.choices] = live_policy
+        problem, (states, chain), policy = self._problem, self._chain, self._policy
         if name == "value":
             step = mean_reward(problem)
         elif name == "length":
@@ -125,8 +133,11 @@ class Solution:
         paid = segment_sum(policy * step, problem.state_ptr)
         if name == "value":
             paid = np.where(problem.terminal, problem.final_reward, paid)
-        return system.scatter(chain.solve(paid[system.states]), problem.n_states, np.nan)
+        total = np.full(problem.n_states, np.nan)
+        total[states] = chain.solve(paid[states])
+        return total
 
     def _visits(self) -> Floats:
-        system, _, chain = self._linearised
-        return system.scatter(chain.visits(self.mdp.start[system.states]), self.mdp.n_states, 0.0)
+        (states, chain), visits = self._chain, np.zeros(self.mdp.n_states)
+        visits[states] = chain.visits(self.mdp.start[states])
+        return visits

@@ -30,9 +30,10 @@ def gains(mdp: TabularMDP, ensemble: Ensemble) -> tuple[Floats, Floats]:
     return gain if mdp.log_prior is None else gain + mdp.log_prior, final
 
 
-def _fold_self_loops(mdp: TabularMDP, viable: Bools, gain: Floats) -> tuple[Bools, Floats]:
+def _fold_self_loops(mdp: TabularMDP, viable: Bools, gain: Floats) -> Bools:
     """Sum the choices that surely stay as a geometric series: Z = (the rest) / (1 - q), where q is their weight.
 
+    Updates `gain` in place, and returns the choices that remain.
     A q near 1 would magnify round-off unseen, so such loops are left to the solver.
     """
     owner = owners(mdp.state_ptr)
@@ -41,7 +42,8 @@ def _fold_self_loops(mdp: TabularMDP, viable: Bools, gain: Floats) -> tuple[Bool
     q = np.bincount(owner[loops], np.exp(np.minimum(gain[loops], 0.0)), mdp.n_states)
     viable = viable.copy()
     viable[loops] = q[owner[loops]] > 0.8
-    return viable, gain - np.log1p(-np.where(q > 0.8, 0.0, q))[owner]
+    gain -= np.log1p(-np.where(q > 0.8, 0.0, q))[owner]
+    return viable
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +68,17 @@ class System:
         states, viable = layout.states, layout.viable
         gain, final = gains(mdp, ensemble)
         if fold and ensemble.gamma == 1 and not layout.acyclic:
-            viable, gain = _fold_self_loops(mdp, viable, gain)
-        state_ptr, choices = gather(mdp.state_ptr, states)
-        kept = viable[choices]
-        state_ptr, choices = pointers(kept)[state_ptr].astype(np.int32), choices[kept].astype(np.int32)
+            viable = _fold_self_loops(mdp, viable, gain)
+        choices = gather(mdp.state_ptr, states)[1]
+        choices = choices[viable[choices]]
+        state_ptr = pointers(segment_sum(viable, mdp.state_ptr)[states]).astype(np.int32)
+        gain, final = gain[choices], final[states[: layout.level_ptr[1]]]
         if mdp.deterministic:
             choice_ptr, transitions = np.arange(len(choices) + 1, dtype=np.int32), choices
         else:
             choice_ptr, transitions = gather(mdp.choice_ptr, choices)  # type: ignore[assignment]
         rank = np.empty(mdp.n_states, np.int32)
         rank[states] = np.arange(len(states))
-        gain, final = gain[choices], final[states[: layout.level_ptr[1]]]
         return cls(
             states,
             choices,
