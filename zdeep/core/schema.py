@@ -1,7 +1,7 @@
 """Typed settings: pydantic does the checking, and its findings become one `InputError` that names each key."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, ParamSpec, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, validate_call
@@ -60,3 +60,12 @@ def checked(init: Callable[P, T]) -> Callable[P, T]:
             raise explain(error, "env.") from None
 
     return call
+
+
+def dotted(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of a nested config, under their dotted keys."""
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

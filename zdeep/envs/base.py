@@ -107,6 +107,20 @@ class Env:
 
     # What follows serves zdeep itself.
 
+    first_action = 0  # what the outside world calls action 0
+    parallel = 4096  # how many episodes may run at once
+    plane: Tensor | None = None  # [A, 2] moves, where a state begins with a cell of a grid that can be drawn
+
+    @property
+    def observed_leaves(self) -> list[Leaf]:
+        """The observations that users give."""
+        return self.leaves
+
+    @property
+    def needs_mask(self) -> bool:
+        """Whether the legal actions cannot be told from the observation."""
+        return False
+
     @property
     def has_model(self) -> bool:
         return self.deterministic or self.overrides("outcomes")
@@ -114,6 +128,11 @@ class Env:
     @cached_property
     def leaves(self) -> list[Leaf]:
         return leaves_of(self.observation_space)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the same state is likely to be met twice."""
+        return all(leaf.kind == "discrete" for leaf in self.leaves)
 
     def overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Env, method)
@@ -124,11 +143,11 @@ class Env:
 
     def observe(self, obs: Any) -> tuple[Tensor, bool]:
         """A user's observations as states, and whether there was just one."""
-        rows, single = flatten(self.leaves, obs)
+        rows, single = flatten(self.observed_leaves, obs)
         return torch.from_numpy(rows), single
 
-    def complete(self, state: Tensor) -> Tensor:
-        """Add what zdeep's states hold beyond the observation."""
+    def complete(self, state: Tensor, time: int | Tensor = 0, action_mask: Tensor | None = None) -> Tensor:
+        """Add to flattened observations what a state holds beyond them."""
         return state
 
     def refuse_invalid(self, state: Tensor) -> None:
@@ -136,7 +155,7 @@ class Env:
 
     def keys(self, state: Tensor) -> Tensor:
         """One int64 a state [..., D]: its exact index in a discrete space that has few enough, else a hash."""
-        if state.is_floating_point():
+        if state.dtype != torch.long:
             bits = (state.float() + 0.0).view(torch.int32).long()
             return ((bits ^ (bits >> 15)) * _hash_weights(state.shape[-1])).sum(-1)
         return (state * (_hash_weights(state.shape[-1]) if self._strides is None else self._strides)).sum(-1)
@@ -162,7 +181,7 @@ class Env:
     @cached_property
     def _strides(self) -> Tensor | None:
         sizes = [size for leaf in self.leaves for size in leaf.sizes]
-        if math.prod(sizes) >= 2**63:
+        if not self.discrete or math.prod(sizes) >= 2**63:
             return None
         return torch.tensor([math.prod(sizes[i + 1 :]) for i in range(len(sizes))])
 

@@ -32,6 +32,7 @@ class Hypergrid(Env):
         self.dims, self.size, self.r0 = dims, size, r0
         self.observation_space = spaces.MultiDiscrete([size] * dims + [2])
         self.n_actions, self.n_states, self.max_steps = dims + 1, 2 * size**dims, dims * (size - 1) + 1
+        self.plane = torch.eye(3, 2) if dims == 2 else None
         # |x / (size - 1) - 1/2| against 1/4, 3/10 and 4/10, in whole numbers so that the edges are exact.
         away = 10 * (2 * torch.arange(size) - (size - 1)).abs()
         self._outer = away > 5 * (size - 1)

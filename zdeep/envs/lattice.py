@@ -26,6 +26,7 @@ class Lattice(Env):
         self.n_actions, self.size = dims, size
         self.observation_space = spaces.MultiDiscrete([size + 1] * dims)
         self.n_states, self.max_steps = (size + 1) ** dims, dims * size
+        self.plane = torch.eye(2) if dims == 2 else None
 
     def start(self, n: int, generator: Generator) -> Tensor:
         return torch.zeros(n, self.n_actions, dtype=torch.long)

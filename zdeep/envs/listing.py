@@ -13,6 +13,7 @@ from torch import Tensor
 from zdeep.core.errors import InputError
 from zdeep.core.limits import MAX_STATES
 from zdeep.core.mdp import TabularMDP
+from zdeep.core.segments import owners
 from zdeep.envs.base import Env, Outcomes
 
 START_SAMPLES = 4096
@@ -42,11 +43,11 @@ class Listing:
 
     @cached_property
     def choice_state(self) -> np.ndarray:
-        return np.repeat(np.arange(self.mdp.n_states), np.diff(self.mdp.state_ptr))
+        return owners(self.mdp.state_ptr)
 
     @cached_property
     def transition_choice(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.mdp.action)), np.diff(self.mdp.choice_ptr))
+        return owners(self.mdp.choice_ptr)
 
     @cached_property
     def reachable(self) -> np.ndarray:
@@ -66,8 +67,11 @@ def spread(source: np.ndarray, target: np.ndarray, roots: np.ndarray) -> np.ndar
     return found[:n]
 
 
-def list_states(env: Env, limit: int = MAX_STATES) -> Listing:
-    """List the states and tabulate the model. Raises `TooManyStatesError` above `limit`."""
+def list_states(env: Env, limit: int = MAX_STATES, roots: Tensor | None = None) -> Listing:
+    """List the states reached from the starts and `roots`, and tabulate the model.
+
+    Raises `TooManyStatesError` above `limit`.
+    """
     if not env.has_model:
         raise InputError("the environment has no model of its transitions, so its states cannot be listed")
     if env.n_states and env.n_states > limit:
@@ -78,7 +82,8 @@ def list_states(env: Env, limit: int = MAX_STATES) -> Listing:
     starts = env.start(START_SAMPLES, generator)
     states = env.all_states()
     if states is None:
-        states = _search(env, torch.cat([starts, env.training_start(START_SAMPLES, generator)]), limit)
+        roots = env.training_start(START_SAMPLES, generator) if roots is None else roots
+        states = _search(env, torch.cat([starts, roots]), limit)
     keys, order = env.keys(states).sort()
     states = states[order]
     del order

@@ -60,9 +60,9 @@ class Maze(Env):
         self.deterministic, self.starts_anywhere = slip == 0, starts == "anywhere"
         self.observation_space = spaces.MultiDiscrete(self.terrain.shape)
         self.n_states = int((self.terrain != WALL).sum())
-        self.max_steps = 4 * self.n_states + 100
+        self.max_steps = min(4 * self.n_states + 100, 20_000)
         self._open = torch.from_numpy(open_moves(self.terrain, moves))
-        self._moves = torch.from_numpy(MOVES[:moves])
+        self._moves = self.plane = torch.from_numpy(MOVES[:moves])
         self._pay = -self._moves.double().norm(dim=1)
         self._exit_keys = self.keys(torch.tensor([cell[:2] for cell in self.exits]))
         self._exit_rewards = torch.tensor([cell[2] for cell in self.exits], dtype=torch.float64)

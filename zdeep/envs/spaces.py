@@ -24,6 +24,7 @@ class Leaf:
     shape: tuple[int, ...]
     sizes: tuple[int, ...] = ()  # discrete: how many values each entry takes
     first: tuple[int, ...] = ()  # discrete: each entry's lowest value
+    bytes: bool = False  # an image of uint8, which replay keeps as such
 
     @property
     def width(self) -> int:
@@ -39,7 +40,7 @@ def leaves_of(space: spaces.Space, path: tuple[str | int, ...] = ()) -> list[Lea
     shape = tuple(int(n) for n in space.shape or ())
     if isinstance(space, spaces.Box):
         if len(shape) in (2, 3) and sorted(shape)[-2] >= 8:
-            return [Leaf(path, "image", shape)]
+            return [Leaf(path, "image", shape, bytes=bool(space.dtype == np.uint8))]
         return [Leaf(path, "box", shape)]
     if isinstance(space, spaces.Discrete):
         return [Leaf(path, "discrete", shape, (int(space.n),), (int(space.start),))]
@@ -81,7 +82,9 @@ def flatten(leaves: list[Leaf], obs: Any) -> tuple[np.ndarray, bool]:
             if outside.any():
                 raise InputError(f"the observation {(array[outside][0] + leaf.first).tolist()} is outside its space")
         columns.append(array)
-    dtype = np.int64 if all(leaf.kind == "discrete" for leaf in leaves) else np.float32
+    dtype: type = np.int64 if all(leaf.kind == "discrete" for leaf in leaves) else np.float32
+    if all(leaf.bytes for leaf in leaves):
+        dtype = np.uint8
     return np.concatenate(columns, axis=1).astype(dtype, copy=False), single
 
 

@@ -14,6 +14,7 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import checked
+from zdeep.core.segments import owners
 from zdeep.envs.base import Env, Outcomes, draw
 from zdeep.exact.structure import is_acyclic, viable_choices
 from zdeep.formats.graph import read_graph
@@ -32,8 +33,8 @@ class Table(Env):
         self.observation_space = spaces.Discrete(mdp.n_states)
         self.n_states, self.n_actions = mdp.n_states, mdp.n_actions
         self.starts_anywhere = starts == "anywhere"
-        self.deterministic = len(mdp.prob) == len(mdp.action)
-        self.max_steps = max(1000, 4 * mdp.n_states)
+        self.deterministic = mdp.deterministic
+        self.max_steps = min(1000 + 4 * mdp.n_states, 20_000)
         self.max_step_reward = float(mdp.reward[~mdp.terminal[mdp.next_state]].max(initial=0.0))
         self._viable = np.ones(len(mdp.action), dtype=bool)
 
@@ -124,7 +125,7 @@ class Table(Env):
                 "training on a table can hold; zdeep.solve has no such limit"
             )
         choice = np.full((mdp.n_states, mdp.n_actions), -1, dtype=np.int32)
-        owner = np.repeat(np.arange(mdp.n_states), np.diff(mdp.state_ptr))
+        owner = owners(mdp.state_ptr)
         choice[owner[self._viable], mdp.action[self._viable]] = np.flatnonzero(self._viable)
         return torch.from_numpy(choice)
 

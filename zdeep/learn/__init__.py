@@ -1,0 +1,1 @@
+"""Training: collect, form log-space targets, regress. Knows nothing of files."""

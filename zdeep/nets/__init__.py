@@ -1,0 +1,1 @@
+"""Networks for log Z: inputs, the trunk and the heads."""

@@ -1,0 +1,1 @@
+"""What a run leaves behind: the folder, checkpoints, TensorBoard, figures and the lines on the terminal."""

@@ -1,0 +1,5 @@
+# @package _global_
+env:
+  name: custom
+  id: null
+  kwargs: {}

@@ -1,0 +1,28 @@
+# @package _global_
+defaults:
+  - override /net: tiny
+env:
+  name: gym
+  id: null
+  kwargs: {}
+  action_mask: true
+# With mu=auto this is KL control against a uniform policy, so an agent gains nothing by merely ending or surviving.
+beta: 10.0
+gamma: 0.99
+steps: 3000
+learn:
+  envs: 32
+  unroll: 16
+  replay: 100000
+  replayed: 3584
+  updates: 16
+  batch: 256
+  trace: 0.9
+  sweeps: 0
+  final_alpha: 1.0
+explore:
+  epsilon: 0.3
+  final_epsilon: 0.02
+  hold: 100
+optim:
+  lr: 0.005

@@ -1,0 +1,4 @@
+# @package _global_
+env:
+  name: hanoi
+  discs: 4

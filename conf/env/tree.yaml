@@ -1,0 +1,7 @@
+# @package _global_
+env:
+  name: tree
+steps: 600
+learn:
+  envs: 32
+  unroll: 4

@@ -1,0 +1,4 @@
+width: 256
+depth: 5
+residual: true
+precision: auto

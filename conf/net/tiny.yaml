@@ -1,0 +1,4 @@
+width: 64
+depth: 2
+residual: false
+precision: float32

@@ -1,0 +1,52 @@
+"""The one thing that `infer` consumes. A network's head is one; `Exact` makes one of a solution."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from zdeep.core.ensemble import Ensemble
+from zdeep.envs.base import Env
+from zdeep.envs.listing import Listing
+from zdeep.exact import Solution
+from zdeep.nets.heads import ILLEGAL
+
+
+class Guide(Protocol):
+    @property
+    def env(self) -> Env: ...
+
+    @property
+    def ensemble(self) -> Ensemble: ...
+
+    def log_z(self, state: Tensor, beta: Tensor) -> Tensor: ...
+
+    def log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    """The oracle's answer, at the one beta for which it was solved."""
+
+    listing: Listing
+    solution: Solution
+
+    @property
+    def env(self) -> Env:
+        return self.listing.env
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.solution.ensemble
+
+    def log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        return torch.from_numpy(self.solution.log_z)[self.listing.index(state)].clamp(min=ILLEGAL)
+
+    def log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
+        return torch.from_numpy(self.solution.log_z_sa)[self.listing.index(state)].clamp(min=ILLEGAL)
+
+
+def at(beta: float, state: Tensor) -> Tensor:
+    """The same beta for each state."""
+    return torch.full((state.shape[0],), float(beta))

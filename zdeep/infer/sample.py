@@ -1,0 +1,115 @@
+"""Whole episodes from a policy."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from zdeep.envs.base import Episodes, draw
+from zdeep.infer.guide import Guide, at
+
+Watcher = Callable[[Episodes, Tensor, Tensor | None, Tensor], None]  # slots, their actions (None at first), their states
+MAX_FRAMES = 500
+
+
+class Totals(NamedTuple):
+    """One entry for each episode."""
+
+    total_reward: Tensor
+    log_weight: Tensor  # beta return + mu length + log prior - log policy, each step discounted
+    tail: Tensor  # where the episode was cut off, the discounted log Z that the guide expected from there; else 0
+    ended: Tensor
+    cut_off: Tensor  # neither ended nor at a dead end
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    observations: np.ndarray  # [length + 1, D], flattened
+    actions: np.ndarray
+    total_reward: float
+    log_weight: float
+    ended: bool
+
+
+@torch.no_grad()
+def play(
+    guide: Guide,
+    n: int,
+    beta: float,
+    generator: Generator,
+    greedy: bool = False,
+    starts: Tensor | None = None,
+    watch: Watcher | None = None,
+) -> Totals:
+    """Play n episodes in the environment itself, or from `starts` [n, D] in its model."""
+    env, parts = guide.env, []
+    for slots in torch.arange(n).split(env.parallel if starts is None else 4096):
+        episodes = env.episodes(len(slots), generator, False) if starts is None else Episodes(env, generator, False)
+        with closing(episodes):
+            state = episodes.begin(slots - slots[0]) if starts is None else starts[slots]
+            parts.append(_play_batch(guide, episodes, state, int(slots[0]), beta, greedy, watch))
+    return Totals(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _play_batch(
+    guide: Guide, episodes: Episodes, state: Tensor, first: int, beta: float, greedy: bool, watch: Watcher | None
+) -> Totals:
+    env, ensemble, slots = guide.env, guide.ensemble, torch.arange(len(state))
+    total_reward, log_weight, tail = torch.zeros(3, len(state), dtype=torch.float64)
+    ended, cut_off = torch.zeros(2, len(state), dtype=torch.bool)
+    done, truncated, action = env.terminal(state), torch.zeros_like(ended), None
+    for time in range(env.max_steps + 1):
+        if watch:
+            watch(episodes, first + slots, action, state)
+        discount, alive = ensemble.gamma**time, ~done & env.legal(state).any(1)
+        late = alive & (truncated | (time == env.max_steps))
+        if not (going := alive & ~late).all():
+            final_reward = env.final_reward(state[done]).double()
+            total_reward[slots[done]] += final_reward
+            log_weight[slots[done]] += discount * beta * final_reward
+            ended[slots[done]], cut_off[slots[late]] = True, True
+            if late.any():
+                tail[slots[late]] = discount * guide.log_z(state[late], at(beta, state[late])).double()
+            slots, state = slots[going], state[going]
+            if not len(slots):
+                break
+        log_policy = guide.log_z_sa(state, at(beta, state)).double().log_softmax(1)
+        action = log_policy.argmax(1) if greedy else draw(log_policy.exp(), episodes.generator)
+        log_prior = env.log_prior(state)
+        surprise = (-log_policy if log_prior is None else log_prior - log_policy).gather(1, action[:, None])[:, 0]
+        state, reward, done, truncated = episodes.step(slots, state, action)
+        total_reward[slots] += reward
+        log_weight[slots] += discount * (beta * reward.double() + ensemble.mu + surprise)
+    return Totals(total_reward, log_weight, tail, ended, cut_off)
+
+
+def sample(guide: Guide, n: int, beta: float, generator: Generator, greedy: bool = False) -> list[Trajectory]:
+    owners, actions, states = [], [], []
+
+    def keep(_: Episodes, slots: Tensor, action: Tensor | None, state: Tensor) -> None:
+        owners.append(slots)
+        actions.append(torch.zeros_like(slots) if action is None else action)
+        states.append(state.int() if state.dtype == torch.long else state)
+
+    totals = play(guide, n, beta, generator, greedy, watch=keep)
+    owner, order = torch.cat(owners).sort(stable=True)
+    lengths = torch.bincount(owner).tolist()
+    paths = zip(torch.cat(states)[order].split(lengths), torch.cat(actions)[order].split(lengths), strict=True)
+    numbers = zip(totals.total_reward.tolist(), totals.log_weight.tolist(), totals.ended.tolist(), strict=True)
+    return [Trajectory(s.numpy(), a[1:].numpy(), *rest) for (s, a), rest in zip(paths, numbers, strict=True)]
+
+
+def film(guide: Guide, beta: float, generator: Generator) -> list[np.ndarray]:
+    """The frames of one greedy episode; none if the environment cannot draw."""
+    frames = []
+
+    def shoot(episodes: Episodes, _: Tensor, __: Tensor | None, state: Tensor) -> None:
+        if len(frames) < MAX_FRAMES and (frame := episodes.frame(state[0])) is not None:
+            frames.append(frame)
+
+    play(guide, 1, beta, generator, greedy=True, watch=shoot)
+    return frames

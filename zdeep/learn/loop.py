@@ -1,0 +1,149 @@
+"""The one training loop: collect, form targets, regress."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zdeep.core.errors import DivergenceError
+from zdeep.learn import ranks
+from zdeep.learn.collect import Collector
+from zdeep.learn.losses import arithmetic_loss, geometric_loss, z_loss
+from zdeep.learn.replay import Replay, Rollout, side_by_side
+from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
+from zdeep.learn.soap import Soap
+from zdeep.learn.targets import Targets, across_episodes, along_episodes, is_arithmetic, one_step, pool
+from zdeep.nets.heads import MixtureHead, Head, StateActionHead, X
+
+WARM_UP_STEPS = 50
+SETTLE_FROM = 0.3
+RUNAWAY_STEPS = 1e6  # log Z worth more steps than this is no sum over episodes that were seen
+DEAD_END_MARGIN = 30.0
+
+
+class Learner:
+    """All that training changes. `state_dict` is enough to carry on bit for bit."""
+
+    def __init__(
+        self, head: Head, learn: LearnSettings, explore: ExploreSettings, optim: OptimSettings, seed: int
+    ) -> None:
+        self.head, self.settings = head, learn
+        stream = np.random.SeedSequence([seed, ranks.index()]).generate_state(1)
+        self.generator = torch.Generator().manual_seed(int(stream[0]))
+        self.collector = Collector(head, int(learn.envs), explore, self.generator)
+        self.replay = Replay(learn.replay)
+        self.optimiser = Soap(head.parameters(), optim)
+        self.loss = z_loss if learn.loss == "z" else arithmetic_loss if is_arithmetic(head) else geometric_loss
+        self.noisy = isinstance(head, StateActionHead) and not head.env.deterministic
+        self.largest_step = 1.0
+        self._forward = ranks.synchronised(head)
+
+    @property
+    def steps(self) -> int:
+        return self.optimiser.steps
+
+    def round(self, progress: float, updates: int) -> dict[str, float]:
+        """Collect once, and take `updates` gradient steps on frozen targets. `progress` runs from 0 to 1."""
+        settings, head = self.settings, self.head
+        head.train()
+        with torch.no_grad():
+            fresh, log_z_sa = self.collector.collect(settings.unroll, progress)
+            rollout, log_z_sa = self._with_replay(fresh, log_z_sa)
+            residuals = one_step(head, rollout, log_z_sa)
+            settling = max(0.0, (progress - SETTLE_FROM) / (1 - SETTLE_FROM)) if self.noisy else 0.0
+            if settings.sweeps and head.beta_range is None and not settling:
+                correction = across_episodes(head, rollout, log_z_sa, residuals, settings.trace, settings.sweeps)
+            else:
+                correction = along_episodes(head, rollout, log_z_sa, residuals, settings.trace)
+            alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1))
+            targets = pool(head, rollout, residuals, correction, alpha)
+            self._follow(fresh, targets)
+        lr = self.optimiser.settings.lr * (1 - progress) ** X.get("dp", 2)
+        loss = torch.zeros(())
+        for rows in self._batches(len(targets.state), updates):
+            state, beta, log_z, weight = (field[rows] for field in targets)
+            batch_loss = (weight * self.loss(self._forward(state, beta), log_z)).sum() / len(state)
+            batch_loss.backward()
+            self.optimiser.step(lr * min(1.0, (self.steps + 1) / WARM_UP_STEPS))
+            loss += batch_loss.detach() / updates
+        head.eval()
+        self._refuse_divergence(loss, targets)
+        return {
+            "train/loss": float(loss),
+            "train/residual_rms": float(residuals.delta.square().mean().sqrt()),
+            "train/residual_mean": float(residuals.delta.mean()),
+            "train/entropy": float(torch.special.entr(log_z_sa.softmax(2)).sum(2).mean()),
+            "train/learning_rate": lr,
+        } | self.collector.finished()
+
+    def _with_replay(self, fresh: Rollout, log_z_sa: Tensor) -> tuple[Rollout, Tensor]:
+        if not (self.settings.replay and self.settings.replayed):
+            return fresh, log_z_sa
+        rollout = fresh
+        if len(self.replay):
+            old = self.replay.sample(math.ceil(self.settings.replayed / self.settings.unroll), self.generator)
+            now = self.head.log_z_sa(old.state.flatten(0, 1), old.beta.flatten()).unflatten(0, old.beta.shape)
+            rollout, log_z_sa = side_by_side(fresh, old), torch.cat([log_z_sa, now], dim=1)
+        self.replay.add(fresh)
+        return rollout, log_z_sa
+
+    def _follow(self, fresh: Rollout, targets: Targets) -> None:
+        """Keep the network's units in step with the data, alike on every rank."""
+        head, env = self.head, self.head.env
+        level = (targets.log_z * targets.weight).sum(1) / targets.weight.sum(1)
+        if (baseline := env.baseline(targets.state, targets.beta)) is not None:
+            level = level - baseline
+        mean, spread = ranks.average(torch.stack([level.mean(), level.std(correction=0)])).tolist()
+        head.trunk.rescale(mean, spread)
+        state, beta = fresh.state.flatten(0, 1), fresh.beta.flatten()
+        if head.observed.raw_features():
+            seen = head.env.split(state)[0][:, 0] if isinstance(head, MixtureHead) else state
+            head.trunk.inputs.observe(head.features(seen, beta).to(head.trunk.scale.device), ranks.average)
+        head.repeats = head.repeats or len(targets.state) < 0.5 * len(state)
+        stuck = fresh.cut & ~fresh.done & ~env.legal(fresh.next_state.flatten(0, 1)).any(1).view_as(fresh.cut)
+        if env.has_model and ranks.average(stuck.any().float()):
+            starts = env.start(len(fresh.beta[0]), self.generator)
+            head.dead_end.copy_(ranks.average(head.log_z(starts, fresh.beta[0]).min()) - DEAD_END_MARGIN)
+        final_reward = env.final_reward(fresh.next_state.flatten(0, 1)) * fresh.done.flatten()
+        largest = (beta * (fresh.reward.flatten().abs() + final_reward.abs())).max()
+        self.largest_step = max(self.largest_step, float(largest) + abs(head.ensemble.mu))
+
+    def _batches(self, n: int, updates: int) -> list[Tensor | slice]:
+        """Passes over the n rows in random order."""
+        size = int(self.settings.batch)
+        if n <= size:
+            return [slice(None)] * updates
+        passes = [torch.randperm(n, generator=self.generator) for _ in range(math.ceil(updates * size / n))]
+        return list(torch.cat(passes).split(size)[:updates])
+
+    def _refuse_divergence(self, loss: Tensor, targets: Targets) -> None:
+        size = float(targets.log_z.abs().max())
+        weights = sum(p.detach().sum().cpu() for p in self.head.parameters())
+        healthy = bool((loss + weights).isfinite()) and size < RUNAWAY_STEPS * self.largest_step
+        if ranks.average(torch.tensor(float(not healthy))):
+            raise DivergenceError(
+                f"training diverged at step {self.steps} (|log Z| reached {size:.3g}, the loss {float(loss):.3g}); "
+                "lower optim.lr or mu, or set gamma below 1"
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        """Every rank must call this."""
+        own = {
+            "generator": self.generator.get_state(),
+            "collector": self.collector.state_dict(),
+            "replay": self.replay.state_dict(),
+            "largest_step": self.largest_step,
+            "repeats": self.head.repeats,
+        }
+        return {"optimiser": self.optimiser.state_dict(), "ranks": ranks.gather(own)}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.optimiser.load_state_dict(saved["optimiser"])
+        if ranks.index() < len(saved["ranks"]):  # a rank that is new to the run begins with its own fresh episodes
+            own = saved["ranks"][ranks.index()]
+            self.collector.load_state_dict(own["collector"])
+            self.replay.load_state_dict(own["replay"])
+            self.generator.set_state(own["generator"])
+            self.largest_step, self.head.repeats = own["largest_step"], own["repeats"]

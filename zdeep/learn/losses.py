@@ -1,0 +1,26 @@
+"""Per-sample losses between a predicted log Z and a frozen target."""
+
+from torch import Tensor
+
+STEEPEST = 10.0  # nats; beyond this an exponential goes on as a straight line, so that float32 holds its square
+
+
+def geometric_loss(log_z: Tensor, target: Tensor) -> Tensor:
+    """Its gradient step is geometric interpolation (Rahme & Adams, Eq. 22); its minimum is the mean of the logs."""
+    return 0.5 * (target - log_z).square()
+
+
+def arithmetic_loss(log_z: Tensor, target: Tensor) -> Tensor:
+    """e^u - u - 1. Its minimum is the log of the mean Z, as for Todorov's Z-learning (Eq. 17)."""
+    u = target - log_z
+    return _exp(u) - u - 1
+
+
+def z_loss(log_z: Tensor, target: Tensor) -> Tensor:
+    """The paper's Delta (section 3.2), on Z itself. States far below the largest Z get no gradient."""
+    return (_exp(target) - _exp(log_z)).square()
+
+
+def _exp(u: Tensor) -> Tensor:
+    bounded = u.clamp(max=STEEPEST)
+    return bounded.exp() * (1 + u - bounded)

@@ -1,0 +1,46 @@
+"""One run over several processes, as `torchrun` starts them. With one process each of these does nothing."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, distributed, nn
+
+
+def join() -> None:
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not distributed.is_initialized():
+        distributed.init_process_group("gloo")  # gloo takes CPU and GPU tensors alike
+
+
+def leave() -> None:
+    if count() > 1:
+        distributed.destroy_process_group()
+
+
+def count() -> int:
+    return distributed.get_world_size() if distributed.is_available() and distributed.is_initialized() else 1
+
+
+def index() -> int:
+    return distributed.get_rank() if count() > 1 else 0
+
+
+def average(values: Tensor) -> Tensor:
+    if count() > 1:
+        distributed.all_reduce(values := values / count())
+    return values
+
+
+def gather(item: Any) -> list[Any]:
+    """Every rank's item, on every rank."""
+    items = [item] * count()
+    if count() > 1:
+        distributed.all_gather_object(items, item)
+    return items
+
+
+def synchronised(module: nn.Module) -> nn.Module:
+    """The module to call where gradients are to be averaged over the ranks."""
+    if count() == 1:
+        return module
+    return torch.nn.parallel.DistributedDataParallel(module, broadcast_buffers=False)

@@ -1,0 +1,77 @@
+"""The network proper: features in, a level and some offsets out, all in nats."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from zdeep.core.schema import Count, Settings
+from zdeep.envs.spaces import Leaf
+from zdeep.nets.inputs import Inputs
+
+
+class NetSettings(Settings):
+    width: Count
+    depth: Count
+    residual: bool
+    precision: Literal["float32", "bfloat16", "auto"]
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Without matrix units for it, bfloat16 is slower than float32."""
+    return torch.cuda.is_bf16_supported() if device.type == "cuda" else torch.cpu._is_amx_tile_supported()
+
+
+class Trunk(nn.Module):
+    """Column 0 of the output is the level; `n_offsets` more follow.
+
+    log Z spans hundreds of nats but must be right to a hundredth, so the last layer works in units that follow the
+    targets' mean and spread (van Hasselt et al., 2016). Only the trunk lives on the device: it takes and returns CPU
+    tensors.
+    """
+
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(self, raw: list[Leaf], n_features: int, n_offsets: int, settings: NetSettings) -> None:
+        super().__init__()
+        self.residual, self.bfloat16 = settings.residual, False
+        self.inputs = Inputs(raw, n_features)
+        fan_in = [self.inputs.width] + [settings.width] * (settings.depth - 1)
+        self.layers = nn.ModuleList(nn.Linear(n, settings.width) for n in fan_in)
+        self.last = nn.Linear(settings.width, 1 + n_offsets)
+        with torch.no_grad():
+            self.last.weight.mul_(0.01)
+            self.last.bias.zero_()
+        self.register_buffer("shift", torch.zeros(1 + n_offsets))
+        self.register_buffer("scale", torch.ones(1 + n_offsets))
+
+    def forward(self, features: Tensor) -> Tensor:
+        x = self.inputs(features.to(self.scale.device))
+        if self.bfloat16 and self.training:
+            with torch.autocast(x.device.type, torch.bfloat16):
+                x = self._hidden(x).float()
+        else:
+            x = self._hidden(x)
+        return torch.addcmul(self.shift, self.last(x), self.scale).cpu()
+
+    def _hidden(self, x: Tensor) -> Tensor:
+        for i, layer in enumerate(self.layers):
+            y = layer(x)
+            y = functional.silu(functional.layer_norm(y, y.shape[1:]))
+            x = x + y if self.residual and i else y
+        return x
+
+    @torch.no_grad()
+    def rescale(self, mean: float, spread: float) -> None:
+        """Move the units towards targets with this mean and spread, leaving every output as it is."""
+        shift, scale = self.shift.clone(), self.scale.clone()
+        shift[0] += 0.1 * (mean - shift[0])
+        scale[0] += 0.1 * (max(spread * X.get("ls", 1), 1.0) - scale[0])
+        scale[1:] = scale[0] ** X.get("pow", 0.75)
+        self.last.weight.mul_((self.scale / scale)[:, None])
+        self.last.bias.copy_((self.last.bias * self.scale + self.shift - shift) / scale)
+        self.shift.copy_(shift)
+        self.scale.copy_(scale)
+X = {}

@@ -1,0 +1,74 @@
+"""What a person sees on the terminal."""
+
+import shlex
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+
+class Progress:
+    """A bar on a terminal; elsewhere a plain line at each tenth."""
+
+    def __init__(self, done: float) -> None:
+        layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        self.bar = tqdm(total=1.0, initial=done, bar_format=layout, leave=False, disable=not sys.stderr.isatty())
+        self.tenths, self.status = int(10 * done), ""
+
+    def update(self, progress: float, step: int, seconds: float) -> None:
+        self.bar.set_postfix_str(f"step {step}, {self.status}", refresh=False)
+        self.bar.update(max(0.0, progress - self.bar.n - 1e-9))
+        if self.bar.disable and int(10 * progress) > self.tenths:
+            self.tenths = int(10 * progress)
+            print(f"{progress:4.0%}  step {step}  {seconds:.0f} s  {self.status}", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        self.bar.close()
+
+
+def status(scalars: Mapping[str, Any]) -> str:
+    """The best measures of the error that there are at the moment."""
+    layouts = {
+        "oracle/rmse": "RMSE {:.3g}",
+        "oracle/greedy_success": "solved {:.1%}",
+        "oracle/log_z_error": "log Z off by {:+.3g}",
+        "estimate/ess": "ESS {:.2f}",
+        "train/return": "return {:.4g}",
+        "train/residual_rms": "residual {:.2g}",
+    }
+    return ", ".join([layout.format(scalars[tag]) for tag, layout in layouts.items() if scalars.get(tag) is not None][:2])
+
+
+def grade_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    oracle, estimate, earned = (summary.get(part) or {} for part in ("oracle", "estimate", "earned"))
+    lines, log_z = [], summary["log_z"]
+    if log_z is not None:
+        exact = oracle.get("log_z")
+        versus = "" if exact is None else f", {exact:.4f} exact, off by {log_z - exact:+.2g}"
+        lines.append(("log Z", f"{log_z:.4f} learned{versus}"))
+    if oracle.get("rmse") is not None:
+        spread = f"RMSE {oracle['rmse']:.2g} nats over {oracle['states']:,} states, at most {oracle['max_error']:.2g}"
+        lines.append(("error", spread))
+    if (solved := oracle.get("greedy_success")) is not None:
+        count = f"{round(solved * oracle['states']):,} of {oracle['states']:,}"
+        lines.append(("solved", f"{int(1000 * solved) / 10:g}%: the greedy policy ends the episode from {count} states"))
+    if estimate.get("log_z") is not None:
+        spread = f"{estimate['log_z']:.4f} +- {estimate['stderr'] or 0:.2g}, ESS {estimate['ess']:.3f}"
+        lines.append(("estimate", f"{spread}, from {estimate['n']:,} episodes"))
+    elif estimate.get("lower_bound") is not None:
+        lines.append(("estimate", f"{estimate['lower_bound']:.4f} estimates a lower bound on log Z"))
+    if earned.get("log_z") is not None:
+        lines.append(("earned", f"{earned['log_z']:.4f} +- {earned['stderr'] or 0:.2g} by the policy, against that log Z"))
+    if summary.get("return") is not None:
+        lines.append(("return", f"{summary['return']:.6g} for the greedy policy"))
+    return lines
+
+
+def folder_lines(folder: Path) -> list[tuple[str, str]]:
+    return [("run", str(folder)), ("view", f"tensorboard --logdir {shlex.quote(str(folder))}")]
+
+
+def show(lines: list[tuple[str, str]]) -> None:
+    print("\n".join(f"{label:<9} {text}" for label, text in lines), flush=True)

@@ -1,0 +1,108 @@
+"""A run's folder: one writer at a time, and no file ever half written."""
+
+import io
+import json
+import math
+import os
+import pickle
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import filelock
+import torch
+import yaml
+
+from zdeep.core.errors import InputError, ZDeepError
+
+FORMAT = 1
+CHECKPOINT, SUMMARY, CONFIG = "checkpoint.pt", "summary.json", "config.yaml"
+PARTS = {"config": dict, "env": dict, "weights": dict, "summary": dict}
+
+
+class RunFolder:
+    """Holds the folder's lock while open. The system frees the lock if the process is killed."""
+
+    def __init__(self, path: Path, fresh: bool) -> None:
+        self.path, self.fresh = path, fresh
+        self._lock = filelock.FileLock(path / ".lock", timeout=0)
+
+    def __enter__(self) -> Self:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"another process is writing to {self.path}; wait for it, or choose another folder") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
+        if self.fresh and any((self.path / name).exists() for name in (CHECKPOINT, SUMMARY, CONFIG)):
+            self._lock.release()
+            raise InputError(f"{self.path} already holds a run; choose another folder, or carry on with resume=")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def write_checkpoint(self, contents: Mapping[str, Any]) -> None:
+        buffer = io.BytesIO()
+        torch.save({"zdeep": True, "format": FORMAT, **contents}, buffer)
+        write_whole(self.path / CHECKPOINT, buffer.getbuffer())
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        write_json(self.path / SUMMARY, summary)
+
+    def write_config(self, config: Mapping[str, Any]) -> None:
+        write_whole(self.path / CONFIG, yaml.safe_dump(dict(config), sort_keys=False).encode())
+
+
+def write_whole(path: Path, data: bytes | memoryview) -> None:
+    """Either `path` gets all of `data`, or it keeps what it had."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise ZDeepError(f"cannot write {path}: {error.strerror}; what was saved before is intact") from None
+
+
+def write_json(path: Path, values: Mapping[str, Any]) -> None:
+    write_whole(path, json.dumps(strict(values), indent=2, allow_nan=False).encode() + b"\n")
+
+
+def strict(value: Any) -> Any:
+    """NaN and the infinities as None, which JSON can hold."""
+    if isinstance(value, Mapping):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def read_checkpoint(run: Path) -> dict[str, Any]:
+    """From a run folder or the file itself. Reads tensors and plain data only, so nothing in the file is executed."""
+    path = run / CHECKPOINT if run.is_dir() else run
+    if not path.is_file():
+        raise InputError(f"{run} is not a run folder: there is no {CHECKPOINT}")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch does not look at the checksums
+                raise zipfile.BadZipFile
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise InputError(f"{path} is not a zdeep checkpoint: it holds Python objects, which are never loaded") from None
+    except (zipfile.BadZipFile, RuntimeError, EOFError, OSError, ValueError):
+        raise InputError(f"{path} is truncated, damaged or not a checkpoint; copy it again from its source") from None
+    if not isinstance(contents, dict) or "zdeep" not in contents or not isinstance(contents.get("format"), int):
+        raise InputError(f"{path} is not a zdeep checkpoint")
+    if contents["format"] > FORMAT:
+        raise InputError(f"{path} has format {contents['format']}, and this zdeep reads up to {FORMAT}; upgrade zdeep")
+    if missing := [part for part, kind in PARTS.items() if not isinstance(contents.get(part), kind)]:
+        raise InputError(f"{path} is damaged: it has no {missing[0]}")
+    return contents

@@ -1,0 +1,96 @@
+"""Follows a run: the progress bar, and TensorBoard if there is a folder."""
+
+import io
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from zdeep.record.console import Progress, status
+from zdeep.record.examiner import Examiner
+from zdeep.record.folder import write_whole
+
+SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY = 0.005, 0.025, 0.1  # shares of the run
+LOOKING_SHARE = 0.1  # of the time, at most, for each of grading and drawing
+
+
+class _Pace:
+    """Says yes at each step of progress, unless the time that it has cost is over its share."""
+
+    def __init__(self, every: float, progress: float) -> None:
+        self.every, self.last, self.spent, self.began = every, progress, 0.0, time.perf_counter()
+
+    def due(self, progress: float) -> bool:
+        affordable = self.spent <= LOOKING_SHARE * (time.perf_counter() - self.began)
+        return affordable and int(progress / self.every) > int(self.last / self.every)
+
+    def done(self, progress: float, since: float) -> None:
+        self.last, self.spent = progress, self.spent + time.perf_counter() - since
+
+
+class Monitor:
+    def __init__(
+        self, examiner: Examiner, folder: Path | None, config: Mapping[str, Any], step: int, progress: float, verbose: bool
+    ) -> None:
+        self.examiner, self.folder, self.board = examiner, folder, None
+        if folder:
+            from zdeep.record.board import Board  # slow to import
+
+            self.board = Board(folder, config, step)
+        self.bar = Progress(progress) if verbose else None
+        self.scalars, self.grades, self.pictures = (_Pace(n, progress) for n in (SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY))
+        self.latest: dict[str, Any] = {}
+        self.peak_memory = 0
+        self._process = psutil.Process()
+
+    def after_round(self, metrics: Mapping[str, float], step: int, progress: float, seconds: float) -> None:
+        self.latest |= metrics
+        if self.scalars.due(progress) or progress >= 1:
+            began = time.perf_counter()
+            self.peak_memory = max(self.peak_memory, memory := self._process.memory_info().rss)
+            self._log({**metrics, "speed/memory_mb": memory / 2**20}, step)
+            self.scalars.done(progress, began)
+        if progress < 1 and (self.board or self.bar) and self.grades.due(progress):
+            began = time.perf_counter()
+            self._log(tagged(self.examiner.by_oracle(quick=True)), step)
+            self.grades.done(progress, began)
+        if progress < 1 and self.board and self.pictures.due(progress):
+            began = time.perf_counter()
+            self._log(tagged(self.examiner.by_playing(samples=256, episodes=8)), step)
+            for name, figure in self.examiner.figures().items():
+                self.board.figure(name, figure, step)
+            self.pictures.done(progress, began)
+        if self.bar:
+            self.bar.status = status(self.latest)
+            self.bar.update(progress, step, seconds)
+
+    def finish(self, grade: Mapping[str, Any], step: int) -> None:
+        self._log(tagged(grade), step)
+        if self.board and self.folder:
+            for name, figure in self.examiner.figures().items():
+                self.board.figure(name, figure, step)
+                figure.savefig(png := io.BytesIO())
+                write_whole(self.folder / f"{name}.png", png.getvalue())
+        self.peak_memory = max(self.peak_memory, self._process.memory_info().rss)
+
+    def close(self) -> None:
+        for part in (self.bar, self.board):
+            if part:
+                part.close()
+
+    def _log(self, scalars: Mapping[str, Any], step: int) -> None:
+        self.latest |= scalars
+        if self.board:
+            self.board.scalars(scalars, step)
+
+
+def tagged(grade: Mapping[str, Any]) -> dict[str, Any]:
+    """Parts of a summary under their TensorBoard names."""
+    scalars = {f"eval/{name}": grade[name] for name in ("log_z", "return") if name in grade}
+    for part in ("oracle", "estimate", "earned"):
+        scalars |= {f"{part}/{k}": v for k, v in (grade.get(part) or {}).items() if k not in ("states", "n")}
+    if grade.get("oracle"):
+        scalars["oracle/log_z_error"] = grade["log_z"] - grade["oracle"]["log_z"]
+    return scalars
