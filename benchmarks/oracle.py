@@ -1,6 +1,6 @@
 """The exact solver: published answers, speed beside other solvers, hard cases and scale.
 
-Usage: python benchmarks/oracle.py [published] [speed] [hard] [scale]
+Usage: python benchmarks/oracle.py [published] [graphs] [speed] [hard] [scale]
 """
 
 import math
@@ -77,11 +77,18 @@ def published() -> None:
     what = "8-puzzle: states at each distance under optimal(), against OEIS A089473"
     record(what, f"{sum(found):,} states at {len(found)} distances", "equal counts", found == counts)
 
+
+def graphs() -> None:
+    if (data := data_folder()) is None:
+        return
     for path in sorted((data / "graphs").glob("*.txt")):
-        solution = solve(read_graph(path, goal=1))
+        hub = int(np.bincount(np.loadtxt(path, dtype=int)[:, 1]).argmax())
+        solution = solve(read_graph(path, goal=hub))
         dead = int(np.isinf(solution.log_z).sum())
         measured = f"{solution.mdp.n_states:,} nodes, {dead:,} cannot reach the goal, error bound {solution.error:.0e}"
-        record(f"SNAP {path.stem}: read, and solved for node 1", measured, "solves", solution.error <= 1e-9)
+        record(
+            f"SNAP {path.stem}: read, and solved for the most common target", measured, "solves", solution.error <= 1e-9
+        )
 
 
 def dense_tables(mdp: TabularMDP) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +203,7 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (published, speed, hard, scale)}
+    sections = {section.__name__: section for section in (published, graphs, speed, hard, scale)}
     if set(sys.argv[1:]) - set(sections):
         sys.exit(__doc__)
     solve(maze(size=101, slip=0.2))  # loads the compiled code

@@ -94,10 +94,11 @@ def test_bad_graphs_are_refused(write, text, settings, cause):
 @pytest.mark.parametrize(("name", "directed", "nodes"), [("as20000102", False, 6474), ("p2p-Gnutella08", True, 6301)])
 def test_snap_graphs(data, name, directed, nodes):
     path = data / "graphs" / f"{name}.txt"
-    mdp, (source, target) = read_graph(path, 1), np.loadtxt(path, dtype=np.int32).T
+    mdp, (source, target) = read_graph(path, 3), np.loadtxt(path, dtype=np.int32).T
     backwards = sparse.csr_array(
         (np.ones(len(source)), (target, source)), shape=(max(source.max(), target.max()) + 1,) * 2
     )
-    hops = shortest_path(backwards, directed=directed, unweighted=True, indices=1)[list(map(int, mdp.state_labels))]
+    hops = shortest_path(backwards, directed=directed, unweighted=True, indices=3)[list(map(int, mdp.state_labels))]
     assert mdp.n_states == nodes and (optimal(mdp).value == -hops).all()
+    assert np.isfinite(hops).sum() > 2000
     assert (np.isfinite(solve(mdp).log_z) == np.isfinite(hops)).all()

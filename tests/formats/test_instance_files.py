@@ -17,6 +17,7 @@ STARTS = "1 0 2 3\n2 1 0 3\n"
         "J,j,i\n1.5,1,0\n-1,2,3\n0.25,2,0\n2,3,1\n",
         "I,J,Coupling\n" + BONDS.replace(" ", ","),
         "i j j\n" + BONDS,
+        "I J j\n" + BONDS,
         BONDS + "1 0 1.5\n",
         BONDS.replace("3 2", "3.0e+00 2.0e+00"),
     ],

@@ -62,7 +62,7 @@ def _positions(cells: Sequence[str], names: Names) -> list[tuple[str, int]]:
     pairs = [(known[key], i) for i, cell in enumerate(cells) if (key := _key(cell)) in known]
     for name in names:  # of two headings that differ by case alone, as in "i j J", the capital or else the later
         if name.isupper() and len(twins := [i for other, i in pairs if other == name.lower()]) == 2:
-            capital = max(twins, key=lambda i: (cells[i] == name, i))
+            capital = max(twins, key=lambda i: (cells[i] == name and set(names) <= set(cells), i))
             pairs = [(name if i == capital else other, i) for other, i in pairs]
     return pairs
 
