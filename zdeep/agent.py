@@ -21,7 +21,7 @@ from zdeep.infer.guide import Guide, at
 from zdeep.infer.sample import Trajectory, sample
 from zdeep.infer.search import search
 from zdeep.nets.export import export
-from zdeep.nets.heads import ILLEGAL, MixtureHead, Head, ProductHead
+from zdeep.nets.heads import ILLEGAL, Head, MixtureHead, ProductHead
 from zdeep.record.folder import RunFolder
 
 PathLike = str | os.PathLike[str]
@@ -35,8 +35,10 @@ class Agent:
     is a horizon; `action_mask`, if the environment's masks cannot be told from its observations.
     """
 
-    def __init__(self, head: Head, env: Env, config: TrainConfig, summary: dict[str, Any]) -> None:
-        self.env, self.summary = env, summary
+    def __init__(
+        self, head: Head, env: Env, config: TrainConfig, summary: dict[str, Any], parts: tuple["Agent", ...] = ()
+    ) -> None:
+        self.env, self.summary, self._parts = env, summary, parts
         self._head, self._config = head.eval(), config
         self._generator = torch.Generator().manual_seed(config.seed)
 
@@ -71,7 +73,8 @@ class Agent:
         **context: Any,
     ) -> tuple[np.ndarray, None]:
         """The greedy or a sampled action, with the signature that Stable-Baselines3's evaluators call."""
-        policy = torch.from_numpy(self.policy(observation, **{"action_mask": action_masks} | context))
+        context.setdefault("action_mask", action_masks)
+        policy = torch.from_numpy(self.policy(observation, **context))
         rows = policy.reshape(-1, policy.shape[-1])
         action = rows.argmax(1) if deterministic else draw(rows, self._generator)
         return (action + self.env.first_action).reshape(policy.shape[:-1]).numpy()[()], None
@@ -121,7 +124,8 @@ class Agent:
     def _contents(self) -> dict[str, Any]:
         weights = {name: tensor.cpu() for name, tensor in self._head.state_dict().items()}
         config = self._config.model_dump(mode="json")
-        return {"config": config, "env": describe(self.env), "weights": weights, "summary": self.summary}
+        contents = {"config": config, "env": describe(self.env), "weights": weights, "summary": self.summary}
+        return contents | {"parts": [part._contents() for part in self._parts]}
 
     def _ask(self, function: Any, obs: Any, beta: float | None, **context: Any) -> np.ndarray:
         state, single = self._states(obs, **context)

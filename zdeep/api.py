@@ -13,6 +13,7 @@ from zdeep.build import build_env, build_head
 from zdeep.config import GROUPS, TrainConfig, defaults, override, presets, validate
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
+from zdeep.core.schema import dotted
 from zdeep.envs.base import Env
 from zdeep.envs.check import check_env
 from zdeep.envs.from_gym import from_factory, from_instance
@@ -20,7 +21,7 @@ from zdeep.envs.registry import name_of, restore
 from zdeep.envs.table import Table
 from zdeep.envs.to_gym import GymView
 from zdeep.learn import ranks
-from zdeep.core.schema import dotted
+from zdeep.nets.heads import SumHead
 from zdeep.record.folder import RunFolder, read_checkpoint
 from zdeep.run import Run
 
@@ -28,7 +29,7 @@ CHANGEABLE = ("steps", "minutes", "threads", "device", "checkpoint_every", "grad
 
 
 def fit(env: Any = None, *, run_dir: PathLike | None = None, verbose: bool = True, **keys: Any) -> Agent:
-    """Train on a preset's name, a Gymnasium id, environment or function that makes one, a `zdeep.Env` or a `TabularMDP`.
+    """Train on a preset's name, a Gymnasium id, environment or factory, a `zdeep.Env` or a `TabularMDP`.
 
     `keys` are the config keys of `zdeep.train`: `beta=2`, `learn={"envs": 64}`, `**{"env.size": 41}`, `net="large"`.
     With `run_dir` the run folder is written there. With `resume=folder` that run carries on, and `env` is needed only
@@ -56,23 +57,29 @@ def fit(env: Any = None, *, run_dir: PathLike | None = None, verbose: bool = Tru
 
 
 def load(run: PathLike, env: Any = None, trust: bool = False) -> Agent:
-    """The agent of a run folder. Nothing in the folder is executed, unless `trust` lets it import a module that it names.
+    """The agent of a run folder. Nothing in it is executed, unless `trust` lets it import a module that it names.
 
     `env` is needed only where the run was trained on your own code.
     """
-    saved = read_checkpoint(Path(run))
-    config, env = _reopen(saved, {}, env, trust)
     with _fitting(run):
-        head = build_head(config, env)
-        head.load_state_dict(saved["weights"])
-    return Agent(head, env, config, saved["summary"])
+        return _agent(read_checkpoint(Path(run)), env, trust)
+
+
+def _agent(saved: dict[str, Any], env: Any, trust: bool) -> Agent:
+    config, env = _reopen(saved, {}, env, trust)
+    parts = tuple(_agent(part, None, False) for part in saved["parts"])  # of a composed agent
+    head = SumHead([part._head for part in parts], torch.zeros(len(parts)), env) if parts else build_head(config, env)
+    head.load_state_dict(saved["weights"])
+    return Agent(head, env, config, saved["summary"], parts)
 
 
 def as_env(env: Any, action_mask: bool = True, starts: Any = "anywhere") -> Env:
     if isinstance(env, TabularMDP):
         return Table(env, starts)
     if isinstance(env, gymnasium.Env):
-        if isinstance(env.unwrapped, GymView) and (env is env.unwrapped or not (env.spec is None or env.spec.additional_wrappers)):
+        if isinstance(env.unwrapped, GymView) and (
+            env is env.unwrapped or not (env.spec is None or env.spec.additional_wrappers)
+        ):
             return env.unwrapped.native
         return from_instance(env, action_mask)
     if isinstance(env, Env):
@@ -117,10 +124,11 @@ def resume(changes: Mapping[str, Any], env: Any, verbose: bool) -> Agent:
 
 def _reopen(saved: dict[str, Any], changes: Mapping[str, Any], env: Any, trust: bool) -> tuple[TrainConfig, Env]:
     config = validate(TrainConfig, override(saved["config"], {**changes, "resume": None, "trust": False}))
-    if env is not None and not isinstance(env, str):
-        return config, as_env(env, action_mask=saved["env"]["arguments"].get("masked", True))
-    if isinstance(env, str) and env not in presets():
-        trust, saved["env"]["arguments"]["source"] = True, {"id": env, "kwargs": config.env.get("kwargs") or {}}
+    if isinstance(env, str):
+        raise InputError("the run knows its own environment; leave env out, or give an instance of your own")
+    if env is not None:
+        arguments = saved["env"]["arguments"]
+        return config, as_env(env, arguments.get("masked", True), arguments.get("starts", "anywhere"))
     with _fitting("the checkpoint"):
         return config, restore(saved["env"], config.env, trust, needs_model=config.head != "state_action")
 

@@ -13,8 +13,8 @@ from zdeep.envs.beliefs import Beliefs
 from zdeep.envs.registry import make_env
 from zdeep.envs.wrappers import Horizon, Prior
 from zdeep.learn import ranks
-from zdeep.nets.heads import MixtureHead, Head, StateActionHead, StateHead
-from zdeep.nets.trunk import has_fast_bfloat16
+from zdeep.nets.heads import Head, MixtureHead, StateActionHead, StateHead
+from zdeep.nets.trunk import Trunk, has_fast_bfloat16
 
 
 def build_env(config: ProblemConfig) -> Env:
@@ -36,7 +36,10 @@ def resolve_mu(env: Env, config: ProblemConfig, beta: float, acyclic: bool) -> f
     if largest is None and not acyclic and config.gamma == 1:
         largest = _largest_step_reward(env)
     n_actions = env.n_actions if config.prior is None else 1  # a prior's weights already sum to 1
-    return auto_mu(n_actions=n_actions, acyclic=acyclic, beta=beta, gamma=config.gamma, max_step_reward=largest or 0.0) + 0.0
+    return (
+        auto_mu(n_actions=n_actions, acyclic=acyclic, beta=beta, gamma=config.gamma, max_step_reward=largest or 0.0)
+        + 0.0
+    )
 
 
 def _largest_step_reward(env: Env) -> float:
@@ -83,7 +86,9 @@ def build_head(config: TrainConfig, env: Env) -> Head:
     assert config.mu != "auto"
     ensemble = Ensemble(config.beta, config.mu, config.gamma, config.horizon, config.backup)
     env.adapt(ensemble)
-    example = torch.zeros(1, sum(leaf.width for leaf in env.leaves), dtype=torch.long if env.discrete else torch.float32)
+    example = torch.zeros(
+        1, sum(leaf.width for leaf in env.leaves), dtype=torch.long if env.discrete else torch.float32
+    )
     env = with_prior(env, config)
     if config.horizon:
         env = Horizon(env, config.horizon)
@@ -99,12 +104,15 @@ def build_head(config: TrainConfig, env: Env) -> Head:
 
 def place(head: Head, config: TrainConfig) -> None:
     """Move the trunk to its device, and settle its precision there."""
-    name = config.device
+    name, trunks = config.device, [module for module in head.modules() if isinstance(module, Trunk)]
     if name == "auto":
         name = f"cuda:{ranks.index() % torch.cuda.device_count()}" if torch.cuda.is_available() else "cpu"
     try:
-        head.trunk.to(device := torch.device(name))
+        device = torch.device(name)
+        for trunk in trunks:
+            trunk.to(device)
     except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(f"device={name} cannot be used ({str(error).splitlines()[0]:.100}); try device=cpu") from None
     precision = config.net.precision
-    head.trunk.bfloat16 = precision == "bfloat16" or (precision == "auto" and has_fast_bfloat16(device))
+    for trunk in trunks:
+        trunk.halved = precision == "bfloat16" or (precision == "auto" and has_fast_bfloat16(device))

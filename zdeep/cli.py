@@ -27,7 +27,9 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> Non
     if {"-h", "--help"} & set(sys.argv[1:]):
         print((usage or "").strip())
         return
-    sweep = bool({"-m", "--multirun"} & set(sys.argv)) or any(a.startswith("experiment=") for a in sys.argv)
+    sweep = bool({"-m", "--multirun"} & set(sys.argv)) or any(
+        a.startswith(("experiment=", "cluster=")) for a in sys.argv
+    )
     sys.argv[1:] = [_as_hydra_reads_it(argument, sweep) for argument in sys.argv[1:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print
     try:
@@ -47,16 +49,36 @@ def job() -> Iterator[Path]:
     """One job, maybe in a worker process: gives its folder, and removes that again if nothing was written to it."""
     folder = Path(HydraConfig.get().runtime.output_dir)
     shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
-    with warnings.catch_warnings():
-        show_others = warnings.showwarning
-        warnings.showwarning = lambda message, category, *rest: (
-            tqdm.write(f"warning: {message}", sys.stderr) if category is ZDeepWarning else show_others(message, category, *rest)
-        )
-        try:
+    try:
+        with plainly():
             yield shown
-        finally:
-            with contextlib.suppress(OSError):
-                folder.rmdir()
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+
+@contextlib.contextmanager
+def plainly() -> Iterator[None]:
+    """Show warnings without their source lines, and errors without Hydra's preamble.
+
+    In a sweep errors go on up, since exiting would end the other jobs too.
+    """
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+        if category is ZDeepWarning:
+            tqdm.write(f"warning: {message}", sys.stderr)
+        else:
+            show_others(message, category, *rest)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            yield
+        except (ZDeepError, OSError) as error:
+            if in_sweep():
+                raise
+            sys.exit(f"error: {describe(error)}")
 
 
 def in_sweep() -> bool:
@@ -76,7 +98,9 @@ def describe(error: BaseException) -> str:
     if found := re.match(r"Could not override '([^']*)'", text):
         key, node = found[1], getattr(error.__cause__, "parent_node", None)
         near = difflib.get_close_matches(key.rpartition(".")[2], [str(k) for k in node or []], n=1)
-        return f"{key}: no such setting" + (f"; did you mean {key.rpartition('.')[0]}.{near[0]}?".replace(" .", " ") if near else "")
+        return f"{key}: no such setting" + (
+            f"; did you mean {key.rpartition('.')[0]}.{near[0]}?".replace(" .", " ") if near else ""
+        )
     if bad := getattr(error, "override", None):
         return f"cannot read {bad!r}; write key=value, and quote a value with special characters: 'key=\"a (b)\"'"
     return " ".join(text.split())

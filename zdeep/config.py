@@ -4,6 +4,7 @@ import functools
 import secrets
 import time
 from collections.abc import Mapping
+from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -16,6 +17,7 @@ from pydantic import Field, ValidationError, model_validator
 from zdeep.core.ensemble import Backup
 from zdeep.core.errors import InputError
 from zdeep.core.schema import Count, Natural, NonNegative, Positive, Settings, explain
+from zdeep.exact.solver import Method
 from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
 from zdeep.nets.trunk import NetSettings
 
@@ -81,6 +83,37 @@ class TrainConfig(ProblemConfig):
         return self
 
 
+class SolveConfig(ProblemConfig):
+    method: Literal["z", "optimal", "path_programming", "ground_state"]
+    solver: Method
+    tol: Positive
+    betas: Annotated[list[NonNegative], Field(min_length=1)] | None
+    paths: Natural
+
+
+class SearchSettings(Settings):
+    width: Count
+
+
+class EvaluateConfig(Settings):
+    run: Path
+    out: Path | None
+    trust: bool
+    beta: NonNegative | None
+    seed: Natural
+    episodes: Annotated[int, Field(ge=2)]
+    samples: Natural
+    write_samples: Natural
+    starts: Path | None
+    search: SearchSettings
+
+
+class ReportConfig(Settings):
+    runs: Path
+    out: Path | None
+    x: str
+
+
 def validate(schema: type[Schema], values: Mapping[str, Any]) -> Schema:
     try:
         return schema.model_validate(values)
@@ -94,8 +127,6 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 @functools.cache
 def presets() -> list[str]:
-    from importlib.resources import files
-
     return sorted(file.name.removesuffix(".yaml") for file in (files(CONF) / "env").iterdir())
 
 

@@ -72,7 +72,7 @@ class Run:
             self._save(folder, "running")
             if folder:
                 folder.write_config(config)
-            monitor = Monitor(self.examiner, path, config, self.learner.steps, self.progress, verbose)
+            monitor = Monitor(self.examiner, folder, config, self.learner.steps, self.progress, verbose)
             try:
                 with contextlib.closing(monitor):
                     self._loop(folder, monitor)
@@ -122,7 +122,9 @@ class Run:
             if (found := self.examiner.last_estimate) and found.doubt and not ranks.index():
                 warnings.warn(found.doubt, ZDeepWarning, stacklevel=2)
             if not self.learner.collector.counts["ended"] and self.config.gamma < 1:
-                message = "no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed"
+                message = (
+                    "no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed"
+                )
                 warnings.warn(message, ZDeepWarning, stacklevel=2)
         grade["peak_memory_mb"] = monitor.peak_memory / 2**20
         self._save(folder, "finished" if self.progress >= 1 else "interrupted", grade)

@@ -50,7 +50,7 @@ class TabularMDP:
     def dense(self, per_choice: NDArray[np.float64], illegal: float) -> NDArray[np.float64]:
         """Spread an array [C] over a table [S, A]."""
         check_entries(self.n_states * self.n_actions, "a table of states by actions", "use the choice_ arrays")
-        table = np.full((self.n_states, self.n_actions), illegal)
+        table = np.full((self.n_states, self.n_actions), illegal, dtype=np.float64)
         table[owners(self.state_ptr), self.action] = per_choice
         return table
 

@@ -40,7 +40,7 @@ def explain(error: ValidationError, prefix: str = "") -> InputError:
         reason = found["msg"].removeprefix("Value error, ").removeprefix("Input ")
         if found["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
             reason = "no such setting"
-        elif found["type"].startswith("missing") and isinstance(found["loc"][-1], str):
+        elif found["type"] == "missing_argument" or (found["type"] == "path_type" and found["input"] is None):
             reason = "must be given"
         elif path:
             key += f"={found['input']!r:.60}"

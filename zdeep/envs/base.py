@@ -93,6 +93,10 @@ class Env:
         """The network's input [B, F]."""
         return self._features(state)
 
+    def action_order(self, state: Tensor) -> Tensor | None:
+        """[B, A]: which output of the network is each action's, where `features` views states up to a symmetry."""
+        return None
+
     def baseline(self, state: Tensor, beta: Tensor) -> Tensor | None:
         """A cheap guess [B] at log Z. The network learns the rest."""
         return None

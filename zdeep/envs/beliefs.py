@@ -84,7 +84,9 @@ class Beliefs(Env):
             part.unflatten(0, (-1, self.support)).transpose(1, 2).flatten(0, 1).flatten(1, 2)
             for part in self.env.outcomes(states.flatten(0, 1))
         )  # [B A, M K, ...]
-        mass = (prob.unflatten(1, (self.support, -1)) * weights.repeat_interleave(self.n_actions, 0)[..., None]).flatten(1)
+        mass = (
+            prob.unflatten(1, (self.support, -1)) * weights.repeat_interleave(self.n_actions, 0)[..., None]
+        ).flatten(1)
         ends = self.env.terminal(landed.flatten(0, 1)).reshape(mass.shape)
         final_reward = self.env.final_reward(landed.flatten(0, 1)).reshape(mass.shape)
         live_mass, end_mass = (mass * ~ends).sum(1), (mass * ends).sum(1)

@@ -136,7 +136,7 @@ class GymEpisodes(Episodes):
         self.steps += 1
         self.history[slot].append(action)
         obs, reward, done, truncated, info = self.copies[slot].step(action + self.env.first_action)
-        if not math.isfinite(reward := float(reward)):  # type: ignore[arg-type]
+        if not math.isfinite(reward := float(reward)):
             raise InputError(f"environment step {self.steps}: the reward is {reward}")
         row = np.array([self.sink]) if done and self.sink is not None else self._row(slot, obs, info)
         return row, reward, bool(done), bool(truncated)
@@ -150,7 +150,9 @@ class GymEpisodes(Episodes):
             raise InputError(f"environment step {self.steps}: {error}") from None
         if self.env.masked:
             mask = find_mask(self.copies[slot], obs, info)
-            row = np.concatenate([row, np.ones(self.env.n_actions, row.dtype) if mask is None else mask.astype(row.dtype)])
+            row = np.concatenate(
+                [row, np.ones(self.env.n_actions, row.dtype) if mask is None else mask.astype(row.dtype)]
+            )
         return row
 
     def frame(self, state: Tensor) -> np.ndarray | None:
@@ -193,7 +195,9 @@ def find_mask(env: gymnasium.Env, obs: Any, info: dict[str, Any]) -> np.ndarray 
     for holder in (info, obs):
         if isinstance(holder, dict) and "action_mask" in holder:
             return np.asarray(holder["action_mask"]).ravel() > 0
-    return np.asarray(env.get_wrapper_attr("action_masks")()).ravel() > 0 if env.has_wrapper_attr("action_masks") else None
+    return (
+        np.asarray(env.get_wrapper_attr("action_masks")()).ravel() > 0 if env.has_wrapper_attr("action_masks") else None
+    )
 
 
 def from_factory(make: Factory, source: dict[str, Any] | None, action_mask: bool) -> GymEnv | GymTable:

@@ -1,6 +1,7 @@
 """The Ising model on an open square lattice, as a decision problem: set the spins in row order."""
 
 import math
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +16,7 @@ from torch import Generator, Tensor
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.schema import checked
 from zdeep.envs.base import Env
+from zdeep.envs.frontier import Frontier
 from zdeep.formats.couplings import read_couplings
 
 
@@ -31,7 +33,7 @@ class Ising(Env):
     @checked
     def __init__(
         self,
-        size: Annotated[int, Field(ge=2, le=256)] | None = None,
+        size: Annotated[int, Field(ge=2, le=128)] | None = None,
         file: Path | None = None,
         couplings: tuple[Tensor, Tensor] | None = None,
     ) -> None:
@@ -46,12 +48,9 @@ class Ising(Env):
         self.n_states = 2**n * (n * n - n + 2) - 1
         self.observation_space = spaces.MultiDiscrete([2] * n + [n * n + 1])
         pad = torch.nn.functional.pad
-        self._left = pad(pad(self.right, (1, 0)).flatten(), (0, n + 1))  # by site, with room past the last one
-        self._above = pad(self.down.flatten(), (n, n + 1))
+        self._left = pad(pad(self.right, (1, 0)).flatten(), (0, 1))  # by site, with room past the last one
+        self._above = pad(self.down.flatten(), (n, 1))
         self._bonds_left = (self._left**2 + self._above**2).flip(0).cumsum(0).flip(0).float()
-        ahead = torch.arange(n * n + 1)[:, None] + torch.arange(n)
-        self._pull = self._above[ahead].flip(1).float()  # [site, n]: the bond from each held spin to the one below
-        self._place = self._describe_sites(ahead)
 
     def start(self, n: int, generator: Generator) -> Tensor:
         return torch.zeros(n, self.size + 1, dtype=torch.long)
@@ -66,10 +65,10 @@ class Ising(Env):
         return state[:, -1] == self.max_steps
 
     def features(self, state: Tensor) -> Tensor:
-        """The field that each held spin puts on the unset ones, products of neighbouring fields, and the place."""
-        site, spin = state[:, -1], 2 * state[:, :-1].float() - 1
-        field = torch.cat([spin[:, :1] * self._left[site, None].float(), spin * self._pull[site]], dim=1)
-        return torch.cat([field, field[:, 1:-1] * field[:, 2:], self._place[site]], dim=1)
+        return self._view.features(state)
+
+    def action_order(self, state: Tensor) -> Tensor:
+        return self._view.action_order(state)
 
     def baseline(self, state: Tensor, beta: Tensor) -> Tensor:
         """The first two terms of the high-temperature series, tempered so as to grow linearly with beta."""
@@ -82,13 +81,9 @@ class Ising(Env):
     def arguments(self) -> dict[str, Any]:
         return {"couplings": (self.right, self.down)}
 
-    def _describe_sites(self, ahead: Tensor) -> Tensor:
-        site = torch.arange(self.max_steps + 1)[:, None]
-        row, col = site // self.size, site % self.size
-        parts = [row == torch.arange(self.size), col == torch.arange(self.size), 4 * site / self.max_steps - 2]
-        if len(torch.cat([self.right.flatten(), self.down.flatten()]).unique()) > 1:
-            parts.append(self._left[ahead])
-        return torch.cat([part.float() for part in parts], dim=1)
+    @cached_property
+    def _view(self) -> Frontier:
+        return Frontier(self.right.float(), self.down.float())
 
 
 def kac_ward(right: np.ndarray, down: np.ndarray, beta: float) -> float:

@@ -56,7 +56,9 @@ class Lattice(Env):
         left = (self.size - state).float()
         total = left.sum(1, keepdim=True) / self.n_actions
         left = torch.cat([left, total], dim=1)
-        return torch.cat([2 * left / self.size - 1, 2 / (1 + left) - 1, 2 * left.log1p() / math.log1p(self.size) - 1], 1)
+        return torch.cat(
+            [2 * left / self.size - 1, 2 / (1 + left) - 1, 2 * left.log1p() / math.log1p(self.size) - 1], 1
+        )
 
     def closed_form(self, ensemble: Ensemble) -> float:
         paths = math.lgamma(self.max_steps + 1) - self.n_actions * math.lgamma(self.size + 1)

@@ -58,7 +58,7 @@ class Maze(Env):
         self.terrain, self.start_cell, self.exits = _place(np.asarray(terrain, dtype=np.uint8), start, goal, exits)
         self.slip, self.n_actions = slip, moves
         self.deterministic, self.starts_anywhere = slip == 0, starts == "anywhere"
-        self.observation_space = spaces.MultiDiscrete(self.terrain.shape)
+        self.observation_space = spaces.MultiDiscrete(list(self.terrain.shape))
         self.n_states = int((self.terrain != WALL).sum())
         self.max_steps = min(4 * self.n_states + 100, 20_000)
         self._open = torch.from_numpy(open_moves(self.terrain, moves))

@@ -28,7 +28,7 @@ BUILT_IN: dict[str, type[Env]] = {
     "hanoi": Hanoi,
 }
 NAMES = {kind: name for name, kind in BUILT_IN.items()} | {Table: "table", GymEnv: "gym", GymTable: "gym"}
-SHAPES_OUTPUTS = ("features", "legal", "baseline", "log_prior")
+SHAPES_OUTPUTS = ("features", "action_order", "legal", "baseline", "log_prior")
 
 
 @checked

@@ -132,7 +132,9 @@ class Table(Env):
 
 def saved_table(mdp: dict[str, Any], starts: Starts) -> Table:
     """The inverse of `Table.arguments`."""
-    fields: dict[str, Any] = {name: value.numpy() if isinstance(value, Tensor) else value for name, value in mdp.items()}
+    fields: dict[str, Any] = {
+        name: value.numpy() if isinstance(value, Tensor) else value for name, value in mdp.items()
+    }
     return Table(TabularMDP(**fields), starts)
 
 

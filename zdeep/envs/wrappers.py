@@ -38,6 +38,9 @@ class Wrapper(Env):
     def features(self, state: Tensor) -> Tensor:
         return self.env.features(self.unwrap(state))
 
+    def action_order(self, state: Tensor) -> Tensor | None:
+        return self.env.action_order(self.unwrap(state))
+
     def raw_features(self) -> list[Leaf]:
         return self.env.raw_features()
 
@@ -57,7 +60,9 @@ class Prior(Wrapper):
             raise InputError(f"prior has {len(weights)} weights, but the environment has {env.n_actions} actions")
         self.plane = env.plane
         self.log_weights = torch.tensor(weights, dtype=torch.float64).log()
-        untouched = "start training_start step outcomes terminal final_reward all_states baseline complete keys episodes"
+        untouched = (
+            "start training_start step outcomes terminal final_reward all_states baseline complete keys episodes"
+        )
         for method in untouched.split():
             setattr(self, method, getattr(env, method))
 

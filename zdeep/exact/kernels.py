@@ -17,7 +17,7 @@ from zdeep.core.segments import Bools, Floats, Ints
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
-def _compiled(function: Kernel) -> Kernel:
+def compiled(function: Kernel) -> Kernel:
     @functools.cache
     def build() -> Any:
         import numba  # slow to import
@@ -35,7 +35,7 @@ def unsigned(indices: Ints) -> Ints:
     return indices.astype(np.int32, copy=False).view(np.uint32)
 
 
-@_compiled
+@compiled
 def spread(
     into_ptr: Ints, into: Ints, owner: Ints, usable: Bools, use_up: bool, need: Ints, queue: Ints, depth: Ints, end: int
 ) -> int:
@@ -60,7 +60,7 @@ def spread(
     return end
 
 
-@_compiled
+@compiled
 def soft_sweep(
     level_ptr: Ints,
     window: int,
@@ -110,7 +110,7 @@ def soft_sweep(
                     policy[c] = math.exp(policy[c] - top) / total
 
 
-@_compiled
+@compiled
 def linear_sweep(
     level_ptr: Ints, window: int, row_ptr: Ints, column: Ints, weight: Floats, scale: Floats, b: Floats, x: Floats
 ) -> None:
@@ -124,7 +124,7 @@ def linear_sweep(
             x[s] += total * scale[s]
 
 
-@_compiled
+@compiled
 def improve(
     state_ptr: Ints,
     choice_ptr: Ints,

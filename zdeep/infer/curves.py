@@ -30,7 +30,9 @@ def derivatives(guide: Guide, state: Tensor, beta: Tensor) -> list[Tensor]:
 def learned_curves(guide: Guide, starts: Tensor, weights: Tensor, betas: np.ndarray) -> Curves:
     beta = torch.tensor(betas, dtype=torch.float32).repeat_interleave(len(starts))
     found = derivatives(guide, starts.repeat(len(betas), 1), beta)
-    return {name: (part.view(len(betas), -1).double() @ weights).numpy() for name, part in zip(NAMES, found, strict=True)}
+    return {
+        name: (part.view(len(betas), -1).double() @ weights).numpy() for name, part in zip(NAMES, found, strict=True)
+    }
 
 
 def exact_curves(oracle: Oracle | None, env: Env, ensemble: Ensemble, betas: np.ndarray) -> Curves | None:

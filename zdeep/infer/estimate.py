@@ -34,7 +34,9 @@ class Estimate:
                 "or its standard error; train for longer, or draw more episodes"
             )
         if self.cut_off:
-            return f"{self.cut_off} of {self.n} episodes were cut off at the step limit, so the estimate leaves those out"
+            return (
+                f"{self.cut_off} of {self.n} episodes were cut off at the step limit, so the estimate leaves those out"
+            )
         return None
 
 
@@ -52,8 +54,8 @@ def estimate(guide: Guide, n: int, beta: float, generator: Generator) -> Estimat
         raise InputError("a discounted Z is no sum over trajectories, so it cannot be estimated; that needs gamma=1")
     if not env.deterministic:
         totals = play(guide, n, beta, generator, starts=env.start(n, generator) if env.has_model else None)
-        bound = float(totals.log_weight.mean()) if totals.ended.all() else None
-        return Estimate(None, None, bound, None, n, int(totals.cut_off.sum()))
+        mean = float(totals.log_weight.mean()) if totals.ended.all() else None
+        return Estimate(None, None, mean, None, n, int(totals.cut_off.sum()))
     starts = env.start(max(2, min(START_GROUPS, n // 16)), generator)
     starts = starts[:1] if (env.start(256, generator) == starts[0]).all() else starts
     each = max(1, n // len(starts))

@@ -106,7 +106,9 @@ class BeliefOracle(Oracle):
         self.beliefs = beliefs[first]
         states, weights = env.split(self.beliefs)
         index = listing.index(states.flatten(0, 1)).view_as(weights)
-        dense = torch.zeros(len(index), listing.mdp.n_states, dtype=torch.float64).scatter_add_(1, index, weights.double())
+        dense = torch.zeros(len(index), listing.mdp.n_states, dtype=torch.float64).scatter_add_(
+            1, index, weights.double()
+        )
         dense /= dense.sum(1, keepdim=True)
         self.exact = exact.belief_log_z(listing.mdp, dense.numpy(), ensemble.beta, ensemble.mu, None, ensemble.gamma)
         super().__init__(float(self.exact[inverse[0]]))
@@ -143,6 +145,14 @@ def _belief_oracle(env: Beliefs, ensemble: Ensemble, max_states: int) -> Oracle 
     if not (env.acyclic and env.discrete):
         return None
     try:
-        return BeliefOracle(env, list_states(env.env, max_states, roots=torch.cat([env.first_states, env.split(env.start(1, torch.Generator()))[0][0]])), ensemble)
+        return BeliefOracle(
+            env,
+            list_states(
+                env.env,
+                max_states,
+                roots=torch.cat([env.first_states, env.split(env.start(1, torch.Generator()))[0][0]]),
+            ),
+            ensemble,
+        )
     except InputError:  # too many states, or too large a tree of beliefs
         return None

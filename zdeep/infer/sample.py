@@ -12,7 +12,9 @@ from torch import Generator, Tensor
 from zdeep.envs.base import Episodes, draw
 from zdeep.infer.guide import Guide, at
 
-Watcher = Callable[[Episodes, Tensor, Tensor | None, Tensor], None]  # slots, their actions (None at first), their states
+Watcher = Callable[
+    [Episodes, Tensor, Tensor | None, Tensor], None
+]  # slots, their actions (None at first), their states
 MAX_FRAMES = 500
 
 
@@ -105,7 +107,7 @@ def sample(guide: Guide, n: int, beta: float, generator: Generator, greedy: bool
 
 def film(guide: Guide, beta: float, generator: Generator) -> list[np.ndarray]:
     """The frames of one greedy episode; none if the environment cannot draw."""
-    frames = []
+    frames: list[np.ndarray] = []
 
     def shoot(episodes: Episodes, _: Tensor, __: Tensor | None, state: Tensor) -> None:
         if len(frames) < MAX_FRAMES and (frame := episodes.frame(state[0])) is not None:

@@ -31,7 +31,9 @@ def search(guide: Guide, start: Tensor, width: int, beta: float) -> Plan:
         return Plan([], 0)
     state, weight = start[None], torch.zeros(1, dtype=torch.float64)
     heaviest = {int(env.keys(start)): 0.0}
-    layers: list[tuple[Tensor, Tensor]] = []  # for each state of each beam: its parent in the beam before, and the action
+    layers: list[
+        tuple[Tensor, Tensor]
+    ] = []  # for each state of each beam: its parent in the beam before, and the action
     best, best_weight, nodes = None, -math.inf, 0
     for depth in range(env.max_steps):
         nodes += len(state)

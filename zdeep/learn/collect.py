@@ -57,7 +57,9 @@ class Collector:
     def _tally(self, rollout: Rollout) -> None:
         final_reward = self.env.final_reward(rollout.next_state.flatten(0, 1)).view_as(rollout.reward)
         paid = torch.cat([self.earned[None], rollout.reward + torch.where(rollout.done, final_reward, 0.0).float()])
-        episode = torch.nn.functional.pad(rollout.cut.cumsum(0), (0, 0, 2, 0))  # of each row of paid, then the running one
+        episode = torch.nn.functional.pad(
+            rollout.cut.cumsum(0), (0, 0, 2, 0)
+        )  # of each row of paid, then the running one
         totals = torch.zeros_like(paid).scatter_add_(0, episode[:-1], paid)
         self._returns = totals[torch.arange(len(paid))[:, None] < episode[-1]]
         self.earned = totals.gather(0, episode[-1:])[0]

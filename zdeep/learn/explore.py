@@ -50,7 +50,9 @@ class Explorer:
         if k := self.scouts:
             beyond = self._distance(following[:k], self.env.legal(following[:k])).amin(1)
             entry = self._row(state[:k]) * self.env.n_actions + action[:k]
-            self.distance.view(-1).scatter_reduce_(0, entry, 1 + torch.maximum(beyond, self.distance.view(-1)[entry]), "amax")
+            self.distance.view(-1).scatter_reduce_(
+                0, entry, 1 + torch.maximum(beyond, self.distance.view(-1)[entry]), "amax"
+            )
 
     def _hold(self, prob: Tensor, legal: Tensor, epsilon: float) -> Tensor:
         begins, length = torch.rand(2, len(prob), generator=self.generator)

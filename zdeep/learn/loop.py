@@ -15,7 +15,7 @@ from zdeep.learn.replay import Replay, Rollout, side_by_side
 from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
 from zdeep.learn.soap import Soap
 from zdeep.learn.targets import Targets, across_episodes, along_episodes, is_arithmetic, one_step, pool
-from zdeep.nets.heads import MixtureHead, Head, StateActionHead, X
+from zdeep.nets.heads import Head, MixtureHead, StateActionHead, X
 
 WARM_UP_STEPS = 50
 SETTLE_FROM = 0.3
@@ -95,8 +95,7 @@ class Learner:
         level = (targets.log_z * targets.weight).sum(1) / targets.weight.sum(1)
         if (baseline := env.baseline(targets.state, targets.beta)) is not None:
             level = level - baseline
-        mean, spread = ranks.average(torch.stack([level.mean(), level.std(correction=0)])).tolist()
-        head.trunk.rescale(mean, spread)
+        head.trunk.rescale(level, ranks.average)
         state, beta = fresh.state.flatten(0, 1), fresh.beta.flatten()
         if head.observed.raw_features():
             seen = head.env.split(state)[0][:, 0] if isinstance(head, MixtureHead) else state

@@ -59,7 +59,9 @@ class Soap:
 
     def _refresh_bases(self) -> None:
         """One step of orthogonal iteration, carrying the moments over to the new basis."""
-        for covariances, bases, mean, square in zip(self.covariances, self.bases, self._means, self._squares, strict=True):
+        for covariances, bases, mean, square in zip(
+            self.covariances, self.bases, self._means, self._squares, strict=True
+        ):
             for side, (covariance, basis) in enumerate(zip(covariances, bases, strict=True)):
                 if not basis.numel():
                     continue

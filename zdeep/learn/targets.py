@@ -34,7 +34,9 @@ def sampled_residuals(head: Head, rollout: Rollout, log_z_sa: Tensor) -> Residua
     log_z_next, edge = log_z_sa.logsumexp(2).roll(-1, 0), rollout.cut.clone()
     edge[-1] = True
     landed, beta = rollout.next_state[edge], rollout.beta[edge]
-    log_z_next[edge] = torch.where(rollout.done[edge], beta * env.final_reward(landed).float(), head.log_z(landed, beta))
+    log_z_next[edge] = torch.where(
+        rollout.done[edge], beta * env.final_reward(landed).float(), head.log_z(landed, beta)
+    )
     x = rollout.beta * rollout.reward + ensemble.mu + ensemble.gamma * log_z_next
     if (log_prior := env.log_prior(rollout.state.flatten(0, 1))) is not None:
         x += log_prior.reshape(log_z_sa.shape).gather(2, action)[..., 0]

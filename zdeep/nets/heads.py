@@ -40,7 +40,12 @@ class Head(nn.Module):
     dead_end: Tensor
 
     def __init__(
-        self, env: Env, ensemble: Ensemble, beta_range: tuple[float, float] | None, settings: NetSettings, example: Tensor
+        self,
+        env: Env,
+        ensemble: Ensemble,
+        beta_range: tuple[float, float] | None,
+        settings: NetSettings,
+        example: Tensor,
     ) -> None:
         super().__init__()
         self.env, self.ensemble, self.beta_range = env, ensemble, beta_range
@@ -109,6 +114,8 @@ class StateActionHead(Head):
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
         level, advantage = self.outputs(state, beta)
+        if (order := self.env.action_order(state)) is not None:
+            advantage = advantage.gather(1, order)
         if (log_prior := self.env.log_prior(state)) is not None:
             advantage = advantage + log_prior.float()
         if X.get("soft"):
@@ -139,7 +146,9 @@ class StateHead(Head):
             landed = torch.where(real[..., None], outcomes.next_state, state[:, None, None])
             log_z_next = self.log_z(landed.flatten(0, 2), betas.flatten()).reshape(real.shape)
         else:
-            log_z_next = torch.zeros(real.shape).masked_scatter(real, self.log_z(outcomes.next_state[real], betas[real]))
+            log_z_next = torch.zeros(real.shape).masked_scatter(
+                real, self.log_z(outcomes.next_state[real], betas[real])
+            )
         log_z_sa = backup(log_z_next, outcomes, beta, self.ensemble)
         if (log_prior := self.env.log_prior(state)) is not None:
             log_z_sa = log_z_sa + log_prior.float()
@@ -205,3 +214,24 @@ class ProductHead(StateHead):
         states, weights = self.env.split(state)
         f = self.points.log_z(states.flatten(0, 1), beta.repeat_interleave(self.env.support))
         return (weights * f.view_as(weights)).sum(1, keepdim=True)
+
+
+class SumHead(Head):
+    """Z = sum_i w_i Z_i over trained heads, which solves the problem whose final Z is that same sum."""
+
+    log_weights: Tensor
+
+    def __init__(self, parts: list[Head], log_weights: Tensor, env: Env) -> None:
+        nn.Module.__init__(self)
+        self.parts, self.env, self.ensemble, self.beta_range = nn.ModuleList(parts), env, parts[0].ensemble, None
+        self.repeats, self.dead_end = False, parts[0].dead_end
+        self.register_buffer("log_weights", log_weights)
+
+    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        return self._mix([part._log_z(state, beta) for part in self.parts])  # type: ignore[operator]
+
+    def _log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
+        return self._mix([part._log_z_sa(state, beta) for part in self.parts])  # type: ignore[operator]
+
+    def _mix(self, parts: list[Tensor]) -> Tensor:
+        return (torch.stack(parts, dim=-1) + self.log_weights).logsumexp(-1)

@@ -1,5 +1,6 @@
 """The network proper: features in, a level and some offsets out, all in nats."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -36,7 +37,7 @@ class Trunk(nn.Module):
 
     def __init__(self, raw: list[Leaf], n_features: int, n_offsets: int, settings: NetSettings) -> None:
         super().__init__()
-        self.residual, self.bfloat16 = settings.residual, False
+        self.residual, self.halved = settings.residual, False
         self.inputs = Inputs(raw, n_features)
         fan_in = [self.inputs.width] + [settings.width] * (settings.depth - 1)
         self.layers = nn.ModuleList(nn.Linear(n, settings.width) for n in fan_in)
@@ -49,7 +50,7 @@ class Trunk(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         x = self.inputs(features.to(self.scale.device))
-        if self.bfloat16 and self.training:
+        if self.halved and self.training:
             with torch.autocast(x.device.type, torch.bfloat16):
                 x = self._hidden(x).float()
         else:
@@ -64,14 +65,18 @@ class Trunk(nn.Module):
         return x
 
     @torch.no_grad()
-    def rescale(self, mean: float, spread: float) -> None:
-        """Move the units towards targets with this mean and spread, leaving every output as it is."""
+    def rescale(self, levels: Tensor, average: Callable[[Tensor], Tensor]) -> None:
+        """Move the units towards those of the targets `levels`, leaving every output as it is."""
+        away = levels - float(self.shift[0])  # not from their own mean: targets that all move together need room too
+        mean, square = average(torch.stack([away.mean(), away.square().mean()])).tolist()
         shift, scale = self.shift.clone(), self.scale.clone()
-        shift[0] += 0.1 * (mean - shift[0])
-        scale[0] += 0.1 * (max(spread * X.get("ls", 1), 1.0) - scale[0])
+        shift[0] += 0.1 * mean
+        scale[0] += 0.1 * (max(square**0.5 * X.get("ls", 1), 1.0) - scale[0])
         scale[1:] = scale[0] ** X.get("pow", 0.75)
         self.last.weight.mul_((self.scale / scale)[:, None])
         self.last.bias.copy_((self.last.bias * self.scale + self.shift - shift) / scale)
         self.shift.copy_(shift)
         self.scale.copy_(scale)
+
+
 X = {}

@@ -38,7 +38,9 @@ def status(scalars: Mapping[str, Any]) -> str:
         "train/return": "return {:.4g}",
         "train/residual_rms": "residual {:.2g}",
     }
-    return ", ".join([layout.format(scalars[tag]) for tag, layout in layouts.items() if scalars.get(tag) is not None][:2])
+    return ", ".join(
+        [layout.format(scalars[tag]) for tag, layout in layouts.items() if scalars.get(tag) is not None][:2]
+    )
 
 
 def grade_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -53,14 +55,18 @@ def grade_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines.append(("error", spread))
     if (solved := oracle.get("greedy_success")) is not None:
         count = f"{round(solved * oracle['states']):,} of {oracle['states']:,}"
-        lines.append(("solved", f"{int(1000 * solved) / 10:g}%: the greedy policy ends the episode from {count} states"))
+        lines.append(
+            ("solved", f"{int(1000 * solved) / 10:g}%: the greedy policy ends the episode from {count} states")
+        )
     if estimate.get("log_z") is not None:
         spread = f"{estimate['log_z']:.4f} +- {estimate['stderr'] or 0:.2g}, ESS {estimate['ess']:.3f}"
         lines.append(("estimate", f"{spread}, from {estimate['n']:,} episodes"))
     elif estimate.get("lower_bound") is not None:
         lines.append(("estimate", f"{estimate['lower_bound']:.4f} estimates a lower bound on log Z"))
     if earned.get("log_z") is not None:
-        lines.append(("earned", f"{earned['log_z']:.4f} +- {earned['stderr'] or 0:.2g} by the policy, against that log Z"))
+        lines.append(
+            ("earned", f"{earned['log_z']:.4f} +- {earned['stderr'] or 0:.2g} by the policy, against that log Z")
+        )
     if summary.get("return") is not None:
         lines.append(("return", f"{summary['return']:.6g} for the greedy policy"))
     return lines

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zdeep.core.segments import segment_softmax, segment_sum
-from zdeep.envs.listing import Listing
+from zdeep.core.segments import segment_softmax
 from zdeep.infer.curves import Curves, exact_curves, learned_curves
 from zdeep.infer.estimate import Estimate, earned, estimate
 from zdeep.infer.grade import BeliefOracle, Oracle, TabularOracle
@@ -39,7 +38,7 @@ class Examiner:
         """Start states and their probabilities."""
         if isinstance(self.oracle, TabularOracle):
             start = self.oracle.listing.mdp.start
-            return self.oracle.listing.states[start > 0], torch.from_numpy(start[start > 0])
+            return self.oracle.listing.states[np.flatnonzero(start)], torch.from_numpy(start[start > 0])
         n = min(256, self.env.parallel)
         episodes = self.env.episodes(n, self._stream(), training=False)
         states, counts = episodes.begin(torch.arange(n)).unique(dim=0, return_counts=True)
@@ -54,9 +53,11 @@ class Examiner:
 
     def by_playing(self, samples: int, episodes: int) -> dict[str, Any]:
         """A count of 0 leaves that part out."""
-        found: dict[str, Any] = {"return": None, "estimate": None, "earned": None}
-        if episodes:
-            found["return"] = float(play(self.head, episodes, self.beta, self._stream(), greedy=True).total_reward.mean())
+        totals = play(self.head, episodes, self.beta, self._stream(), greedy=True) if episodes else None
+        return {"return": totals and float(totals.total_reward.mean())} | self.by_sampling(samples, episodes)
+
+    def by_sampling(self, samples: int, episodes: int) -> dict[str, Any]:
+        found: dict[str, Any] = {"estimate": None, "earned": None}
         if not self.env.has_model:  # such episodes are played one by one
             samples = min(samples, episodes)
         if samples and self.head.ensemble.gamma == 1:
@@ -80,7 +81,9 @@ class Examiner:
     def _main_figure(self, figures: Any) -> "Figure":
         head, oracle = self.head, self.oracle
         if isinstance(oracle, BeliefOracle):
-            return figures.scatter_figure(oracle.exact, head.log_z(oracle.beliefs, at(self.beta, oracle.beliefs)).numpy())
+            return figures.scatter_figure(
+                oracle.exact, head.log_z(oracle.beliefs, at(self.beta, oracle.beliefs)).numpy()
+            )
         if not isinstance(oracle, TabularOracle):
             totals = play(head, 256 if self.env.has_model else 16, self.beta, self._stream())
             marks = {"learned log Z": self.by_oracle()["log_z"], "exact log Z": oracle and oracle.log_z}
@@ -92,7 +95,7 @@ class Examiner:
             return figures.scatter_figure(exact, learned)
         policy = segment_softmax(oracle.choice_log_z(head), oracle.listing.mdp.state_ptr)[1]
         paths = [path.observations for path in sample(head, DRAWN_PATHS, self.beta, self._stream())]
-        return figures.plane_figure(lay_flat(oracle.listing, oracle.graded, policy, paths), exact, learned)
+        return figures.plane_figure(figures.lay_flat(oracle.listing, oracle.graded, policy, paths), exact, learned)
 
     @property
     def _betas(self) -> np.ndarray:
@@ -103,13 +106,3 @@ class Examiner:
     def _exact_curves(self) -> dict[str, Curves]:
         curves = exact_curves(self.oracle, self.env, self.head.ensemble, self._betas)
         return {"exact": curves} if curves else {}
-
-
-def lay_flat(listing: Listing, shown: np.ndarray, choice_policy: np.ndarray, paths: list[np.ndarray]) -> Any:
-    """The `Plane` of the listed states `shown`, for an environment that has one."""
-    from zdeep.record.figures import Plane
-
-    mdp, cells, moves = listing.mdp, listing.states[:, :2].numpy(), np.asarray(listing.env.plane)
-    drift = np.stack([segment_sum(choice_policy * move[mdp.action], mdp.state_ptr)[shown] for move in moves.T], axis=1)
-    goals = cells[mdp.terminal] if mdp.terminal.sum() <= 16 else cells[:0]
-    return Plane(listing.env.leaves[0].sizes[:2], cells[shown], drift, [path[:, :2] for path in paths], goals)

@@ -8,6 +8,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from zdeep.core.segments import segment_sum
+from zdeep.envs.listing import Listing
+
 MAX_ARROWS, MAX_POINTS = 2500, 20_000
 WALL_COLOUR, PATH_COLOUR = "#26262e", "#ff5533"
 TITLES = {"log_z": "log Z", "value": "value, d log Z / dβ", "variance": "variance, d² log Z / dβ²"}
@@ -24,6 +27,14 @@ class Plane:
     goals: np.ndarray  # [G, 2]
 
 
+def lay_flat(listing: Listing, shown: np.ndarray, choice_policy: np.ndarray, paths: list[np.ndarray]) -> Plane:
+    """The listed states `shown`, for an environment that has one."""
+    mdp, cells, moves = listing.mdp, listing.states[:, :2].numpy(), np.asarray(listing.env.plane)
+    drift = np.stack([segment_sum(choice_policy * move[mdp.action], mdp.state_ptr)[shown] for move in moves.T], axis=1)
+    goals = cells[mdp.terminal] if mdp.terminal.sum() <= 16 else cells[:0]
+    return Plane(listing.env.leaves[0].sizes[:2], cells[shown], drift, [path[:, :2] for path in paths], goals)
+
+
 def _figure(panels: int, aspect: float = 0.85) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(4.6 * panels, 4.6 * aspect), dpi=100, layout="constrained")
     return figure, list(figure.subplots(1, panels, squeeze=False)[0])
@@ -34,7 +45,9 @@ def _heat(axes: Axes, plane: Plane, values: np.ndarray, title: str, colours: str
     image[tuple(plane.cells.T)] = values
     shown = axes.imshow(image, cmap=colormaps[colours].with_extremes(bad=WALL_COLOUR), vmin=low, vmax=high)
     axes.figure.colorbar(shown, ax=axes, shrink=0.85)
-    axes.plot(plane.goals[:, 1], plane.goals[:, 0], "*", color="white", markeredgecolor="black", markersize=13, zorder=4)
+    axes.plot(
+        plane.goals[:, 1], plane.goals[:, 0], "*", color="white", markeredgecolor="black", markersize=13, zorder=4
+    )
     axes.set(title=title, xticks=[], yticks=[])
 
 
@@ -46,12 +59,16 @@ def _routes(axes: Axes, plane: Plane) -> None:
     if len(plane.cells) <= MAX_ARROWS:
         arrows = (*plane.cells.T[::-1], *plane.drift.T[::-1])
         width = 0.09 / max(plane.shape)
-        axes.quiver(*arrows, angles="xy", scale_units="xy", scale=1.35, pivot="mid", width=width, color="white", zorder=3)
+        axes.quiver(
+            *arrows, angles="xy", scale_units="xy", scale=1.35, pivot="mid", width=width, color="white", zorder=3
+        )
 
 
 def plane_figure(plane: Plane, exact: np.ndarray, learned: np.ndarray | None = None, name: str = "log Z") -> Figure:
     """The exact values over the grid or, given learned ones, both and their difference."""
-    figure, axes = _figure(1 if learned is None else 3, float(np.clip(0.85 * plane.shape[0] / plane.shape[1], 0.4, 1.5)))
+    figure, axes = _figure(
+        1 if learned is None else 3, float(np.clip(0.85 * plane.shape[0] / plane.shape[1], 0.4, 1.5))
+    )
     scale = ("viridis", float(exact.min()), float(exact.max()))
     if learned is None:
         figure.set_size_inches(figure.get_size_inches() * 1.7)
@@ -61,7 +78,9 @@ def plane_figure(plane: Plane, exact: np.ndarray, learned: np.ndarray | None = N
         most = max(float(np.abs(error).max()), 1e-6)
         _heat(axes[0], plane, learned, "learned log Z, policy and sampled paths", *scale)
         _heat(axes[1], plane, exact, "exact log Z", *scale)
-        _heat(axes[2], plane, error, f"learned - exact: RMSE {np.sqrt(np.mean(error**2)):.2g} nats", "RdBu_r", -most, most)
+        _heat(
+            axes[2], plane, error, f"learned - exact: RMSE {np.sqrt(np.mean(error**2)):.2g} nats", "RdBu_r", -most, most
+        )
     _routes(axes[0], plane)
     return figure
 
@@ -99,7 +118,7 @@ def curves_figure(betas: np.ndarray, curves: Mapping[str, Mapping[str, np.ndarra
     figure, panels = _figure(len(names))
     for axes, name in zip(panels, names, strict=True):
         for source, values in curves.items():
-            axes.plot(betas, values[name], "k-" if source == "exact" else "o", label=source, markersize=4)
+            axes.plot(betas, values[name], "k.-" if source == "exact" else "o", label=source, markersize=4)
         axes.set(xlabel="β", title=TITLES.get(name, name))
     panels[0].legend()
     return figure

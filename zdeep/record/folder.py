@@ -1,12 +1,13 @@
 """A run's folder: one writer at a time, and no file ever half written."""
 
+import contextlib
 import io
 import json
 import math
 import os
 import pickle
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -33,18 +34,27 @@ class RunFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
         except filelock.Timeout:
-            raise InputError(f"another process is writing to {self.path}; wait for it, or choose another folder") from None
+            raise InputError(
+                f"another process is writing to {self.path}; wait for it, or choose another folder"
+            ) from None
         except OSError as error:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
-        if self.fresh and any((self.path / name).exists() for name in (CHECKPOINT, SUMMARY, CONFIG)):
+        try:
+            self.refuse_taken()
+        except InputError:
             self._lock.release()
-            raise InputError(f"{self.path} already holds a run; choose another folder, or carry on with resume=")
+            raise
         return self
+
+    def refuse_taken(self) -> None:
+        if self.fresh and any((self.path / name).exists() for name in (CHECKPOINT, SUMMARY, CONFIG)):
+            raise InputError(f"{self.path} already holds a run; choose another folder, or carry on with resume=")
 
     def __exit__(self, *_: object) -> None:
         self._lock.release()
 
     def write_checkpoint(self, contents: Mapping[str, Any]) -> None:
+        """Through memory, since torch reports a full disk as a RuntimeError that does not say so."""
         buffer = io.BytesIO()
         torch.save({"zdeep": True, "format": FORMAT, **contents}, buffer)
         write_whole(self.path / CHECKPOINT, buffer.getbuffer())
@@ -52,22 +62,32 @@ class RunFolder:
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         write_json(self.path / SUMMARY, summary)
 
+    def write_figure(self, name: str, figure: Any) -> None:
+        with whole(self.path / f"{name}.png") as partial:
+            figure.savefig(partial, format="png")
+
     def write_config(self, config: Mapping[str, Any]) -> None:
         write_whole(self.path / CONFIG, yaml.safe_dump(dict(config), sort_keys=False).encode())
 
 
-def write_whole(path: Path, data: bytes | memoryview) -> None:
-    """Either `path` gets all of `data`, or it keeps what it had."""
+@contextlib.contextmanager
+def whole(path: Path) -> Iterator[Path]:
+    """Gives a file to write. Either `path` becomes all of it, or it keeps what it had."""
     partial = path.with_name(path.name + ".partial")
     try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
+        yield partial
+        with partial.open("ab") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        partial.unlink(missing_ok=True)
         raise ZDeepError(f"cannot write {path}: {error.strerror}; what was saved before is intact") from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, data: bytes | memoryview) -> None:
+    with whole(path) as partial:
+        partial.write_bytes(data)
 
 
 def write_json(path: Path, values: Mapping[str, Any]) -> None:

@@ -1,16 +1,14 @@
 """Follows a run: the progress bar, and TensorBoard if there is a folder."""
 
-import io
 import time
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import psutil
 
 from zdeep.record.console import Progress, status
 from zdeep.record.examiner import Examiner
-from zdeep.record.folder import write_whole
+from zdeep.record.folder import RunFolder
 
 SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY = 0.005, 0.025, 0.1  # shares of the run
 LOOKING_SHARE = 0.1  # of the time, at most, for each of grading and drawing
@@ -32,15 +30,23 @@ class _Pace:
 
 class Monitor:
     def __init__(
-        self, examiner: Examiner, folder: Path | None, config: Mapping[str, Any], step: int, progress: float, verbose: bool
+        self,
+        examiner: Examiner,
+        folder: RunFolder | None,
+        config: Mapping[str, Any],
+        step: int,
+        progress: float,
+        verbose: bool,
     ) -> None:
         self.examiner, self.folder, self.board = examiner, folder, None
         if folder:
             from zdeep.record.board import Board  # slow to import
 
-            self.board = Board(folder, config, step)
+            self.board = Board(folder.path, config, step)
         self.bar = Progress(progress) if verbose else None
-        self.scalars, self.grades, self.pictures = (_Pace(n, progress) for n in (SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY))
+        self.scalars, self.grades, self.pictures = (
+            _Pace(n, progress) for n in (SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY)
+        )
         self.latest: dict[str, Any] = {}
         self.peak_memory = 0
         self._process = psutil.Process()
@@ -71,8 +77,7 @@ class Monitor:
         if self.board and self.folder:
             for name, figure in self.examiner.figures().items():
                 self.board.figure(name, figure, step)
-                figure.savefig(png := io.BytesIO())
-                write_whole(self.folder / f"{name}.png", png.getvalue())
+                self.folder.write_figure(name, figure)
         self.peak_memory = max(self.peak_memory, self._process.memory_info().rss)
 
     def close(self) -> None:

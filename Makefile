@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: train test lint bench install
+
+train: install
+	$(BIN)/python -m zdeep.train env=maze
+
+test: .venv/dev-installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# About two hours. `make bench ONLY="maze oracle"` runs some of the scripts.
+ONLY ?= maze worlds control large scaling oracle classic robustness
+bench: .venv/bench-installed
+	for name in $(ONLY); do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	$(BIN)/python benchmarks/page.py
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/%-installed: .venv/installed
+	$(PIP) --editable '.[$*]'
+	touch $@

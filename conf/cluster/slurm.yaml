@@ -1,0 +1,10 @@
+# @package _global_
+# Add hydra.launcher.partition=NAME. Needs the slurm extra.
+defaults:
+  - override /hydra/launcher: submitit_slurm
+hydra:
+  mode: MULTIRUN
+  launcher:
+    timeout_min: 60
+    cpus_per_task: 1
+    mem_gb: 4

@@ -1,0 +1,10 @@
+# @package _global_
+# Report with x=steps.
+defaults:
+  - override /env: lattice
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      steps: 250,1000,4000
+      seed: 0,1,2

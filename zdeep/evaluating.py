@@ -1,0 +1,146 @@
+"""What `zdeep.evaluate` does with a saved run."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from PIL import Image
+from scipy import stats
+from tqdm import tqdm
+
+from zdeep.agent import Agent
+from zdeep.api import load
+from zdeep.build import place
+from zdeep.config import EvaluateConfig
+from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
+from zdeep.envs.puzzle import Puzzle
+from zdeep.formats.sheet import write_csv
+from zdeep.formats.starts import read_starts
+from zdeep.formats.text import fault, read_lines
+from zdeep.infer.estimate import mean_and_stderr
+from zdeep.infer.grade import find_oracle
+from zdeep.infer.sample import film, play, sample
+from zdeep.infer.search import replay, search
+from zdeep.record.console import grade_lines, show
+from zdeep.record.examiner import Examiner
+from zdeep.record.folder import FORMAT, RunFolder, strict, whole, write_json
+from zdeep.record.solution import label, row_name
+
+SAMPLES_AT_ONCE = 1000
+
+
+def evaluate_and_record(config: EvaluateConfig) -> None:
+    agent = load(config.run, trust=config.trust)
+    head = agent._head
+    place(head, agent._config.model_copy(update={"device": "auto"}))
+    head.ensemble = dataclasses.replace(head.ensemble, beta=agent._beta(config.beta))
+    run = config.run if config.run.is_dir() else config.run.parent
+    out = config.out or next(path for n in itertools.count(1) if not (path := run / f"evaluation-{n}").exists())
+    if (out / "evaluation.json").exists():
+        raise InputError(f"{out} already holds an evaluation; choose another out=")
+    found, lines, files = (_plan if config.starts else _grade)(agent, config)
+    with RunFolder(out, fresh=False):
+        for name, write in files.items():
+            with whole(out / name) as partial:
+                write(partial)
+        write_json(out / "evaluation.json", {"format": FORMAT, "beta": head.ensemble.beta} | found)
+    show([*lines, ("written", f"{out}: {', '.join(['evaluation.json', *files])}")])
+
+
+def _grade(agent: Agent, config: EvaluateConfig) -> tuple[dict[str, Any], list[tuple[str, str]], dict[str, Any]]:
+    head, generator = agent._head, torch.Generator().manual_seed(config.seed)
+    beta, examiner = head.ensemble.beta, Examiner(head, find_oracle(head, agent._config.grade.max_states), config.seed)
+    found = examiner.by_oracle() | examiner.by_sampling(config.samples, config.episodes)
+    lines = grade_lines(strict(found))
+    if examiner.last_estimate and examiner.last_estimate.doubt:
+        warnings.warn(examiner.last_estimate.doubt, ZDeepWarning, stacklevel=2)
+    for name in ("greedy", "sampled"):
+        totals = play(head, config.episodes, beta, generator, greedy=name == "greedy")
+        mean, stderr = mean_and_stderr(totals.total_reward)
+        half, ended = float(stats.t.ppf(0.975, config.episodes - 1)) * stderr, int(totals.ended.sum())
+        found[name] = {
+            "return": mean,
+            "interval": [mean - half, mean + half],
+            "episodes": config.episodes,
+            "ended": ended,
+        }
+        lines.append((name, f"return {mean:.6g} +- {half:.2g} (95%); {ended} of {config.episodes} episodes ended"))
+    files: dict[str, Any] = {}
+    if config.write_samples:
+        n = config.write_samples if head.env.has_model else min(config.write_samples, config.episodes)
+        header = ["start", "end", "length", "return", "log_weight", "ended", "actions"]
+        files["samples.csv"] = lambda path: write_csv(path, header, _sample_rows(agent, n, generator))
+    if frames := [Image.fromarray(frame) for frame in film(head, beta, generator)]:
+        duration = max(30, min(250, 6000 // len(frames)))
+        options = {"save_all": True, "append_images": frames[1:], "duration": duration, "loop": 0}
+        files["episode.gif"] = lambda path: frames[0].save(path, "GIF", **options)
+    return found, lines, files
+
+
+def _sample_rows(agent: Agent, n: int, generator: torch.Generator) -> Iterator[list[Any]]:
+    for first in range(0, n, SAMPLES_AT_ONCE):
+        for path in sample(agent._head, min(SAMPLES_AT_ONCE, n - first), agent._head.ensemble.beta, generator):
+            ends = [_state_name(agent, path.observations[i]) for i in (0, -1)]
+            numbers = [len(path.actions), path.total_reward, path.log_weight, int(path.ended)]
+            yield [*ends, *numbers, _action_names(agent, path.actions.tolist())]
+
+
+def _state_name(agent: Agent, row: Any) -> Any:
+    mdp = agent.env.tabular()
+    if mdp and mdp.state_labels is not None and agent._config.belief.family == "product":
+        return label(mdp.state_labels, int(row[0]))
+    return row_name(row) if len(row) <= 256 else ""
+
+
+def _action_names(agent: Agent, actions: list[int]) -> str:
+    labels = (mdp := agent.env.tabular()) and mdp.action_labels
+    return " ".join(labels[action] if labels else str(action + agent.env.first_action) for action in actions)
+
+
+def _read_starts(agent: Agent, path: Path) -> list[tuple[int, torch.Tensor]]:
+    """Every line is checked before any search begins."""
+    env, instances = agent.env, []
+    if (mdp := env.tabular()) and mdp.state_labels is not None:
+        numbered = [(line, text.strip()) for line, text in enumerate(read_lines(path), 1)]
+        rows: Any = [(line, text) for line, text in numbered if text and not text.startswith("#")]
+    else:
+        values, numbers = read_starts(path, sum(leaf.width for leaf in env.leaves), permutation=isinstance(env, Puzzle))
+        rows = zip(numbers, values.reshape(-1, *env.leaves[0].shape), strict=True)
+    for line, obs in rows:
+        try:
+            instances.append((line, agent._states(obs)[0][0]))
+        except InputError as error:
+            raise fault(path, line, str(error)) from None
+    if not instances:
+        raise InputError(f"{path} lists no start")
+    return instances
+
+
+def _plan(agent: Agent, config: EvaluateConfig) -> tuple[dict[str, Any], list[tuple[str, str]], dict[str, Any]]:
+    assert config.starts
+    head, rows, lengths, nodes = agent._head, [], [], []
+    for line, start in tqdm(_read_starts(agent, config.starts), "searching", leave=False, disable=None):
+        plan = search(head, start, config.search.width, head.ensemble.beta)
+        nodes.append(plan.nodes)
+        row = [line, _state_name(agent, start.numpy()), 0, "", "", plan.nodes, ""]
+        if plan.actions is not None:
+            if (total := replay(head.env, start, plan.actions)) is None:
+                raise ZDeepError(
+                    f"the plan for line {line} failed its replay; is the environment really deterministic?"
+                )
+            row[2:] = [1, len(plan.actions), total, plan.nodes, _action_names(agent, plan.actions)]
+            lengths.append(len(plan.actions))
+        rows.append(row)
+    mean_length, mean_nodes = sum(lengths) / len(lengths) if lengths else None, sum(nodes) / len(nodes)
+    found = {"width": config.search.width, "instances": len(rows), "solved": len(lengths)}
+    lines = [("solved", f"{len(lengths)} of {len(rows)} at width {config.search.width}, each checked by replay")]
+    lines.append(
+        ("plans", (f"mean length {mean_length:.2f}, " if lengths else "") + f"{mean_nodes:,.0f} nodes a search")
+    )
+    header = ["line", "start", "solved", "length", "return", "nodes", "actions"]
+    files = {"plans.csv": lambda path: write_csv(path, header, rows)}
+    return {"search": found | {"mean_length": mean_length, "mean_nodes": mean_nodes}}, lines, files

@@ -1,0 +1,27 @@
+"""Gather a folder of runs into a CSV, a table and plots of error, time and memory.
+
+usage: python -m zdeep.report runs=FOLDER [x=states] [out=FOLDER]
+
+  python -m zdeep.train -m experiment=size hydra.sweep.dir=runs/size
+  python -m zdeep.report runs=runs/size
+  python -m zdeep.report runs=runs/width x=net.width
+
+x is `states`, `steps`, `parameters` or any numeric config key. Runs that differ only in their seeds share a point.
+"""
+
+from omegaconf import DictConfig
+
+from zdeep import cli
+
+
+def report(given: DictConfig) -> None:
+    from zdeep import config  # after --help, which should not wait for torch
+    from zdeep.record.survey import write_report
+
+    with cli.plainly():
+        checked = config.validate(config.ReportConfig, config.plain(given))
+        print(write_report(checked.runs, checked.out or checked.runs, checked.x))
+
+
+if __name__ == "__main__":
+    cli.main("report", report, __doc__)
