@@ -44,7 +44,7 @@ class Agent:
 
     def log_z(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """[B]."""
-        return self._ask(self._head.log_z, obs, beta, **context)
+        return self._ask(self._log_z, obs, beta, **context)
 
     def log_z_sa(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """[B, A], and -inf where an action is illegal."""
@@ -132,6 +132,10 @@ class Agent:
         with torch.no_grad():
             result = function(state, at(self._beta(beta), state)).numpy()
         return result[0] if single else result
+
+    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        env = self._head.env
+        return self._head.log_z(state, beta).masked_fill(~env.legal(state).any(1) & ~env.terminal(state), -torch.inf)
 
     def _derivative(self, order: int, obs: Any, beta: float | None, **context: Any) -> np.ndarray:
         if self._head.beta_range is None:

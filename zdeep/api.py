@@ -114,6 +114,9 @@ def resume(changes: Mapping[str, Any], env: Any, verbose: bool) -> Agent:
         for key, value in dotted(changes):
             if key.partition(".")[0] not in CHANGEABLE and before.get(key) != value:
                 raise InputError(f"{key} cannot change on resuming; only {', '.join(CHANGEABLE[:-2])} can")
+        steps, taken = changes.get("steps"), saved["summary"].get("steps", 0)
+        if isinstance(steps, int | float) and steps < taken:
+            raise InputError(f"the run has already taken {taken} steps; steps= is the total, so make it larger")
         changes = {"minutes": None} | dict(changes) if "steps" in changes else changes
         config, env = _reopen(saved, changes, env, changes.get("trust") is True)
         with _process(config):

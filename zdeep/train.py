@@ -33,8 +33,9 @@ def train(given: DictConfig) -> None:
     with cli.job() as folder:
         values = config.plain(given)
         if values.get("resume") is not None:
-            chosen = OmegaConf.create(values)
-            api.resume({key: OmegaConf.select(chosen, key) for key in cli.typed_keys() if key != "env"}, None, True)
+            typed = {key: OmegaConf.select(given, key) for key in cli.typed_keys()}
+            changes = config.plain(OmegaConf.create(typed | ({"env": {"name": given.env.name}} if "env" in typed else {})))
+            api.resume(changes, None, verbose=True)
         else:
             if cli.in_sweep() and values["threads"] == "auto":
                 values["threads"] = 1  # jobs share the machine

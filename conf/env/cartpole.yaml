@@ -4,3 +4,6 @@ defaults:
   - _self_
 env:
   id: CartPole-v1
+steps: 1552  # 50k environment steps
+learn:
+  updates: 16

@@ -4,3 +4,13 @@ defaults:
   - _self_
 env:
   id: FrozenLake-v1
+beta: 200.0  # the goal must outweigh the mu of a long, careful walk
+gamma: 1.0
+steps: 3000
+learn:
+  envs: 64
+  replayed: 20000
+  final_alpha: 0.1
+explore:
+  final_epsilon: 0.1
+  hold: 1

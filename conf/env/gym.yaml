@@ -9,20 +9,19 @@ env:
 # With mu=auto this is KL control against a uniform policy, so an agent gains nothing by merely ending or surviving.
 beta: 10.0
 gamma: 0.99
-steps: 3000
+steps: 4500
 learn:
-  envs: 32
-  unroll: 16
+  envs: 16
+  unroll: 32
   replay: 100000
   replayed: 3584
-  updates: 16
+  updates: 24
   batch: 256
-  trace: 0.9
-  sweeps: 0
+  trace: 0.8
   final_alpha: 1.0
 explore:
   epsilon: 0.3
-  final_epsilon: 0.02
-  hold: 100
+  final_epsilon: 0.005
+  hold: 30
 optim:
   lr: 0.005

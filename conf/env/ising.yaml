@@ -1,4 +1,6 @@
 # @package _global_
+defaults:
+  - override /net: medium
 env:
   name: ising
   size: null  # 16, or what the file holds
@@ -6,15 +8,17 @@ env:
 beta: 0.4407
 steps: 10000
 learn:
-  envs: 128
-  unroll: 32
+  envs: 512
+  unroll: 16
   replay: 0
-  updates: 8
+  updates: 16
   batch: 512
+  trace: 0.95
   sweeps: 0
 explore:
-  epsilon: 0.0
-  final_epsilon: 0.0
+  epsilon: 0.003  # a held action lays down a domain wall, which the policy alone rarely does in the cold
+  final_epsilon: 0.003
+  hold: 64
   scouts: 0.0
 optim:
-  lr: 0.003
+  lr: 0.005

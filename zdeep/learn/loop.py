@@ -15,7 +15,7 @@ from zdeep.learn.replay import Replay, Rollout, side_by_side
 from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
 from zdeep.learn.soap import Soap
 from zdeep.learn.targets import Targets, across_episodes, along_episodes, is_arithmetic, one_step, pool
-from zdeep.nets.heads import Head, MixtureHead, StateActionHead, X
+from zdeep.nets.heads import Head, MixtureHead, StateActionHead
 
 WARM_UP_STEPS = 50
 SETTLE_FROM = 0.3
@@ -53,14 +53,14 @@ class Learner:
             rollout, log_z_sa = self._with_replay(fresh, log_z_sa)
             residuals = one_step(head, rollout, log_z_sa)
             settling = max(0.0, (progress - SETTLE_FROM) / (1 - SETTLE_FROM)) if self.noisy else 0.0
-            if settings.sweeps and head.beta_range is None and not settling:
+            if settings.sweeps and head.env.discrete and head.beta_range is None and not settling:
                 correction = across_episodes(head, rollout, log_z_sa, residuals, settings.trace, settings.sweeps)
             else:
                 correction = along_episodes(head, rollout, log_z_sa, residuals, settings.trace)
             alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1))
             targets = pool(head, rollout, residuals, correction, alpha)
             self._follow(fresh, targets)
-        lr = self.optimiser.settings.lr * (1 - progress) ** X.get("dp", 2)
+        lr = self.optimiser.settings.lr * (1 - progress) ** 2
         loss = torch.zeros(())
         for rows in self._batches(len(targets.state), updates):
             state, beta, log_z, weight = (field[rows] for field in targets)

@@ -14,7 +14,7 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.envs.base import Env, Outcomes
 from zdeep.envs.beliefs import Beliefs
 from zdeep.envs.listing import distinct
-from zdeep.nets.trunk import NetSettings, Trunk, X
+from zdeep.nets.trunk import NetSettings, Trunk
 
 ILLEGAL = -1e30  # in place of -inf, whose log-sum-exp has NaN gradients
 CHUNK = 2048  # rows whose activations stay in the processor's cache
@@ -68,7 +68,7 @@ class Head(nn.Module):
         if self.beta_range is None:
             return features
         low, high = self.beta_range
-        return torch.cat([features, X.get("bs", 3) * (2 * beta[:, None] - low - high) / (high - low)], dim=1)
+        return torch.cat([features, 3 * (2 * beta[:, None] - low - high) / (high - low)], dim=1)
 
     def outputs(self, state: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
         """The level [B, 1], with the environment's baseline, and the offsets."""
@@ -116,11 +116,9 @@ class StateActionHead(Head):
         level, advantage = self.outputs(state, beta)
         if (order := self.env.action_order(state)) is not None:
             advantage = advantage.gather(1, order)
-        if (log_prior := self.env.log_prior(state)) is not None:
-            advantage = advantage + log_prior.float()
-        if X.get("soft"):
-            return level + advantage.masked_fill(~self.env.legal(state), -1e4).log_softmax(1)
-        return level + advantage - advantage.mean(1, keepdim=True)
+        log_z_sa = level + (advantage - advantage.mean(1, keepdim=True))
+        log_prior = self.env.log_prior(state)
+        return log_z_sa if log_prior is None else log_z_sa + log_prior.float()
 
     def _log_z(self, state: Tensor, beta: Tensor) -> Tensor:
         return self._log_z_sa(state, beta).logsumexp(1)

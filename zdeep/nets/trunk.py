@@ -71,12 +71,9 @@ class Trunk(nn.Module):
         mean, square = average(torch.stack([away.mean(), away.square().mean()])).tolist()
         shift, scale = self.shift.clone(), self.scale.clone()
         shift[0] += 0.1 * mean
-        scale[0] += 0.1 * (max(square**0.5 * X.get("ls", 1), 1.0) - scale[0])
-        scale[1:] = scale[0] ** X.get("pow", 0.75)
+        scale[0] += 0.1 * (max(square**0.5, 1.0) - scale[0])
+        scale[1:] = scale[0] ** 0.5  # offsets differ by less than levels do, but by more where levels are steep
         self.last.weight.mul_((self.scale / scale)[:, None])
         self.last.bias.copy_((self.last.bias * self.scale + self.shift - shift) / scale)
         self.shift.copy_(shift)
         self.scale.copy_(scale)
-
-
-X = {}

@@ -1,0 +1,4 @@
+width: 128
+depth: 3
+residual: true
+precision: float32

@@ -1,0 +1,137 @@
+"""Every head and loss learns, held to the oracle or to a closed form."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+
+import zdeep
+from zdeep.envs import Maze
+from zdeep.infer import grade
+from zdeep.record.folder import read_checkpoint
+
+SMALL = {"steps": 600, "learn.replayed": 3000, "net": "tiny"}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"head": "state"},
+        {"learn.sweeps": 0, "steps": 1200},
+        {"learn.sweeps": 0, "learn.trace": 0, "learn.updates": 8, "steps": 1600},
+        {"learn.replay": 0, "explore.rule": "greedy"},
+        {"optim": "adam", "steps": 2000},
+        {"gamma": 0.9},
+        {"horizon": 5, "steps": 1200},
+        {"prior": [4, 1, 2, 3], "beta": 0.5},
+        {"env.moves": 8, "seed": 3},
+        {"env.starts": "fixed"},
+        {"env.slip": 0.2, "head": "state"},
+        {"env.slip": 0.2, "head": "belief"},
+        {"env.slip": 0.2, "head": "state", "backup": "averaged"},
+    ],
+    ids=str,
+)
+def test_a_small_maze(fit, keys):
+    oracle = fit("maze", **{"env.size": 7} | SMALL | keys).summary["oracle"]
+    assert oracle["rmse"] < 0.05
+    assert oracle["policy_tv"] < 0.02
+    assert oracle["greedy_success"] == 1
+
+
+@pytest.mark.parametrize("backup", ["variational", "averaged"])
+def test_a_slippery_maze_from_samples(fit, backup):
+    agent = fit(Maze(size=7, slip=0.2), backup=backup, **SMALL | {"learn.envs": 1024, "steps": 1000})
+    assert agent.summary["oracle"]["rmse"] < 0.2
+
+
+@pytest.mark.parametrize("head", ["state_action", "state"])
+@pytest.mark.parametrize(("backup", "bets"), [("variational", 5.54485e-5), ("averaged", 0.995481)])
+def test_each_loss_lands_on_its_own_side_of_the_bet(fit, bet, head, backup, bets):
+    agent = fit(bet, head=head, backup=backup, mu=0, **SMALL | {"learn.envs": 1024})
+    log_odds = np.diff(agent.log_z_sa(0))[0]
+    assert log_odds == pytest.approx(math.log(bets / (1 - bets)), abs=0.1)
+
+
+@pytest.mark.parametrize("loss", ["log", "z"])
+def test_two_doors_tell_the_belief_families_apart(fit, two_doors, loss):
+    keys = {"head": "belief", "beta": 2.0, "mu": 0, "learn.loss": loss, "learn.envs": 64} | SMALL
+    product, mixture = fit(two_doors, **keys), fit(two_doors, **keys, **{"belief.family": "mixture"})
+    assert product.log_z(0) == pytest.approx(math.log(2 * (math.e**2 + 1)), abs=0.02)
+    assert mixture.log_z(0) == pytest.approx(math.log(4 * math.e), abs=0.02)
+    assert mixture.summary["oracle"]["log_z"] == pytest.approx(math.log(4 * math.e))
+    assert product.belief_log_z([1, 2], [0.5, 0.5]) == pytest.approx(math.log(math.e**2 + 1), abs=0.02)
+    assert mixture.belief_log_z([1, 2], [0.5, 0.5]) == pytest.approx(math.log(2 * math.e), abs=0.02)
+    assert mixture.belief_policy([1, 2], [0.75, 0.25])[0] == pytest.approx(1 / (1 + math.exp(-1)), abs=1e-5)
+
+
+def test_beliefs_need_no_list_of_states(fit):
+    agent = fit("lattice", head="belief", steps=32, **{"env.dims": 12, "belief.family": "mixture", "belief.support": 2})
+    assert agent.summary["oracle"] is None
+    assert agent.belief_policy([[0] * 12, [15] + [0] * 11], [0.5, 0.5])[0] == 0
+
+
+def test_scouts_find_a_goal_that_random_actions_miss(fit):
+    keys = {"env.size": 21, "env.loops": 0, "env.starts": "fixed", "steps": 30, "learn.updates": 1, "learn.envs": 64}
+    with pytest.warns(zdeep.ZDeepWarning, match="nothing anchors") as warned:
+        fit("maze", **keys | {"explore.scouts": 0, "steps": 150, "grade.episodes": 0, "grade.samples": 0})
+    assert warned
+    assert fit("maze", **keys | {"steps": 2000, "learn.updates": 12, "learn.envs": 256}).summary["oracle"]["greedy_success"] == 1
+
+
+def test_dead_ends_count_for_nothing(fit, examples):
+    agent = fit(examples["own_env"].Queens(5), steps=600)
+    assert agent.summary["log_z"] == pytest.approx(math.log(10), abs=0.03)
+
+
+def test_a_tables_dead_ends_are_masked(fit):
+    mdp = zdeep.TabularMDP.from_transitions([0, 0, 1], [0, 1, 0], [1, 2, 1], 1.0, -1.0, [2])
+    agent = fit(mdp, mu=-1, steps=200)
+    assert agent.policy(0).tolist() == [0, 1]
+    assert agent.log_z([0, 1]) == pytest.approx([-2, -np.inf], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("tree", {}),
+        ("lattice", {"env.dims": 3, "env.size": 4, "steps": 600}),
+        ("hypergrid", {"env.size": 8, "steps": 600}),
+        ("hanoi", {"env.discs": 3, "steps": 600}),
+        ("puzzle", {"env.size": 2, "steps": 300, "net": "tiny", "learn.envs": 64}),
+    ],
+)
+def test_each_environments_defaults_learn(fit, name, keys):
+    summary = fit(name, **keys).summary
+    assert summary["oracle"]["rmse"] < 0.05
+    assert summary["estimate"]["log_z"] == pytest.approx(summary["oracle"]["log_z"], abs=0.02)
+
+
+def test_one_network_for_a_range_of_temperatures(fit, oracle_of):
+    agent = fit("ising", beta_range=[0.1, 0.6], steps=1500, net="tiny", **{"env.size": 4, "learn.envs": 128})
+    start = [0] * 5
+    for beta in (0.2, 0.5):
+        exact = oracle_of(agent.env, beta=beta, mu=0).solution
+        assert agent.log_z(start, beta=beta) == pytest.approx(exact.log_z[0], abs=0.03)
+        assert agent.value(start, beta=beta) == pytest.approx(exact.value[0], rel=0.04)
+        assert agent.variance(start, beta=beta) == pytest.approx(exact.variance[0], rel=0.25)
+    slope = (agent.value(start, beta=0.41) - agent.value(start, beta=0.39)) / 0.02
+    assert agent.variance(start, beta=0.4) == pytest.approx(slope, rel=0.01)
+
+
+def test_the_oracle_never_changes_what_is_learned(fit, monkeypatch, tmp_path):
+    keys = {"env.size": 7, "steps": 100}
+    graded = fit("maze", run_dir=tmp_path, **keys)
+    monkeypatch.setattr(grade, "list_states", None)
+    monkeypatch.setattr("zdeep.run.find_oracle", lambda *_: None)
+    cells = graded.env.all_states().numpy()
+    assert np.array_equal(fit("maze", **keys).log_z_sa(cells), graded.log_z_sa(cells))
+
+
+def test_divergence_stops_the_run_and_keeps_the_checkpoint(fit, tmp_path):
+    with pytest.raises(zdeep.DivergenceError, match="training diverged"):
+        fit("maze", run_dir=tmp_path, **{"env.size": 7, "optim.lr": 1e12})
+    assert json.loads((tmp_path / "summary.json").read_text())["status"] == "diverged"
+    assert all(weight.isfinite().all() for weight in read_checkpoint(tmp_path)["weights"].values())

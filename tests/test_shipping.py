@@ -1,0 +1,84 @@
+"""The product as users get it: the wheel, the launchers, the examples and the manual."""
+
+import json
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from zdeep.config import defaults
+from zdeep.core.schema import dotted
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def test_the_wheel_runs_the_main_job_beside_a_users_own_conf(tmp_path):
+    source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
+    for name in ("zdeep", "conf"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
+        wheel.extractall(site)
+    shipped = {path.relative_to(source) for path in source.glob("zdeep/**/*.py")}
+    shipped |= {"zdeep" / path.relative_to(source) for path in source.glob("conf/**/*.yaml")}
+    assert [path for path in shipped if not (site / path).exists()] == []
+    (work / "conf").mkdir(parents=True)
+    (work / "conf" / "__init__.py").touch()
+    job = [sys.executable, "-m", "zdeep.train", "env=maze", "env.size=7", "steps=48", "hydra.run.dir=run"]
+    subprocess.run(job, cwd=work, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
+    assert list(site.rglob("cli.*.pyc")) or os.environ.get("PYTHONDONTWRITEBYTECODE")
+    assert json.loads((work / "run" / "summary.json").read_text())["status"] == "finished"
+
+
+@pytest.mark.parametrize("cluster", ["joblib", "slurm_local"])
+def test_a_launcher_outlives_a_failed_job(tmp_path, cluster):
+    job = ["env=tree", "steps=24", "beta=-1,1", f"cluster={cluster}", "hydra.sweep.dir=sweep"]
+    done = subprocess.run([sys.executable, "-m", "zdeep.train", *job], cwd=tmp_path, capture_output=True, text=True)
+    statuses = [json.loads((tmp_path / "sweep" / n / "summary.json").read_text())["status"] for n in "01"]
+    assert (done.returncode, statuses) == (1, ["failed", "finished"])
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("name", [path.stem for path in (ROOT / "conf" / "experiment").glob("*.yaml")])
+def test_the_experiments_compose(command, name):
+    assert "name: lattice" in command("train", f"experiment={name}", "--cfg", "job").out
+
+
+@pytest.mark.parametrize(("name", "printed"), [("own_env", r"about (3\.9|4\.0)"), ("own_gymnasium", "order 3")])
+def test_the_examples(capsys, name, printed):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(printed, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_the_docs_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "snippet"}
+    for snippet in snippets(page):
+        exec(compile(snippet, page.name, "exec"), names)
+    assert len(names) > 2
+
+
+def test_every_link_leads_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())]
+    assert links
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_key_is_documented():
+    text = (ROOT / "docs" / "configuration.md").read_text()
+    assert [key for key, _ in dotted(defaults("tree", {})) if f"`{key}`" not in text and key != "env.name"] == []
