@@ -8,7 +8,7 @@ hydra:
   job:
     chdir: false
   run:
-    dir: runs/${hydra.runtime.choices.env}-${zdeep_stamp:}
+    dir: runs/${hydra.runtime.choices.env}-${now:%Y%m%d-%H%M%S-%f}
   sweep:
-    dir: runs/sweep-${zdeep_stamp:}
+    dir: runs/sweep-${now:%Y%m%d-%H%M%S-%f}
     subdir: ${hydra.job.num}

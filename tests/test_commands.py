@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import zdeep
 
 TINY = ["env.size=7", "steps=1e2", "threads=1", "learn.replayed=1000"]
-ROADS = "from,to,km\nZürich,007,2\n007,=Bern,2.5\nZürich,=Bern,5\n007,cul-de-sac,1\n"
+ROADS = "from,to,length\nZürich,007,2\n007,=Bern,2.5\nZürich,=Bern,5\n007,cul-de-sac,1\n"
 
 
 def read_json(path):
@@ -165,7 +165,7 @@ def test_puzzles_are_searched_or_refused_at_once(command, fit):
     fit("puzzle", run_dir="run", steps=8, net="tiny", **{"env.size": 3, "grade.max_states": 0, "grade.samples": 0})
     Path("starts.txt").write_text("# easy\n1 2 0 3 4 5 6 7 8\n0 1 2 3 4 5 6 7 8\n")
     assert "2 of 2" in command("evaluate", "run=run", "starts=starts.txt", "search.width=64").out
-    assert [row["actions"] for row in read_csv("run/evaluation-1/plans.csv")] == ["3 3", ""]
+    assert [row["actions"] for row in read_csv("run/evaluation-1/plans.csv")] == ["[3, 3]", "[]"]
     Path("starts.txt").write_text("1 2 0 3 4 5 6 7 8\n0 2 1 3 4 5 6 7 8\n")
     assert "line 2" in (done := command("evaluate", "run=run", "starts=starts.txt")).err
     assert "unsolvable" in done.err

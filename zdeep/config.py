@@ -1,8 +1,6 @@
 """The typed schema of each command's config, and the way from Python arguments to a config."""
 
 import functools
-import secrets
-import time
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -24,10 +22,6 @@ from zdeep.nets.trunk import NetSettings
 Schema = TypeVar("Schema", bound=Settings)
 GROUPS = ("net", "optim")
 CONF = "zdeep.conf"
-
-OmegaConf.register_new_resolver(
-    "zdeep_stamp", lambda: time.strftime("%Y%m%d-%H%M%S-") + secrets.token_hex(2), use_cache=True, replace=True
-)
 
 
 class ProblemConfig(Settings):

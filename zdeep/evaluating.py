@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import json
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -98,7 +99,7 @@ def _state_name(agent: Agent, row: Any) -> Any:
 
 def _action_names(agent: Agent, actions: list[int]) -> str:
     labels = (mdp := agent.env.tabular()) and mdp.action_labels
-    return " ".join(labels[action] if labels else str(action + agent.env.first_action) for action in actions)
+    return json.dumps([labels[a] if labels else a + agent.env.first_action for a in actions], ensure_ascii=False)
 
 
 def _read_starts(agent: Agent, path: Path) -> list[tuple[int, torch.Tensor]]:

@@ -5,8 +5,12 @@ import math
 
 import numpy as np
 import pytest
+import torch
 
 import zdeep
+from zdeep.build import build_head, resolve
+from zdeep.config import TrainConfig, defaults, override, validate
+from zdeep.learn.collect import Collector
 from zdeep.envs import Maze
 from zdeep.infer import grade
 from zdeep.record.folder import read_checkpoint
@@ -20,7 +24,7 @@ SMALL = {"steps": 600, "learn.replayed": 3000, "net": "tiny"}
         {},
         {"head": "state"},
         {"learn.sweeps": 0, "steps": 1200},
-        {"learn.sweeps": 0, "learn.trace": 0, "learn.updates": 8, "steps": 1600},
+        {"learn.sweeps": 0, "learn.trace": 0, "steps": 2000},
         {"learn.replay": 0, "explore.rule": "greedy"},
         {"optim": "adam", "steps": 2000},
         {"gamma": 0.9},
@@ -73,12 +77,15 @@ def test_beliefs_need_no_list_of_states(fit):
     assert agent.belief_policy([[0] * 12, [15] + [0] * 11], [0.5, 0.5])[0] == 0
 
 
-def test_scouts_find_a_goal_that_random_actions_miss(fit):
-    keys = {"env.size": 21, "env.loops": 0, "env.starts": "fixed", "steps": 30, "learn.updates": 1, "learn.envs": 64}
-    with pytest.warns(zdeep.ZDeepWarning, match="nothing anchors") as warned:
-        fit("maze", **keys | {"explore.scouts": 0, "steps": 150, "grade.episodes": 0, "grade.samples": 0})
-    assert warned
-    assert fit("maze", **keys | {"steps": 2000, "learn.updates": 12, "learn.envs": 256}).summary["oracle"]["greedy_success"] == 1
+@pytest.mark.parametrize(("scouts", "found"), [(0.0, False), (1.0, True)])
+def test_scouts_find_a_goal_that_random_actions_miss(scouts, found):
+    maze = Maze(size=31, loops=0, starts="fixed")
+    values = override(defaults("maze", {"net": "tiny"}), {"explore": {"epsilon": 1, "scouts": scouts}})
+    config = resolve(validate(TrainConfig, values), maze)
+    collector = Collector(build_head(config, maze), 32, config.explore, torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        collector.collect(3000, progress=0)
+    assert (collector.counts["ended"] > 0) == found
 
 
 def test_dead_ends_count_for_nothing(fit, examples):

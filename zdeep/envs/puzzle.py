@@ -39,6 +39,7 @@ class Puzzle(Env):
         inside = torch.stack([row > 0, col < size - 1, row < size - 1, col > 0], dim=1)
         self._beside = self._goal[:, None] + torch.tensor([-size, 1, size, -1]) * inside  # itself, off the board
         self._distance = (row[:, None] - row).abs() + (col[:, None] - col).abs()
+        self._tile_distance = (self._distance * (self._goal > 0)).flatten().float()
         if start is None:
             scrambles = self._scrambles(torch.arange(scramble, scramble + 2), torch.Generator().manual_seed(seed))
             self._start = scrambles[~self.terminal(scrambles)][0]
@@ -69,6 +70,11 @@ class Puzzle(Env):
     def features(self, state: Tensor) -> Tensor:
         n = len(self._goal)
         return torch.zeros(state.shape[0], n * n).scatter_(1, state + n * self._goal, 1.0)
+
+    def baseline(self, state: Tensor, beta: Tensor) -> Tensor:
+        """As if the Manhattan distance were the number of moves, each with the automatic mu."""
+        manhattan = self._tile_distance[state + len(self._goal) * self._goal].sum(1)
+        return -(beta + math.log(4)) * manhattan
 
     def refuse_invalid(self, state: Tensor) -> None:
         """Each move swaps two tiles and shifts the blank by one, so those two parities stay equal."""

@@ -66,9 +66,14 @@ def arithmetic_trace(delta: Tensor, carry: Tensor) -> Tensor:
     return total
 
 
+def is_tilted(head: Head) -> bool:
+    """Whether landing states count in proportion to their Z, as the averaged backup has it."""
+    return head.ensemble.backup == "averaged" and not head.env.deterministic
+
+
 def is_arithmetic(head: Head) -> bool:
-    """Whether the averaged backup must be learned from samples."""
-    return isinstance(head, StateActionHead) and head.ensemble.backup == "averaged" and not head.env.deterministic
+    """Whether that must be learned from samples."""
+    return isinstance(head, StateActionHead) and is_tilted(head)
 
 
 def one_step(head: Head, rollout: Rollout, log_z_sa: Tensor) -> Residuals:
@@ -81,6 +86,8 @@ def along_episodes(head: Head, rollout: Rollout, log_z_sa: Tensor, residuals: Re
     weight = trace * (policy / rollout.behaviour).clamp(max=1.0)
     if isinstance(head, StateActionHead):  # the first action is given, so the weight is that of the next
         weight = weight.roll(-1, 0)
+    elif is_tilted(head):
+        weight = weight * sampled_residuals(head, rollout, log_z_sa).delta.exp().clamp(max=1.0)
     carry = head.ensemble.gamma * weight * ~rollout.cut
     return (arithmetic_trace if is_arithmetic(head) else geometric_trace)(residuals.delta, carry)
 
@@ -101,11 +108,13 @@ def across_episodes(
     left = torch.zeros(len(first)).scatter_(0, source, 1.0)  # states only landed in have nothing to pass on
     known, sampled = log_z_sa.flatten(0, 1)[visit], isinstance(head, StateActionHead)
     old = known.logsumexp(1) if sampled else residuals.predicted.flatten()[visit]
-    own = delta if sampled else torch.zeros(())
-    mean, change = _averager(entry, known.numel(), is_arithmetic(head)), torch.zeros(len(first))
+    mean, change = _averager(entry, known.numel(), is_tilted(head)), torch.zeros(len(first))
+    # Through a model the one-step backup is exact already. Samples then only say where changes come from.
+    own = delta if sampled else sampled_residuals(head, rollout, log_z_sa).delta.flatten()
+    start = known if sampled else known - mean(own).view_as(known)
     for _ in range(sweeps):
         correction = mean(torch.addcmul(own, carry, change.index_select(0, landed)))
-        change = ((known + correction.view_as(known)).logsumexp(1) - old) * left
+        change = ((start + correction.view_as(known)).logsumexp(1) - old) * left
     return (own + carry * change[landed] if sampled else change[source]).view_as(residuals.delta)
 
 

@@ -17,7 +17,7 @@ from zdeep.envs.listing import distinct
 from zdeep.nets.trunk import NetSettings, Trunk
 
 ILLEGAL = -1e30  # in place of -inf, whose log-sum-exp has NaN gradients
-CHUNK = 2048  # rows whose activations stay in the processor's cache
+CHUNK = 1024  # rows whose activations stay in the processor's cache
 
 
 def backup(log_z_next: Tensor, outcomes: Outcomes, beta: Tensor, ensemble: Ensemble) -> Tensor:

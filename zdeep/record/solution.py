@@ -1,5 +1,6 @@
 """An exact solution as files: arrays for programs, and tables under the user's own labels."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -73,4 +74,4 @@ def label(labels: Sequence[str] | None, index: int) -> Any:
 
 
 def row_name(row: np.ndarray) -> Any:
-    return row[0].item() if len(row) == 1 else f"[{' '.join(map(str, row.tolist()))}]"
+    return row[0].item() if len(row) == 1 else json.dumps(row.tolist())
