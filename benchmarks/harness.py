@@ -2,7 +2,11 @@
 
 import json
 import os
+import statistics
+import subprocess
 import sys
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 RESULTS = Path(__file__).parent / "results"
@@ -24,3 +28,31 @@ def record(what: str, measured: str, target: str = "", met: bool | None = None) 
     rows[what] = {"measured": measured, "target": target, "met": None if met is None else bool(met)}
     RESULTS.mkdir(exist_ok=True)
     path.write_text(json.dumps(rows, indent=1) + "\n")
+
+
+def train(folder: Path, *overrides: str) -> dict:
+    """Run the command as a user does. Gives its summary, with the whole process's `wall` seconds and `peak_mb`."""
+    began = time.perf_counter()
+    command = [sys.executable, "-m", "zdeep.train", *overrides, f"hydra.run.dir={folder}"]
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+    if status:
+        sys.exit(f"failed: {' '.join(command)}")
+    process = {"wall": time.perf_counter() - began, "peak_mb": usage.ru_maxrss / 1024}
+    return json.loads((folder / "summary.json").read_text()) | process
+
+
+def cost(summary: dict) -> str:
+    return f"{summary['wall']:.0f} s, {summary['peak_mb']:.0f} MB"
+
+
+def spread(values: Sequence[float], worst: Callable[[Sequence[float]], float] = max) -> str:
+    return f"median {statistics.median(values):.3g}, worst {worst(values):.3g}"
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Run those named on the command line, or all."""
+    by_name = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"no section {unknown.pop()}; there are: {' '.join(by_name)}")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

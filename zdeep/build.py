@@ -63,7 +63,7 @@ def resolve(config: TrainConfig, env: Env) -> TrainConfig:
             f"head={config.head} needs a model of the transitions, and this environment has none; "
             "use head=state_action, which learns from samples"
         )
-    size = min((env.n_states or 2000) * (config.horizon or 1), 10**5)
+    size = min((env.n_states or 1000) * (config.horizon or 1), 10**6)
     noisy = config.head == "state_action" and not env.deterministic
     low, high = config.beta_range or (config.beta, config.beta)
     automatic: dict[str, Any] = {
@@ -75,7 +75,7 @@ def resolve(config: TrainConfig, env: Env) -> TrainConfig:
         update={
             "beta": config.beta if low <= config.beta <= high else (low + high) / 2,
             "mu": resolve_mu(env, config, high, env.acyclic),
-            "steps": 100 * round(max(10, 3 * math.sqrt(size))) if config.steps == "auto" else config.steps,
+            "steps": 100 * round(min(300, max(10, 3 * math.sqrt(size)))) if config.steps == "auto" else config.steps,
             "learn": config.learn.model_copy(update=learn),
         }
     )

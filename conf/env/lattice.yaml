@@ -3,7 +3,7 @@ env:
   name: lattice
   dims: 4
   size: 15
-steps: 6000
+steps: 10000
 learn:
   envs: 256
   unroll: 16

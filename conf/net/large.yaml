@@ -1,4 +1,4 @@
-width: 256
-depth: 5
+width: 320
+depth: 4
 residual: true
 precision: auto

@@ -84,7 +84,8 @@ def test_scouts_find_a_goal_that_random_actions_miss(scouts, found):
     config = resolve(validate(TrainConfig, values), maze)
     collector = Collector(build_head(config, maze), 32, config.explore, torch.Generator().manual_seed(0))
     with torch.no_grad():
-        collector.collect(3000, progress=0)
+        for _ in range(100):
+            collector.collect(12, progress=0)
     assert (collector.counts["ended"] > 0) == found
 
 

@@ -28,7 +28,7 @@ class Puzzle(Env):
 
     @checked
     def __init__(
-        self, size: Literal[2, 3, 4] = 4, scramble: Count = 200, seed: Natural = 0, start: list[int] | None = None
+        self, size: Literal[2, 3, 4] = 4, scramble: Count = 300, seed: Natural = 0, start: list[int] | None = None
     ) -> None:
         self.size, self.scramble = size, scramble
         n = size * size

@@ -31,15 +31,16 @@ class Collector:
     def collect(self, steps: int, progress: float) -> tuple[Rollout, Tensor]:
         """The next `steps` steps of every episode, and the network's log Z(s, a) [T, N, A] along them."""
         rows, seen = [], []
+        self.explorer.begin_round(progress)
         for _ in range(steps):
             state, beta = self.state, self.beta
             log_z_sa = self.head.log_z_sa(state, beta)
-            action, behaviour = self.explorer.act(state, log_z_sa, progress)
+            action, behaviour = self.explorer.act(state, log_z_sa)
             next_state, reward, done, truncated = self.episodes.step(self.slots, state, action)
             self.age += 1
             cut = done | truncated | (self.age >= self.limit) | ~self.env.legal(next_state).any(1)
             self._restart(next_state, cut.nonzero()[:, 0])
-            self.explorer.observe(state, action, self.state, cut)
+            self.explorer.observe(state, log_z_sa, action, self.state, cut)
             rows.append((state, next_state, action, reward.float(), beta, behaviour, done, cut))
             seen.append(log_z_sa)
         rollout = Rollout(*map(torch.stack, zip(*rows, strict=True)))

@@ -6,74 +6,66 @@ import torch
 from torch import Generator, Tensor
 
 from zdeep.envs.base import Env, draw
+from zdeep.learn.scouts import Scouts
 from zdeep.learn.settings import ExploreSettings
 from zdeep.nets.heads import ILLEGAL
 
-TABLE_ENTRIES = 2**18
-
 
 class Explorer:
-    """Follows the policy, with uniform actions mixed in. The first slots are scouts, where states are discrete.
+    """Follows the policy, with uniform actions mixed in. Where episodes cannot begin anywhere, some are scouts.
 
     A uniform action is held for a heavy-tailed number of steps (Dabney et al., 2021), which builds up momentum.
-    Scouts head for the nearest action that is untried or long unused, by learning real-time A* (Korf, 1990) on a hashed
-    table. That finds a far goal in time polynomial in the number of states, where a random walk may not.
     """
 
     def __init__(self, env: Env, n: int, settings: ExploreSettings, generator: Generator) -> None:
-        self.env, self.settings, self.generator = env, settings, generator
-        self.scouts = round(settings.scouts * n) if env.discrete and not env.starts_anywhere else 0
-        self.distance = torch.zeros(TABLE_ENTRIES // env.n_actions | 1 if self.scouts else 0, env.n_actions)
-        self.held, self.holding = torch.zeros(2, n, dtype=torch.long)
-        self._slots = torch.arange(n)
+        self.settings, self.generator = settings, generator
+        self.n_scouts = round(settings.scouts * n) if env.discrete and not env.starts_anywhere else 0
+        self.scouts = Scouts(env) if self.n_scouts else None
+        self.held, self.holding = torch.zeros(n, dtype=torch.long), torch.zeros(n, dtype=torch.long)
+        self.epsilon, self._slots = settings.epsilon, torch.arange(n)
 
-    def act(self, state: Tensor, log_z_sa: Tensor, progress: float) -> tuple[Tensor, Tensor]:
-        """Actions [N], and the probability with which each was taken."""
-        settings = self.settings
-        epsilon = settings.epsilon + min(1.0, 2 * progress) * (settings.final_epsilon - settings.epsilon)
-        legal = log_z_sa > ILLEGAL
-        prob = log_z_sa.softmax(1) if settings.rule == "proportional" else _uniform(log_z_sa == log_z_sa.amax(1, True))
-        if settings.hold > 1:
-            prob = self._hold(prob, legal, epsilon)
-        elif epsilon:
-            prob = prob.lerp(_uniform(legal), epsilon)
+    def begin_round(self, progress: float) -> None:
+        first, final = self.settings.epsilon, self.settings.final_epsilon
+        self.epsilon = first + min(1.0, 2 * progress) * (final - first)
         if self.scouts:
-            distance = self._distance(state[: self.scouts], legal[: self.scouts])
-            prob[: self.scouts] = _uniform(distance == distance.amin(1, True))
+            self.scouts.plan()
+
+    def act(self, state: Tensor, log_z_sa: Tensor) -> tuple[Tensor, Tensor]:
+        """Actions [N], and the probability with which each was taken."""
+        legal, greedy = log_z_sa > ILLEGAL, self.settings.rule == "greedy"
+        prob = _uniform(log_z_sa == log_z_sa.amax(1, keepdim=True)) if greedy else log_z_sa.softmax(1)
+        if self.settings.hold > 1:
+            prob = self._hold(prob, legal)
+        elif self.epsilon:
+            prob = prob.lerp(_uniform(legal), self.epsilon)
+        if self.scouts:
+            prob[: self.n_scouts] = _uniform(self.scouts.choices(state[: self.n_scouts], legal[: self.n_scouts]))
         action = draw(prob, self.generator)
         return action, prob[self._slots, action]
 
-    def observe(self, state: Tensor, action: Tensor, following: Tensor, cut: Tensor) -> None:
+    def observe(self, state: Tensor, log_z_sa: Tensor, action: Tensor, following: Tensor, cut: Tensor) -> None:
         """`following` is where each slot acts next, which is a new start where the episode was `cut`."""
         if self.settings.hold > 1:
             self.held, self.holding = action, self.holding * ~cut
-        if k := self.scouts:
-            beyond = self._distance(following[:k], self.env.legal(following[:k])).amin(1)
-            entry = self._row(state[:k]) * self.env.n_actions + action[:k]
-            self.distance.view(-1).scatter_reduce_(
-                0, entry, 1 + torch.maximum(beyond, self.distance.view(-1)[entry]), "amax"
-            )
+        if self.scouts:
+            self.scouts.observe(state, log_z_sa > ILLEGAL, action, following, cut)
 
-    def _hold(self, prob: Tensor, legal: Tensor, epsilon: float) -> Tensor:
+    def _hold(self, prob: Tensor, legal: Tensor) -> Tensor:
         begins, length = torch.rand(2, len(prob), generator=self.generator)
         holds = (self.holding > 0) & legal[self._slots, self.held]
-        begins = (begins < epsilon) & ~holds
-        extra = length.clamp(min=1 / self.settings.hold).reciprocal().long() - 1  # P(more than n steps) = 1 / (n + 1)
+        begins = (begins < self.epsilon) & ~holds
+        extra = length.clamp(min=1 / self.settings.hold).reciprocal().long() - 1  # P(at least n more) = 1 / (n + 1)
         self.holding = torch.where(begins, extra, (self.holding - 1) * holds)
         prob = torch.where(begins[:, None], _uniform(legal), prob)
         return torch.where(holds[:, None], self.held[:, None] == torch.arange(prob.shape[1]), prob)
 
-    def _row(self, state: Tensor) -> Tensor:
-        return self.env.keys(state) % len(self.distance)
-
-    def _distance(self, state: Tensor, legal: Tensor) -> Tensor:
-        return self.distance[self._row(state)].masked_fill(~legal, torch.inf)
-
     def state_dict(self) -> dict[str, Any]:
-        return {"distance": self.distance, "held": self.held, "holding": self.holding}
+        return {"scouts": self.scouts and self.scouts.state_dict(), "held": self.held, "holding": self.holding}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.distance, self.held, self.holding = saved["distance"], saved["held"], saved["holding"]
+        self.held, self.holding = saved["held"], saved["holding"]
+        if self.scouts:
+            self.scouts.load_state_dict(saved["scouts"])
 
 
 def _uniform(mask: Tensor) -> Tensor:
