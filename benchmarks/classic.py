@@ -11,7 +11,7 @@ from multiprocessing import get_context
 from typing import TypeVar
 
 import numpy as np
-from harness import data_folder, record
+from harness import data_folder, record, run_sections
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
@@ -164,8 +164,4 @@ def learning() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (car, paths, path_programming, ground, learning)}
-    if unknown := set(sys.argv[1:]) - set(sections):
-        sys.exit(f"there is no section {unknown.pop()!r}; choose from {', '.join(sections)}")
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(car, paths, path_programming, ground, learning)

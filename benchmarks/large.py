@@ -19,7 +19,12 @@ BUDGET = "10 min, 2 GB"
 
 
 def within_budget(what: str, summary: dict) -> None:
-    record(f"{what}: the whole training command", cost(summary), BUDGET, summary["wall"] < 600 and summary["peak_mb"] < 2048)
+    record(
+        f"{what}: the whole training command",
+        cost(summary),
+        BUDGET,
+        summary["wall"] < 600 and summary["peak_mb"] < 2048,
+    )
 
 
 def puzzle() -> None:
@@ -48,7 +53,9 @@ def ising() -> None:
     for beta, (log_z, value) in ISING_32.items():
         found = agent.estimate(16384, beta=beta)
         errors = found.log_z - log_z, agent.log_z(start, beta) - log_z, agent.value(start, beta) / value - 1
-        text = "estimate off by {:+.4f}, network by {:+.3f}, value by {:+.2%}".format(*errors) + f"; ESS {found.ess:.3f}"
+        text = (
+            "estimate off by {:+.4f}, network by {:+.3f}, value by {:+.2%}".format(*errors) + f"; ESS {found.ess:.3f}"
+        )
         met = (np.abs(errors) <= [0.02, 0.3, 0.01]).all() and found.ess >= 0.8
         record(f"Ising 32 x 32 at beta {beta}, 16,384 samples", text, "0.02, 0.3, 1%; ESS 0.8", met)
 
@@ -67,7 +74,9 @@ def lattice() -> None:
     summary = train(Path(mkdtemp()), "env=lattice", "env.dims=8", "grade.samples=16384")
     errors = np.array([summary["log_z"], summary["estimate"]["log_z"]]) - summary["oracle"]["log_z"]
     text = "network off by {:+.4f}, estimate by {:+.4f}; ".format(*errors) + cost(summary)
-    record("Lattice of 8 dimensions and 15 steps, 10^101 paths", text, "0.1, 0.01", (np.abs(errors) <= [0.1, 0.01]).all())
+    record(
+        "Lattice of 8 dimensions and 15 steps, 10^101 paths", text, "0.1, 0.01", (np.abs(errors) <= [0.1, 0.01]).all()
+    )
 
 
 def calibration() -> None:
@@ -84,7 +93,12 @@ def calibration() -> None:
     grid = 2 * spins.reshape(-1, 3, 3) - 1
     weight = np.exp(0.3 * ((grid[:, 1:] * grid[:, :-1]).sum((1, 2)) + (grid[..., 1:] * grid[..., :-1]).sum((1, 2))))
     p = stats.chisquare([counts[tuple(row)] for row in spins], 100_000 * weight / weight.sum()).pvalue
-    record("Chi-squared test of 100,000 sampled trajectories: Ising 3 x 3, all 512", f"p = {p:.2f}", "p above 0.01", p > 0.01)
+    record(
+        "Chi-squared test of 100,000 sampled trajectories: Ising 3 x 3, all 512",
+        f"p = {p:.2f}",
+        "p above 0.01",
+        p > 0.01,
+    )
 
 
 if __name__ == "__main__":

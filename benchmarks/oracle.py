@@ -4,7 +4,6 @@ Usage: python benchmarks/oracle.py [published] [graphs] [speed] [hard] [scale]
 """
 
 import math
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import data_folder, record
+from harness import data_folder, record, run_sections
 from scipy import sparse
 
 from zdeep.core.mdp import TabularMDP
@@ -203,9 +202,5 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (published, graphs, speed, hard, scale)}
-    if set(sys.argv[1:]) - set(sections):
-        sys.exit(__doc__)
     solve(maze(size=101, slip=0.2))  # loads the compiled code
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(published, graphs, speed, hard, scale)

@@ -101,13 +101,17 @@ def test_exports_run_without_zdeep(fit, tmp_path):
         if name == "frozenlake":
             obs = np.arange(300) % 5
         else:
-            obs = np.resize(np.concatenate([path.observations[:-1] for path in agent.sample(8)]), (300, agent.env.leaves[0].width))
+            obs = np.resize(
+                np.concatenate([path.observations[:-1] for path in agent.sample(8)]), (300, agent.env.leaves[0].width)
+            )
             obs = obs.reshape(300, *agent.env.leaves[0].shape)
         context = {"ising": {"beta": 0.3}, "frozenlake": {"time": 1}}.get(name, {})
         inputs = [torch.tensor(obs).long() if agent.env.discrete else torch.tensor(obs)]
         inputs += [torch.full((300,), value) for value in context.values()]
         agent.export(tmp_path / f"{name}.pt2")
-        torch.save((inputs, [torch.tensor(f(obs, **context)) for f in (agent.log_z, agent.policy)]), tmp_path / f"{name}.pt")
+        torch.save(
+            (inputs, [torch.tensor(f(obs, **context)) for f in (agent.log_z, agent.policy)]), tmp_path / f"{name}.pt"
+        )
     done = subprocess.run([sys.executable, "-c", RUN_EXPORTS, tmp_path], capture_output=True, text=True)
     assert sorted(done.stdout.split()) == sorted(cases), done.stderr
 

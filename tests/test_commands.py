@@ -36,7 +36,14 @@ def test_the_main_job(command):
     assert "RMSE" in done.err
     assert Image.open(run / "log_z.png").width > 1000
     board = EventAccumulator(str(run)).Reload()
-    wanted = {"train/loss", "train/residual_rms", "train/entropy", "oracle/rmse", "eval/return", "speed/steps_per_second"}
+    wanted = {
+        "train/loss",
+        "train/residual_rms",
+        "train/entropy",
+        "oracle/rmse",
+        "eval/return",
+        "speed/steps_per_second",
+    }
     assert wanted <= set(board.Tags()["scalars"])
     assert board.Scalars("oracle/rmse")[-1].value == pytest.approx(summary["oracle"]["rmse"])
     assert len(board.Images("log_z")) > 1

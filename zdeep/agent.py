@@ -17,7 +17,7 @@ from zdeep.envs.beliefs import Beliefs
 from zdeep.envs.registry import describe
 from zdeep.infer.curves import derivatives
 from zdeep.infer.estimate import Estimate, estimate
-from zdeep.infer.guide import Guide, at
+from zdeep.infer.guide import at
 from zdeep.infer.sample import Trajectory, sample
 from zdeep.infer.search import search
 from zdeep.nets.export import export
@@ -44,7 +44,7 @@ class Agent:
 
     def log_z(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """[B]."""
-        return self._ask(self._log_z, obs, beta, **context)
+        return self._ask(self._head.true_log_z, obs, beta, **context)
 
     def log_z_sa(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """[B, A], and -inf where an action is illegal."""
@@ -53,7 +53,7 @@ class Agent:
 
     def policy(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """[B, A]. All zeros where no action is legal."""
-        return self._ask(lambda state, betas: _policy(self._head, state, betas), obs, beta, **context)
+        return self._ask(self._head.policy, obs, beta, **context)
 
     def value(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """d log Z / d beta, the expected return [B]."""
@@ -89,7 +89,7 @@ class Agent:
         """[A], for the same belief."""
         guide, belief = self._belief(obs, weights, time)
         with torch.no_grad():
-            return _policy(guide, belief, at(self._beta(beta), belief))[0].numpy()
+            return guide.policy(belief, at(self._beta(beta), belief))[0].numpy()
 
     def sample(self, n: int, beta: float | None = None, seed: int | None = None) -> list[Trajectory]:
         """n episodes of the policy."""
@@ -133,10 +133,6 @@ class Agent:
             result = function(state, at(self._beta(beta), state)).numpy()
         return result[0] if single else result
 
-    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        env = self._head.env
-        return self._head.log_z(state, beta).masked_fill(~env.legal(state).any(1) & ~env.terminal(state), -torch.inf)
-
     def _derivative(self, order: int, obs: Any, beta: float | None, **context: Any) -> np.ndarray:
         if self._head.beta_range is None:
             raise InputError("value and variance are derivatives in beta; train with beta_range=[low,high] to get them")
@@ -150,7 +146,7 @@ class Agent:
             raise InputError(f"action_mask needs {self.env.n_actions} entries for each of {len(state)} observation(s)")
         return self._head.env.complete(state, time, None if mask is None else mask.reshape(len(state), -1)), single
 
-    def _belief(self, obs: Any, weights: Any, time: int) -> tuple[Guide, Tensor]:
+    def _belief(self, obs: Any, weights: Any, time: int) -> tuple[Head, Tensor]:
         if self._config.head != "belief":
             raise InputError(f"beliefs need an agent trained with head=belief, not head={self._config.head}")
         head, mass = self._head, torch.tensor(np.asarray(weights, dtype=np.float64)).flatten()
@@ -175,11 +171,6 @@ class Agent:
 
     def _stream(self, seed: int | None) -> torch.Generator:
         return self._generator if seed is None else torch.Generator().manual_seed(seed)
-
-
-def _policy(guide: Guide, state: Tensor, beta: Tensor) -> Tensor:
-    log_z_sa = guide.log_z_sa(state, beta)
-    return log_z_sa.softmax(1) * (log_z_sa > ILLEGAL)
 
 
 def _count(name: str, value: float) -> int:

@@ -1,13 +1,14 @@
 """The one place where a config becomes objects."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
 
 from zdeep.config import ProblemConfig, TrainConfig
 from zdeep.core.ensemble import Ensemble, auto_mu
-from zdeep.core.errors import InputError
+from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.envs.base import Env, draw
 from zdeep.envs.beliefs import Beliefs
 from zdeep.envs.registry import make_env
@@ -35,6 +36,11 @@ def resolve_mu(env: Env, config: ProblemConfig, beta: float, acyclic: bool) -> f
     largest = env.max_step_reward
     if largest is None and not acyclic and config.gamma == 1:
         largest = _largest_step_reward(env)
+    if largest and largest > 0 and not acyclic and config.gamma == 1:
+        message = (
+            f"steps pay up to {largest:g}, and mu=auto must cancel that to keep Z finite, which rewards ending early"
+        )
+        warnings.warn(f"{message}; set gamma below 1, a horizon, or mu itself", ZDeepWarning, stacklevel=2)
     n_actions = env.n_actions if config.prior is None else 1  # a prior's weights already sum to 1
     return (
         auto_mu(n_actions=n_actions, acyclic=acyclic, beta=beta, gamma=config.gamma, max_step_reward=largest or 0.0)

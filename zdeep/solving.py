@@ -132,8 +132,7 @@ def _paths(mdp: TabularMDP, answer: Answer, config: SolveConfig) -> list[Episode
     if config.horizon:
         return []
     limit = min(MAX_PATH_STEPS, 1000 + 4 * mdp.n_states)
-    n = min(config.paths, 1) if config.method == "ground_state" and mdp.start.max() == 1 else config.paths
-    return sample_paths(mdp, answer.choice_policy, n, config.seed, limit)
+    return sample_paths(mdp, answer.choice_policy, config.paths, config.seed, limit)
 
 
 def _picture(listing: Listing, answer: Answer, paths: list[Episode]) -> Figure:

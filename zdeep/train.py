@@ -34,7 +34,9 @@ def train(given: DictConfig) -> None:
         values = config.plain(given)
         if values.get("resume") is not None:
             typed = {key: OmegaConf.select(given, key) for key in cli.typed_keys()}
-            changes = config.plain(OmegaConf.create(typed | ({"env": {"name": given.env.name}} if "env" in typed else {})))
+            changes = config.plain(
+                OmegaConf.create(typed | ({"env": {"name": given.env.name}} if "env" in typed else {}))
+            )
             api.resume(changes, None, verbose=True)
         else:
             if cli.in_sweep() and values["threads"] == "auto":

@@ -6,4 +6,7 @@ env:
   id: CartPole-v1
 steps: 1552  # 50k environment steps
 learn:
+  envs: 32
+  unroll: 16
   updates: 16
+  trace: 0.9

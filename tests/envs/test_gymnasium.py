@@ -41,7 +41,10 @@ def picture(shape, place):
 CASES = {
     "discrete": (spaces.Discrete(3, start=-7), [-7, -5]),
     "wide": (spaces.Discrete(10**6), [17, 999_999]),
-    "multi": (spaces.MultiDiscrete([[2, 3], [4, 5]], start=[[1, 1], [1, 1]]), [np.ones((2, 2), int), np.full((2, 2), 2)]),
+    "multi": (
+        spaces.MultiDiscrete([[2, 3], [4, 5]], start=[[1, 1], [1, 1]]),
+        [np.ones((2, 2), int), np.full((2, 2), 2)],
+    ),
     "binary": (spaces.MultiBinary(3), [np.array([0, 1, 0]), np.array([0, 1, 1])]),
     "box": (spaces.Box(-np.inf, np.inf, (2,)), [np.float32([5000, 1e-3]), np.float32([5000, 2e-3])]),
     "image": (spaces.Box(0, 255, (10, 12, 3), np.uint8), [picture((10, 12, 3), i) for i in (2, 7)]),
@@ -77,7 +80,13 @@ class Treadmill(gymnasium.Env):
         self.obs[:] = 1 - self.obs
         self.left -= 1
         bad = self.spoil if self.left < 0 else None
-        return self.obs * (np.nan if bad == "observation" else 1), np.nan if bad == "reward" else 1, False, not self.obs[0], {}
+        return (
+            self.obs * (np.nan if bad == "observation" else 1),
+            np.nan if bad == "reward" else 1,
+            False,
+            not self.obs[0],
+            {},
+        )
 
 
 def test_truncation_bootstraps_and_an_endless_task_is_flagged(fit):
@@ -109,7 +118,11 @@ def test_runs_with_neighbouring_seeds_share_no_episodes():
 
 @pytest.mark.parametrize(
     ("env_id", "kwargs", "listed"),
-    [("FrozenLake-v1", {"success_rate": 1.0}, True), ("Blackjack-v1", {}, False), ("Taxi-v4", {"fickle_passenger": True}, False)],
+    [
+        ("FrozenLake-v1", {"success_rate": 1.0}, True),
+        ("Blackjack-v1", {}, False),
+        ("Taxi-v4", {"fickle_passenger": True}, False),
+    ],
 )
 def test_only_a_true_model_is_used(env_id, kwargs, listed):
     with pytest.warns(zdeep.ZDeepWarning, match="no oracle") if env_id == "Taxi-v4" else nullcontext():
@@ -164,3 +177,9 @@ def test_a_masked_agent_asks_for_its_mask(fit, examples):
 def test_what_cannot_be_trained_says_why(fit, env, keys, cause):
     with pytest.raises(zdeep.InputError, match=cause):
         fit(env, **keys)
+
+
+def test_a_mu_that_rewards_quitting_is_flagged(fit):
+    assert fit("CartPole-v1", steps=1).summary["mu"] == pytest.approx(-np.log(2))
+    with pytest.warns(zdeep.ZDeepWarning, match="rewards ending early"):
+        fit("CartPole-v1", steps=1, gamma=1)

@@ -10,9 +10,9 @@ import torch
 import zdeep
 from zdeep.build import build_head, resolve
 from zdeep.config import TrainConfig, defaults, override, validate
-from zdeep.learn.collect import Collector
 from zdeep.envs import Maze
 from zdeep.infer import grade
+from zdeep.learn.collect import Collector
 from zdeep.record.folder import read_checkpoint
 
 SMALL = {"steps": 600, "learn.replayed": 3000, "net": "tiny"}

@@ -67,7 +67,9 @@ def test_after_a_crash_the_curves_do_not_fold(fit, tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         fit("tree", run_dir=tmp_path, **QUICK)
     fit(resume=tmp_path)
-    assert [event.step for event in EventAccumulator(str(tmp_path)).Reload().Scalars("train/loss")] == [*range(8, 193, 8)]
+    assert [event.step for event in EventAccumulator(str(tmp_path)).Reload().Scalars("train/loss")] == [
+        *range(8, 193, 8)
+    ]
 
 
 def test_a_killed_process_resumes_to_the_same_weights(fit, tmp_path, command):
@@ -215,3 +217,14 @@ def test_two_ranks_end_with_the_same_weights(tmp_path):
     assert not torch.equal(*(rank["collector"]["state"] for rank in saved["learner"]["ranks"]))
     assert saved["summary"]["oracle"]["rmse"] < 0.02
     assert len(list((tmp_path / "run").glob("events.*"))) == 1
+
+
+@pytest.mark.parametrize("kwargs", [{"env": "custom", "id": "builtins:print"}, {"env": "gym", "id": "CartPole-v1"}])
+def test_a_saved_gymnasium_id_cannot_lead_to_other_code(fit, tmp_path, capsys, kwargs):
+    fit("cartpole", steps=1).save(tmp_path)
+    saved = read_checkpoint(tmp_path)
+    saved["env"]["arguments"]["source"] = {"id": "zdeep/Maze-v0", "kwargs": kwargs}
+    torch.save(saved, tmp_path / "checkpoint.pt")
+    with pytest.raises(zdeep.InputError, match="trust|is none of"):
+        zdeep.load(tmp_path).sample(1)
+    assert capsys.readouterr().out == ""

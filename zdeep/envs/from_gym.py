@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.schema import checked
+from zdeep.core.schema import checked, dotted
 from zdeep.envs.base import Env, Episodes, Step
 from zdeep.envs.spaces import Leaf, flatten, leaves_of
 from zdeep.envs.table import Table, saved_table
@@ -268,11 +268,12 @@ def from_instance(env: gymnasium.Env, action_mask: bool = True) -> GymEnv | GymT
 def saved_gym(
     leaves: list[dict[str, Any]], trust: bool, first_action: int = 0, mdp: dict[str, Any] | None = None, **rest: Any
 ) -> GymEnv | GymTable:
-    """The inverse of `arguments`. Without `trust` only an id that is already registered is made."""
+    """The inverse of `arguments`. Without `trust` only a registered id is made, and no argument may name code."""
     env = GymEnv([Leaf(**leaf) for leaf in leaves], **rest)
     env.first_action = first_action
     if env.source:
         env_id = env.source["id"] if trust else env.source["id"].rpartition(":")[2]
-        if trust or env_id in gymnasium.registry:
+        names_code = any(":" in str(value) for _, value in dotted(env.source["kwargs"]))
+        if trust or (env_id in gymnasium.registry and not names_code):
             env.make = _maker(env_id, env.source["kwargs"])
     return GymTable(saved_table(mdp, "fixed").mdp, env) if mdp else env

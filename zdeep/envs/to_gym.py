@@ -8,7 +8,7 @@ import torch
 
 from zdeep.core.errors import InputError
 from zdeep.envs.base import Env
-from zdeep.envs.registry import make_env
+from zdeep.envs.registry import BUILT_IN, make_env
 
 ILLEGAL_REWARD = -1.0
 
@@ -19,6 +19,10 @@ class GymView(gymnasium.Env):
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["rgb_array"], "render_fps": 8}  # type: ignore[misc]
 
     def __init__(self, env: Env | str, render_mode: str | None = None, **arguments: Any) -> None:
+        if (
+            isinstance(env, str) and env not in BUILT_IN
+        ):  # a saved run can choose these arguments, so none may name code
+            raise InputError(f"env={env!r} is none of {', '.join(BUILT_IN)}")
         self.native = make_env(env, arguments) if isinstance(env, str) else env
         self.observation_space = self.native.observation_space
         self.action_space = gymnasium.spaces.Discrete(self.native.n_actions)

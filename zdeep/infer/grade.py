@@ -18,6 +18,7 @@ from zdeep.infer.guide import Guide, at
 from zdeep.nets.heads import Head
 
 QUICK_STATES = 20_000
+MAX_RETURN_WORK = 10**8
 PROBE_BELIEFS = 64
 BLANK: dict[str, Any] = dict.fromkeys(["states", "log_z", "rmse", "max_error", "policy_tv", "greedy_success"])
 
@@ -82,13 +83,25 @@ class TabularOracle(Oracle):
                 found.append(log_z_sa.double().numpy()[rows, mdp.action[choices]])
         return np.concatenate(found)
 
+    def greedy_return(self, guide: Guide) -> float | None:
+        """The exact mean return within the step limit, where chance makes episodes differ and the sum is affordable."""
+        mdp, limit = self.listing.mdp, self.listing.env.max_steps
+        if (mdp.deterministic and mdp.start.max() == 1) or limit * len(mdp.prob) > MAX_RETURN_WORK:
+            return None
+        value = exact.evaluate(mdp, self._greedy(self.choice_log_z(guide)).astype(float), horizon=limit).value
+        return float(mdp.start[mdp.start > 0] @ value[mdp.start > 0])
+
+    def _greedy(self, choice_log_z: np.ndarray) -> np.ndarray:
+        mdp = self.listing.mdp
+        greedy = np.zeros(len(mdp.action), dtype=bool)
+        greedy[segment_argmax(choice_log_z, mdp.state_ptr)[np.diff(mdp.state_ptr) > 0]] = True
+        return greedy
+
     def _solved(self, choice_log_z: np.ndarray) -> np.ndarray:
         """States from which greedy actions, with their likeliest outcomes, lead to a terminal state."""
         listing, mdp = self.listing, self.listing.mdp
-        greedy = np.zeros(len(mdp.action), dtype=bool)
-        greedy[segment_argmax(choice_log_z, mdp.state_ptr)[np.diff(mdp.state_ptr) > 0]] = True
         likeliest = mdp.prob >= expand(segment_max(mdp.prob, mdp.choice_ptr), mdp.choice_ptr) - 1e-9
-        used = greedy[listing.transition_choice] & likeliest
+        used = self._greedy(choice_log_z)[listing.transition_choice] & likeliest
         return spread(mdp.next_state[used], listing.choice_state[listing.transition_choice[used]], mdp.terminal)
 
 

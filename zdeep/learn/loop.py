@@ -20,7 +20,7 @@ from zdeep.nets.heads import Head, MixtureHead, StateActionHead
 WARM_UP_STEPS = 50
 SETTLE_FROM = 0.3
 RUNAWAY_STEPS = 1e6  # log Z worth more steps than this is no sum over episodes that were seen
-DEAD_END_MARGIN = 30.0
+DEAD_END_MARGIN = 30.0  # nats below the start's log Z at which a dead end counts for nothing
 
 
 class Learner:
@@ -46,19 +46,10 @@ class Learner:
 
     def round(self, progress: float, updates: int) -> dict[str, float]:
         """Collect once, and take `updates` gradient steps on frozen targets. `progress` runs from 0 to 1."""
-        settings, head = self.settings, self.head
-        head.train()
+        self.head.train()
         with torch.no_grad():
-            fresh, log_z_sa = self.collector.collect(settings.unroll, progress)
-            rollout, log_z_sa = self._with_replay(fresh, log_z_sa)
-            residuals = one_step(head, rollout, log_z_sa)
-            settling = max(0.0, (progress - SETTLE_FROM) / (1 - SETTLE_FROM)) if self.noisy else 0.0
-            if settings.sweeps and head.env.discrete and head.beta_range is None and not settling:
-                correction = across_episodes(head, rollout, log_z_sa, residuals, settings.trace, settings.sweeps)
-            else:
-                correction = along_episodes(head, rollout, log_z_sa, residuals, settings.trace)
-            alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1))
-            targets = pool(head, rollout, residuals, correction, alpha)
+            fresh, log_z_sa = self.collector.collect(self.settings.unroll, progress)
+            targets, delta = self._targets(fresh, log_z_sa, progress)
             self._follow(fresh, targets)
         lr = self.optimiser.settings.lr * (1 - progress) ** 2
         loss = torch.zeros(())
@@ -68,15 +59,32 @@ class Learner:
             batch_loss.backward()
             self.optimiser.step(lr * min(1.0, (self.steps + 1) / WARM_UP_STEPS))
             loss += batch_loss.detach() / updates
-        head.eval()
+        self.head.eval()
         self._refuse_divergence(loss, targets)
         return {
             "train/loss": float(loss),
-            "train/residual_rms": float(residuals.delta.square().mean().sqrt()),
-            "train/residual_mean": float(residuals.delta.mean()),
+            "train/residual_rms": float(delta.square().mean().sqrt()),
+            "train/residual_mean": float(delta.mean()),
             "train/entropy": float(torch.special.entr(log_z_sa.softmax(2)).sum(2).mean()),
             "train/learning_rate": lr,
         } | self.collector.finished()
+
+    def _targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
+        """The regression problem of this round, and the one-step residuals behind it.
+
+        Sweeps use each sample many times, which biases them where samples are noisy. There they only get the run
+        close; it then settles with unbiased traces, and ever smaller steps towards them average out the noise.
+        """
+        settings, head = self.settings, self.head
+        rollout, log_z_sa = self._with_replay(fresh, log_z_sa)
+        residuals = one_step(head, rollout, log_z_sa)
+        settling = max(0.0, (progress - SETTLE_FROM) / (1 - SETTLE_FROM)) if self.noisy else 0.0
+        if settings.sweeps and head.env.discrete and head.beta_range is None and not settling:
+            correction = across_episodes(head, rollout, log_z_sa, residuals, settings.trace, settings.sweeps)
+        else:
+            correction = along_episodes(head, rollout, log_z_sa, residuals, settings.trace)
+        alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1))
+        return pool(head, rollout, residuals, correction, alpha), residuals.delta
 
     def _with_replay(self, fresh: Rollout, log_z_sa: Tensor) -> tuple[Rollout, Tensor]:
         if not (self.settings.replay and self.settings.replayed):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from zdeep.core.errors import InputError
 from zdeep.envs.base import Env
-from zdeep.nets.heads import ILLEGAL, Head
+from zdeep.nets.heads import Head
 
 
 class _Program(nn.Module):
@@ -26,8 +26,7 @@ class _Program(nn.Module):
         state = state.long() if self.discrete else state.float()
         state = self.head.env.complete(state, given.get("time", 0), given.get("action_mask"))
         beta = given.get("beta", torch.full((obs.shape[0],), float(self.head.ensemble.beta))).float()
-        log_z_sa = self.head.log_z_sa(state, beta)
-        return self.head.log_z(state, beta), log_z_sa.softmax(1) * (log_z_sa > ILLEGAL)
+        return self.head.true_log_z(state, beta), self.head.policy(state, beta)
 
 
 def export(head: Head, env: Env, path: Path) -> None:

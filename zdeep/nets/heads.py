@@ -5,6 +5,7 @@ Shapes: B states, A actions, K outcomes; `beta` is [B].
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
@@ -34,7 +35,7 @@ def backup(log_z_next: Tensor, outcomes: Outcomes, beta: Tensor, ensemble: Ensem
     return (prob.log() + x).masked_fill(prob == 0, ILLEGAL).logsumexp(2)
 
 
-class Head(nn.Module):
+class Head(nn.Module, ABC):
     """`forward` gives the columns [B, W] that training regresses; `log_z` and `log_z_sa` are what others consume."""
 
     dead_end: Tensor
@@ -84,15 +85,26 @@ class Head(nn.Module):
         """[B, A], `ILLEGAL` where the action is."""
         return self._each_once(self._log_z_sa, state, beta)
 
+    def true_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        """As users get it: -inf at a dead end, where training has a finite stand-in."""
+        return self.log_z(state, beta).masked_fill(
+            ~self.env.legal(state).any(1) & ~self.env.terminal(state), -torch.inf
+        )
+
+    def policy(self, state: Tensor, beta: Tensor) -> Tensor:
+        """[B, A], all zeros where no action is legal."""
+        log_z_sa = self.log_z_sa(state, beta)
+        return log_z_sa.softmax(1) * (log_z_sa > ILLEGAL)
+
     def _bounded_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
         log_z = torch.where(self.env.legal(state).any(1), self._log_z(state, beta), self.dead_end)
         return torch.where(self.env.terminal(state), beta * self.env.final_reward(state).float(), log_z)
 
-    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor: ...
 
-    def _log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def _log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor: ...
 
     def _each_once(self, function: Callable[[Tensor, Tensor], Tensor], state: Tensor, beta: Tensor) -> Tensor:
         if torch.compiler.is_exporting() or len(state) <= 128:

@@ -53,8 +53,10 @@ class Examiner:
 
     def by_playing(self, samples: int, episodes: int) -> dict[str, Any]:
         """A count of 0 leaves that part out."""
-        totals = play(self.head, episodes, self.beta, self._stream(), greedy=True) if episodes else None
-        return {"return": totals and float(totals.total_reward.mean())} | self.by_sampling(samples, episodes)
+        mean = self.oracle.greedy_return(self.head) if episodes and isinstance(self.oracle, TabularOracle) else None
+        if episodes and mean is None:
+            mean = float(play(self.head, episodes, self.beta, self._stream(), greedy=True).total_reward.mean())
+        return {"return": mean} | self.by_sampling(samples, episodes)
 
     def by_sampling(self, samples: int, episodes: int) -> dict[str, Any]:
         found: dict[str, Any] = {"estimate": None, "earned": None}

@@ -1,0 +1,36 @@
+"""Write the tables of docs/benchmarks.md from the stored results, below its introduction."""
+
+import json
+from pathlib import Path
+
+from harness import RESULTS
+
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+MARK = "<!-- benchmarks/page.py writes all that follows -->\n"
+TITLES = {
+    "maze": "Mazes",
+    "worlds": "Random worlds and beliefs",
+    "control": "Classic control",
+    "large": "Beyond tables",
+    "hypergrid": "Hypergrid",
+    "oracle": "The exact solver",
+    "classic": "The classic methods",
+    "robustness": "Runs that survive",
+}
+
+if __name__ == "__main__":
+    lines = []
+    for name, title in TITLES.items():
+        lines += [
+            "",
+            f"## {title}",
+            "",
+            f"`python benchmarks/{name}.py`",
+            "",
+            "| What | Measured | Target |",
+            "|---|---|---|",
+        ]
+        for what, row in json.loads((RESULTS / f"{name}.json").read_text()).items():
+            target = row["target"] and row["target"] + (": met" if row["met"] else ": **missed**")
+            lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in (what, row["measured"], target)) + " |")
+    PAGE.write_text(PAGE.read_text().partition(MARK)[0] + MARK + "\n".join(lines) + "\n")
