@@ -68,8 +68,10 @@ def small() -> None:
         ours = time.perf_counter() - began
         if (error := of_agent(agent)) <= their_error:
             break
-    text = f"torchgfn {their_error:.3f} in {theirs:.0f} s; zdeep {error:.3f} in {ours:.1f} s ({steps} steps): {theirs / ours:.0f} times"
-    what = "16 x 16, one thread: the shortest `fit`, by 48 steps, that matches torchgfn's detailed balance after 32k trajectories"
+    text = f"torchgfn {their_error:.3f} in {theirs:.0f} s; zdeep {error:.3f} in {ours:.1f} s ({steps} steps): "
+    text += f"{theirs / ours:.0f} times"
+    what = "16 x 16, one thread: the shortest `fit`, by 48 steps, that matches "
+    what += "torchgfn's detailed balance after 32k trajectories"
     record(what, text, "20 times sooner", error <= their_error and theirs >= 20 * ours)
 
 

@@ -66,7 +66,8 @@ def glass() -> None:
     (folder / "j.txt").write_text("".join(f"{i} {j} {rng.choice([-1, 1])}\n" for i, j in bonds))
     summary = train(folder / "run", "env=ising", f"env.file={folder / 'j.txt'}", "beta=1", "steps=2e4", "threads=1")
     exact, found = summary["oracle"]["log_z"], summary["estimate"]
-    text = f"estimate off by {found['log_z'] - exact:+.3f} +- {found['stderr']:.3f}, network by {summary['log_z'] - exact:+.3f}"
+    text = f"estimate off by {found['log_z'] - exact:+.3f} +- {found['stderr']:.3f}, "
+    text += f"network by {summary['log_z'] - exact:+.3f}"
     record("Spin glass 16 x 16, J = +-1, beta 1, 20k steps", f"{text}; ESS {found['ess']:.2f}; {cost(summary)}")
 
 

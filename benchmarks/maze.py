@@ -92,8 +92,10 @@ def dqn() -> None:
         if watch.best == 1
         else f"DQN had not after {watch.seconds:.0f} s (best {watch.best:.0%})"
     )
-    text = f"zdeep {ours:.1f} s, set-up included; {theirs}: {'' if watch.best == 1 else 'over '}{watch.seconds / ours:.0f} times"
-    what = "Time until every cell is first solved, `zdeep/Maze-v0`, one thread, beside DQN (rate 1e-3, batch 128, target every 1,000)"
+    text = f"zdeep {ours:.1f} s, set-up included; {theirs}: "
+    text += f"{'' if watch.best == 1 else 'over '}{watch.seconds / ours:.0f} times"
+    what = "Time until every cell is first solved, `zdeep/Maze-v0`, one thread, "
+    what += "beside DQN (rate 1e-3, batch 128, target every 1,000)"
     record(what, text, "10 times sooner", watch.seconds >= 10 * ours)
 
 

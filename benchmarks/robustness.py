@@ -55,7 +55,8 @@ def kills() -> None:
             steps.append(read_checkpoint(run)["summary"]["steps"])
         train(run, f"resume={run}")
         same = equal(*(read_checkpoint(path)["weights"] for path in (whole, run)))
-    text = f"{'the same' if same else 'different'} final weights; kills from step {steps[0]} to {steps[-1]}, {while_writing} in a write"
+    text = f"{'the same' if same else 'different'} final weights; "
+    text += f"kills from step {steps[0]} to {steps[-1]}, {while_writing} in a write"
     record(
         "One run killed 20 times with SIGKILL and resumed, against an unbroken one",
         text,
@@ -81,7 +82,8 @@ def ranks() -> None:
         subprocess.run(launch, cwd=folder, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, check=True)
         same = equal(*(torch.load(Path(folder) / f"{rank}.pt") for rank in (0, 1)))
         oracle = json.loads((Path(folder) / "run" / "summary.json").read_text())["oracle"]
-    text = f"{'identical' if same else 'different'} weights; RMSE {oracle['rmse']:.2g}, {oracle['greedy_success']:.0%} solved"
+    text = f"{'identical' if same else 'different'} weights; "
+    text += f"RMSE {oracle['rmse']:.2g}, {oracle['greedy_success']:.0%} solved"
     met = same and oracle["rmse"] <= 0.02 and oracle["greedy_success"] == 1
     record("The default maze on two gloo ranks", text, "identical; 0.02, every cell", met)
 

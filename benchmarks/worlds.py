@@ -11,8 +11,13 @@ from zdeep.envs.listing import list_states
 
 BET = zdeep.TabularMDP.from_transitions(0, [0, 1, 1], 1, [1, 0.01, 0.99], [0, 10, -10], [1])
 TWO_DOORS = zdeep.TabularMDP.from_transitions(
-    [0, 0, 0, 0, 1, 1, 2, 2], [0, 0, 1, 1, 0, 1, 0, 1], [1, 2, 1, 2, 3, 3, 3, 3], [0.5] * 4 + [1] * 4, [0, 0, 0, 0, 1, 0, 0, 1], [3]
-)  # fmt: skip
+    [0, 0, 0, 0, 1, 1, 2, 2],
+    [0, 0, 1, 1, 0, 1, 0, 1],
+    [1, 2, 1, 2, 3, 3, 3, 3],
+    [0.5] * 4 + [1] * 4,
+    [0, 0, 0, 0, 1, 0, 0, 1],
+    [3],
+)
 
 
 def five(env: Any, **keys: Any) -> list[zdeep.Agent]:

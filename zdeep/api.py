@@ -154,7 +154,7 @@ def _process(config: TrainConfig) -> Iterator[None]:
     """Sets the threads for the run only. Small networks gain nothing from a second one."""
     ranks.join()
     earlier = torch.get_num_threads()
-    automatic = earlier if config.net.width > 128 or (config.learn.batch != "auto" and config.learn.batch > 256) else 1
+    automatic = earlier if config.net.width > 128 else 1
     torch.set_num_threads(automatic if config.threads == "auto" else config.threads)
     try:
         with torch.enable_grad():
