@@ -41,6 +41,7 @@ def test_shapes_follow_the_input(agent):
         (lambda agent: agent.log_z([0, 0]), "wall"),
         (lambda agent: agent.log_z([1, 1], beta=2), "beta=1 only"),
         (lambda agent: agent.value([1, 1]), "beta_range"),
+        (lambda agent: agent.predict([1, 1], action_masks=[0, 1, 1, 1]), "a mask changes Z"),
         (lambda agent: agent.sample(0), "at least 1"),
         (lambda agent: agent.search([[1, 1], [1, 1]]), "one observation"),
         (lambda agent: agent.belief_log_z([[1, 1]], [1]), "head=belief"),

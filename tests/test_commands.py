@@ -1,5 +1,6 @@
 import csv
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -185,3 +186,14 @@ def test_a_gymnasium_run_is_animated(command, monkeypatch):
     assert command("train", "env=cartpole", "steps=16", "grade.episodes=2", "hydra.run.dir=run").code == 0
     assert "(95%)" in command("evaluate", "run=run", "episodes=3").out
     assert Image.open("run/evaluation-1/episode.gif").n_frames > 5
+    monkeypatch.setitem(sys.modules, "pygame", None)
+    done = command("evaluate", "run=run", "episodes=3")
+    assert (done.code, done.err.count("no animation")) == (0, 1)
+
+
+def test_a_label_that_looks_like_a_number_stays_a_label(command):
+    Path("edges.txt").write_text("1.10 1.1 1\n1.1 a 5\n")
+    command(
+        "solve", "env=graph", "env.file=edges.txt", "env.goal=1.10", "env.start=a", "method=optimal", "hydra.run.dir=o"
+    )
+    assert read_json("o/summary.json")["value"] == -6

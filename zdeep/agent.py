@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.envs.base import Env, draw
 from zdeep.envs.beliefs import Beliefs
 from zdeep.envs.registry import describe
+from zdeep.envs.spaces import lowest_values
 from zdeep.infer.curves import derivatives
 from zdeep.infer.estimate import Estimate, estimate
 from zdeep.infer.guide import at
@@ -93,7 +95,13 @@ class Agent:
 
     def sample(self, n: int, beta: float | None = None, seed: int | None = None) -> list[Trajectory]:
         """n episodes of the policy."""
-        return sample(self._head, _count("n", n), self._beta(beta), self._stream(seed))
+        paths = sample(self._head, _count("n", n), self._beta(beta), self._stream(seed))
+        if isinstance(self._head, MixtureHead):  # it observes nothing
+            paths = [replace(path, observations=path.observations[:, :0]) for path in paths]
+        else:
+            first = np.array(lowest_values(self.env.observed_leaves), dtype=paths[0].observations.dtype)
+            paths = [replace(path, observations=path.observations[:, : len(first)] + first) for path in paths]
+        return [replace(path, actions=path.actions + self.env.first_action) for path in paths]
 
     def estimate(self, n: int = 4096, beta: float | None = None, seed: int | None = None) -> Estimate:
         """log Z at the start, by importance sampling from n episodes. Warns if it is not to be trusted."""
@@ -144,7 +152,11 @@ class Agent:
         mask = None if action_mask is None else torch.tensor(np.asarray(action_mask, dtype=bool))
         if mask is not None and mask.numel() != len(state) * self.env.n_actions:
             raise InputError(f"action_mask needs {self.env.n_actions} entries for each of {len(state)} observation(s)")
-        return self._head.env.complete(state, time, None if mask is None else mask.reshape(len(state), -1)), single
+        mask = None if mask is None else mask.reshape(len(state), -1)
+        state = self._head.env.complete(state, time, mask)
+        if mask is not None and (self._head.env.legal(state) & ~mask).any():
+            raise InputError("action_mask forbids an action that was legal in training, and a mask changes Z")
+        return state, single
 
     def _belief(self, obs: Any, weights: Any, time: int) -> tuple[Head, Tensor]:
         if self._config.head != "belief":
@@ -157,20 +169,23 @@ class Agent:
         state, mass = head.observed.complete(state, time)[mass > 0], mass[mass > 0]
         if head.observed.terminal(state).any():
             raise InputError("a belief is over live states, since the agent sees when the episode has ended")
-        beliefs = Beliefs(head.observed, support=len(state) * head.observed.outcomes(state).prob.shape[2])
+        support = len(state) * head.observed.outcomes(state).prob.shape[2]
+        beliefs = Beliefs(head.observed, support, start=(state, mass))
         guide = head.over(beliefs) if isinstance(head, MixtureHead) else ProductHead(head, beliefs)
-        return guide, beliefs.merge(state[None], mass[None])
+        return guide, beliefs.start(1, self._generator)
 
     def _beta(self, beta: float | None) -> float:
         own = self._head.ensemble.beta
         low, high = self._head.beta_range or (own, own)
+        if beta is not None and np.size(beta) != 1:
+            raise InputError("beta must be one number")
         if beta is not None and not low <= beta <= high:
             trained = f"at beta={own:g} only" if low == high else f"for beta from {low:g} to {high:g}"
             raise InputError(f"beta={beta} is out of reach: the network was trained {trained}; see beta_range")
-        return own if beta is None else beta
+        return own if beta is None else float(beta)
 
     def _stream(self, seed: int | None) -> torch.Generator:
-        return self._generator if seed is None else torch.Generator().manual_seed(seed)
+        return self._generator if seed is None else torch.Generator().manual_seed(int(seed))
 
 
 def _count(name: str, value: float) -> int:

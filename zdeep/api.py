@@ -16,7 +16,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import dotted
 from zdeep.envs.base import Env
 from zdeep.envs.check import check_env
-from zdeep.envs.from_gym import from_factory, from_instance
+from zdeep.envs.make_gym import from_factory, from_instance
 from zdeep.envs.registry import name_of, restore
 from zdeep.envs.table import Table
 from zdeep.envs.to_gym import GymView
@@ -48,7 +48,8 @@ def fit(env: Any = None, *, run_dir: PathLike | None = None, verbose: bool = Tru
             values["env"]["id"] = env
         config = validate(TrainConfig, override(values, keys))
         return start(config, build_env(config), run_dir, verbose)
-    options = {key: keys.pop(f"env.{key}") for key in ("action_mask", "starts") if f"env.{key}" in keys}
+    open_key = "starts" if isinstance(env, TabularMDP) else None if isinstance(env, Env) else "action_mask"
+    options = {key: keys.pop(f"env.{key}") for key in [open_key] if f"env.{key}" in keys}
     if given := [key for key in keys if key.startswith("env.")]:
         raise InputError(f"{given[0]} cannot change an environment that is already made; give its name instead")
     env = as_env(env, **options)
@@ -127,11 +128,10 @@ def resume(changes: Mapping[str, Any], env: Any, verbose: bool) -> Agent:
 
 def _reopen(saved: dict[str, Any], changes: Mapping[str, Any], env: Any, trust: bool) -> tuple[TrainConfig, Env]:
     config = validate(TrainConfig, override(saved["config"], {**changes, "resume": None, "trust": False}))
-    if isinstance(env, str):
-        raise InputError("the run knows its own environment; leave env out, or give an instance of your own")
+    if isinstance(env, str) or (env is not None and saved["env"]["name"] not in ("gym", "custom")):
+        raise InputError("the run holds its own environment, so leave env out")
     if env is not None:
-        arguments = saved["env"]["arguments"]
-        return config, as_env(env, arguments.get("masked", True), arguments.get("starts", "anywhere"))
+        return config, as_env(env, saved["env"]["arguments"]["masked"])
     with _fitting("the checkpoint"):
         return config, restore(saved["env"], config.env, trust, needs_model=config.head != "state_action")
 

@@ -115,6 +115,7 @@ def place(head: Head, config: TrainConfig) -> None:
         name = f"cuda:{ranks.index() % torch.cuda.device_count()}" if torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
         for trunk in trunks:
             trunk.to(device)
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -27,8 +27,8 @@ CONF = "zdeep.conf"
 class ProblemConfig(Settings):
     env: dict[str, Any]  # checked by the environment's own signature
     backup: Backup
-    beta: NonNegative
-    mu: float | Literal["auto"]
+    beta: Annotated[float, Field(ge=0, le=1e15)]
+    mu: Annotated[float, Field(ge=-1e15, le=1e15)] | Literal["auto"]
     gamma: Annotated[float, Field(gt=0, le=1)]
     horizon: Count | None
     prior: list[Positive] | Literal["uniform"] | None

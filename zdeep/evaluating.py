@@ -24,7 +24,7 @@ from zdeep.formats.starts import read_starts
 from zdeep.formats.text import fault, read_lines
 from zdeep.infer.estimate import mean_and_stderr
 from zdeep.infer.grade import find_oracle
-from zdeep.infer.sample import film, play, sample
+from zdeep.infer.sample import film, play
 from zdeep.infer.search import replay, search
 from zdeep.record.console import grade_lines, show
 from zdeep.record.examiner import Examiner
@@ -53,7 +53,7 @@ def evaluate_and_record(config: EvaluateConfig) -> None:
 
 
 def _grade(agent: Agent, config: EvaluateConfig) -> tuple[dict[str, Any], list[tuple[str, str]], dict[str, Any]]:
-    head, generator = agent._head, torch.Generator().manual_seed(config.seed)
+    head, generator = agent._head, agent._generator.manual_seed(config.seed)
     beta, examiner = head.ensemble.beta, Examiner(head, find_oracle(head, agent._config.grade.max_states), config.seed)
     found = examiner.by_oracle() | examiner.by_sampling(config.samples, config.episodes)
     lines = grade_lines(strict(found))
@@ -74,7 +74,7 @@ def _grade(agent: Agent, config: EvaluateConfig) -> tuple[dict[str, Any], list[t
     if config.write_samples:
         n = config.write_samples if head.env.has_model else min(config.write_samples, config.episodes)
         header = ["start", "end", "length", "return", "log_weight", "ended", "actions"]
-        files["samples.csv"] = lambda path: write_csv(path, header, _sample_rows(agent, n, generator))
+        files["samples.csv"] = lambda path: write_csv(path, header, _sample_rows(agent, n))
     if frames := [Image.fromarray(frame) for frame in film(head, beta, generator)]:
         duration = max(30, min(250, 6000 // len(frames)))
         options = {"save_all": True, "append_images": frames[1:], "duration": duration, "loop": 0}
@@ -82,9 +82,9 @@ def _grade(agent: Agent, config: EvaluateConfig) -> tuple[dict[str, Any], list[t
     return found, lines, files
 
 
-def _sample_rows(agent: Agent, n: int, generator: torch.Generator) -> Iterator[list[Any]]:
+def _sample_rows(agent: Agent, n: int) -> Iterator[list[Any]]:
     for first in range(0, n, SAMPLES_AT_ONCE):
-        for path in sample(agent._head, min(SAMPLES_AT_ONCE, n - first), agent._head.ensemble.beta, generator):
+        for path in agent.sample(min(SAMPLES_AT_ONCE, n - first)):
             ends = [_state_name(agent, path.observations[i]) for i in (0, -1)]
             numbers = [len(path.actions), path.total_reward, path.log_weight, int(path.ended)]
             yield [*ends, *numbers, _action_names(agent, path.actions.tolist())]
@@ -99,7 +99,7 @@ def _state_name(agent: Agent, row: Any) -> Any:
 
 def _action_names(agent: Agent, actions: list[int]) -> str:
     labels = (mdp := agent.env.tabular()) and mdp.action_labels
-    return json.dumps([labels[a] if labels else a + agent.env.first_action for a in actions], ensure_ascii=False)
+    return json.dumps([labels[a] if labels else a for a in actions], ensure_ascii=False)
 
 
 def _read_starts(agent: Agent, path: Path) -> list[tuple[int, torch.Tensor]]:
@@ -133,7 +133,8 @@ def _plan(agent: Agent, config: EvaluateConfig) -> tuple[dict[str, Any], list[tu
                 raise ZDeepError(
                     f"the plan for line {line} failed its replay; is the environment really deterministic?"
                 )
-            row[2:] = [1, len(plan.actions), total, plan.nodes, _action_names(agent, plan.actions)]
+            actions = [action + agent.env.first_action for action in plan.actions]
+            row[2:] = [1, len(plan.actions), total, plan.nodes, _action_names(agent, actions)]
             lengths.append(len(plan.actions))
         rows.append(row)
     mean_length, mean_nodes = sum(lengths) / len(lengths) if lengths else None, sum(nodes) / len(nodes)
@@ -142,6 +143,8 @@ def _plan(agent: Agent, config: EvaluateConfig) -> tuple[dict[str, Any], list[tu
     lines.append(
         ("plans", (f"mean length {mean_length:.2f}, " if lengths else "") + f"{mean_nodes:,.0f} nodes a search")
     )
+    if horizon := head.ensemble.horizon:
+        lines.append(("horizon", f"{lengths.count(horizon)} plans last all {horizon} steps, and need not reach a goal"))
     header = ["line", "start", "solved", "length", "return", "nodes", "actions"]
     files = {"plans.csv": lambda path: write_csv(path, header, rows)}
     return {"search": found | {"mean_length": mean_length, "mean_nodes": mean_nodes}}, lines, files

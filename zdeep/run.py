@@ -15,6 +15,7 @@ from zdeep.build import build_head, place, resolve
 from zdeep.config import TrainConfig
 from zdeep.core.errors import DivergenceError, InputError, ZDeepError, ZDeepWarning
 from zdeep.envs.base import Env
+from zdeep.envs.beliefs import Beliefs
 from zdeep.infer.grade import find_oracle
 from zdeep.learn import ranks
 from zdeep.learn.loop import Learner
@@ -77,7 +78,7 @@ class Run:
                 with contextlib.closing(monitor):
                     self._loop(folder, monitor)
                     self._conclude(folder, monitor)
-            except (ZDeepError, OSError) as error:
+            except Exception as error:
                 self._fail(folder, error)
                 raise
         if verbose:
@@ -119,15 +120,28 @@ class Run:
         if self.progress >= 1:
             grade |= self.examiner.by_playing(self.config.grade.samples, self.config.grade.episodes)
             monitor.finish(grade, self.learner.steps)
-            if (found := self.examiner.last_estimate) and found.doubt and not ranks.index():
-                warnings.warn(found.doubt, ZDeepWarning, stacklevel=2)
-            if not self.learner.collector.counts["ended"] and self.config.gamma < 1:
-                message = (
-                    "no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed"
-                )
-                warnings.warn(message, ZDeepWarning, stacklevel=2)
+            for doubt in self._doubts() if not ranks.index() else ():
+                warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         grade["peak_memory_mb"] = monitor.peak_memory / 2**20
         self._save(folder, "finished" if self.progress >= 1 else "interrupted", grade)
+
+    def _doubts(self) -> Iterator[str]:
+        """Reasons not to trust a finished run."""
+        learner, env, undiscounted = self.learner, self.learner.head.env, self.config.gamma == 1
+        if (found := self.examiner.last_estimate) and found.doubt:
+            yield found.doubt
+        if not learner.collector.counts["ended"] and not undiscounted:
+            yield "no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed"
+        if learner.dead_ends.met and not env.deterministic and self.config.backup == "variational":
+            yield (
+                f"a dead end counted as log Z = {float(learner.head.dead_end):.3g}, not -inf, so an action with a "
+                "small risk of one may be overrated; end such episodes with a penalty, or make those actions illegal"
+            )
+        if isinstance(env, Beliefs) and env.dropped > 1e-4:
+            yield f"beliefs lost up to {env.dropped:.2g} of their weight to belief.support={env.support}; raise it"
+        drift = self.metrics.get("train/residual_mean", 0.0)
+        if undiscounted and not env.acyclic and drift > 0.01 and drift > 0.5 * self.metrics["train/residual_rms"]:
+            yield f"log Z was still rising by {drift:.2g} nats a step: Z may be infinite; lower mu, or train for longer"
 
     def _fail(self, folder: RunFolder | None, error: Exception) -> None:
         """Says so in the summary, and leaves the checkpoint as it is."""

@@ -9,7 +9,8 @@ from gymnasium import spaces
 from stable_baselines3.common.evaluation import evaluate_policy
 
 import zdeep
-from zdeep.envs.from_gym import GymTable, from_id, from_instance
+from zdeep.envs.from_gym import GymTable
+from zdeep.envs.make_gym import from_id, from_instance
 from zdeep.record.folder import read_checkpoint
 
 QUICK = {"steps": 300, "gamma": 1.0, "mu": 0.0, "beta": 2.0, "learn.replayed": 512}
@@ -167,6 +168,9 @@ def test_a_masked_agent_asks_for_its_mask(fit, examples):
         ("Pendulum-v1", {}, "DiscretizeAction"),
         ("CartPole-v1", {"head": "state"}, "use head=state_action"),
         ("Taxi-v3", {}, "Taxi-v4"),
+        ("frozenlake", {"horizon": 200}, "max_episode_steps=200"),
+        ("a:b:c", {}, "cannot make"),
+        (zdeep.envs.Maze(size=5), {"env.starts": "fixed"}, "already made"),
         ("Nothing-v0", {}, "cannot make"),
         ("missing_module:Thing-v0", {}, "missing_module"),
         ("mazes", {}, "neither a Gymnasium id nor a preset"),
@@ -183,3 +187,20 @@ def test_a_mu_that_rewards_quitting_is_flagged(fit):
     assert fit("CartPole-v1", steps=1).summary["mu"] == pytest.approx(-np.log(2))
     with pytest.warns(zdeep.ZDeepWarning, match="rewards ending early"):
         fit("CartPole-v1", steps=1, gamma=1)
+
+
+def test_samples_speak_the_environments_own_numbers(fit):
+    (path,) = fit(Guess(*CASES["discrete"], first_action=3), steps=1, horizon=2).sample(1, seed=np.int64(1))
+    assert path.observations.tolist() in ([[-7], [-7]], [[-5], [-7]])
+    assert path.actions[0] in (3, 4)
+    ends = {path.observations[-1, 0] for path in fit("frozenlake", steps=1).sample(20) if path.ended}
+    assert ends <= {5, 7, 11, 12, 15}
+
+
+def test_a_changed_instance_is_not_saved_as_its_id():
+    env = gymnasium.make("CartPole-v1")
+    assert from_instance(env).source["id"] == "CartPole-v1"
+    env.unwrapped.gravity = 30
+    assert from_instance(env).source is None
+    lake = gymnasium.make("FrozenLake-v1", reward_schedule=(1, -1, 0))
+    assert from_instance(lake).outside.source["kwargs"]["reward_schedule"] == (1, -1, 0)

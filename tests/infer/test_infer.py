@@ -13,7 +13,7 @@ import zdeep
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Tree
 from zdeep.envs.beliefs import Beliefs
-from zdeep.envs.from_gym import from_id
+from zdeep.envs.make_gym import from_id
 from zdeep.envs.table import Table
 from zdeep.envs.wrappers import Horizon
 from zdeep.infer.estimate import estimate

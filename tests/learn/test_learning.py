@@ -2,10 +2,12 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from gymnasium import spaces
 
 import zdeep
 from zdeep.build import build_head, resolve
@@ -143,3 +145,62 @@ def test_divergence_stops_the_run_and_keeps_the_checkpoint(fit, tmp_path):
         fit("maze", run_dir=tmp_path, **{"env.size": 7, "optim.lr": 1e12})
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "diverged"
     assert all(weight.isfinite().all() for weight in read_checkpoint(tmp_path)["weights"].values())
+
+
+class Corridor(zdeep.Env):
+    """Action 0 goes on to the end at 10. From `fork`, action 1 goes to 11: a dead end, or a trap that loops."""
+
+    observation_space, n_actions = spaces.Discrete(12), 2
+
+    def __init__(self, pay, fork, trap):
+        self.pay, self.fork, self.trap, self.acyclic = pay, fork, trap, not trap
+        self.n_states = self.observation_space.n  # a NumPy integer
+
+    def start(self, n, generator):
+        return torch.zeros(n, 1, dtype=torch.long)
+
+    def legal(self, state):
+        return torch.cat([(state < 11) | self.trap, state == self.fork], dim=1)
+
+    def step(self, state, action, generator):
+        return torch.where(action[:, None] == 1, 11, (state + 1).clamp(max=11)), torch.full(action.shape, self.pay)
+
+    def terminal(self, state):
+        return state[:, 0] == 10
+
+
+@pytest.mark.parametrize("head", ["state_action", "state"])
+@pytest.mark.parametrize(("pay", "fork", "trap"), [(5.0, 9, False), (-20.0, 0, False), (-1.0, 3, True)])
+def test_a_way_with_no_end_is_never_taken(fit, tmp_path, head, pay, fork, trap):
+    agent = fit(Corridor(pay, fork, trap), head=head, mu=0, run_dir=tmp_path, **SMALL)
+    assert agent.log_z(0) == pytest.approx(10 * pay, abs=0.1)
+    assert agent.policy(fork)[1] < 1e-6
+
+
+def test_a_risk_of_a_dead_end_is_flagged(fit):
+    mdp = zdeep.TabularMDP.from_transitions(0, [0, 1, 1], [1, 1, 2], [1, 0.99, 0.01], [-2, 0, 0], [1])
+    with pytest.warns(zdeep.ZDeepWarning, match="small risk"):
+        fit(mdp, horizon=3, steps=24)
+
+
+def test_an_infinite_z_is_suspected_without_an_oracle(fit):
+    with pytest.warns(zdeep.ZDeepWarning, match="may be infinite"):
+        fit("maze", mu=1, **SMALL | {"env.size": 7, "steps": 200, "grade.max_states": 0, "grade.samples": 0})
+
+
+def test_beliefs_that_do_not_fit_their_support_are_reported(fit, two_doors):
+    keys = {"head": "belief", "belief": {"family": "mixture", "support": 1}, "steps": 1}
+    with pytest.warns(zdeep.ZDeepWarning, match="lost up to 0.5"):
+        fit(two_doors, **keys)
+    with pytest.raises(zdeep.InputError, match="spread over 2"):
+        fit(replace(two_doors, start=np.array([0.5, 0.5, 0, 0])), **keys)
+
+
+@pytest.mark.parametrize("keys", [{}, {"horizon": 9}])
+def test_training_and_solving_mean_the_same_problem(fit, keys):
+    """With a prior over a dead end, and a start that is partly terminal."""
+    edges = ([0, 0, 1, 1], [0, 1, 0, 1], [1, 3, 2, 3], 1.0, -1.0, [2])
+    mdp = zdeep.TabularMDP.from_transitions(*edges, start=[0.4, 0.3, 0.3, 0])
+    agent = fit(mdp, prior="uniform", steps=300, **{"env.starts": "fixed"} | keys)
+    assert agent.summary["oracle"]["log_z"] == pytest.approx((0.4 * 2 + 0.3) * (-1 - math.log(2)))
+    assert agent.summary["oracle"]["rmse"] < 0.05

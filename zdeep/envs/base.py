@@ -17,6 +17,8 @@ from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.envs.spaces import Features, Leaf, flatten, leaves_of
 
+START_SAMPLES = 4096
+
 
 class Outcomes(NamedTuple):
     """Everything that each action can lead to. Entries of probability 0, and of illegal actions, are ignored."""
@@ -112,6 +114,8 @@ class Env:
     # What follows serves zdeep itself.
 
     first_action = 0  # what the outside world calls action 0
+    may_trap = True  # there may be loops with no way out
+    truncates = False  # it stops episodes at `max_steps` by itself
     parallel = 4096  # how many episodes may run at once
     plane: Tensor | None = None  # [A, 2] moves, where a state begins with a cell of a grid that can be drawn
 
@@ -137,6 +141,15 @@ class Env:
     def discrete(self) -> bool:
         """Whether the same state is likely to be met twice."""
         return all(leaf.kind == "discrete" for leaf in self.leaves)
+
+    def start_distribution(self) -> tuple[Tensor, Tensor]:
+        """The start states and their probabilities: exact for a table, else the shares of a sample."""
+        states, counts = self.start(START_SAMPLES, torch.Generator().manual_seed(0)).unique(dim=0, return_counts=True)
+        return states, counts.double() / START_SAMPLES
+
+    def offered(self, state: Tensor) -> Tensor:
+        """The legal actions before `adapt` took any away."""
+        return self.legal(state)
 
     def overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Env, method)

@@ -5,11 +5,11 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from zdeep.envs.base import Env, Outcomes, sample_outcome
+from zdeep.core.errors import InputError
+from zdeep.envs.base import START_SAMPLES, Env, Outcomes, sample_outcome
 from zdeep.envs.wrappers import Horizon, at_time
 
 MIXED_STARTS = 0.3
-START_SAMPLES = 4096
 MAX_FIRST_STATES = 10**6
 
 
@@ -23,15 +23,14 @@ class Beliefs(Env):
 
     deterministic = False
 
-    def __init__(self, env: Env, support: int) -> None:
+    def __init__(self, env: Env, support: int, start: tuple[Tensor, Tensor] | None = None) -> None:
         self.env, self.support, self.leaves = env, support, env.leaves
         self.n_actions, self.acyclic, self.max_steps = env.n_actions, env.acyclic, env.max_steps
-        starts = env.start(START_SAMPLES, torch.Generator().manual_seed(0))
-        self._dtype = starts.dtype
-        weights, base = torch.ones(START_SAMPLES), env.env if isinstance(env, Horizon) else env
-        if (mdp := base.tabular()) is not None:  # a table knows its start probabilities exactly
-            starts, weights = env.complete(torch.arange(mdp.n_states)[:, None]), torch.tensor(mdp.start)
-        self._start = self.merge(starts[None], weights[None])
+        starts, prob = start or env.start_distribution()
+        if len(starts) > support:
+            raise InputError(f"the start is spread over {len(starts)} states, so belief.support={support} is too small")
+        self._dtype, self.dropped = starts.dtype, 0.0  # the most weight that any belief has lost to the support
+        self._start = self.merge(starts[None], prob[None])
 
     @property
     def discrete(self) -> bool:
@@ -52,6 +51,8 @@ class Beliefs(Env):
         total = weights.new_zeros(room).scatter_add(1, group, weights.gather(1, order))
         member = order.new_zeros(room).scatter_reduce(1, group, order, "amax")
         total, heaviest = (part[:, : self.support] for part in total.sort(dim=1, descending=True, stable=True))
+        if not torch.compiler.is_exporting() and len(total):
+            self.dropped = max(self.dropped, float((weights.sum(1) - total.sum(1)).max()))
         member = member.gather(1, heaviest)
         member = torch.where(total > 0, member, member[:, :1])
         kept = states.gather(1, member[..., None].expand(-1, -1, states.shape[2]))

@@ -1,8 +1,6 @@
 """Anyone's Gymnasium environment as a zdeep environment."""
 
-import copy
 import dataclasses
-import json
 import math
 import warnings
 from collections.abc import Callable
@@ -15,10 +13,9 @@ from torch import Generator, Tensor
 
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.schema import checked, dotted
 from zdeep.envs.base import Env, Episodes, Step
-from zdeep.envs.spaces import Leaf, flatten, leaves_of
-from zdeep.envs.table import Table, saved_table
+from zdeep.envs.spaces import Leaf, flatten
+from zdeep.envs.table import Table
 
 Factory = Callable[..., gymnasium.Env]
 UNLIMITED_STEPS = 1000  # where the environment has no time limit of its own
@@ -31,6 +28,7 @@ class GymEnv(Env):
     """
 
     deterministic = False
+    truncates = True
     parallel = 64
 
     def __init__(
@@ -83,6 +81,7 @@ class GymEnv(Env):
 class GymTable(Table):
     """An environment whose `unwrapped.P` is a true model. Episodes are still played in the environment itself."""
 
+    truncates = True
     parallel = GymEnv.parallel
 
     def __init__(self, mdp: TabularMDP, outside: GymEnv) -> None:
@@ -95,7 +94,7 @@ class GymTable(Table):
         return self.outside.leaves
 
     def episodes(self, n: int, generator: Generator, training: bool) -> Episodes:
-        return GymEpisodes(self.outside, n, generator, training, sink=self.mdp.n_states - 1)
+        return GymEpisodes(self.outside, n, generator, training, listed=True)
 
     def arguments(self) -> dict[str, Any]:
         return self.outside.arguments() | {"mdp": super().arguments()["mdp"]}
@@ -109,14 +108,14 @@ class GymEpisodes(Episodes):
 
     env: GymEnv
 
-    def __init__(self, env: GymEnv, n: int, generator: Generator, training: bool, sink: int | None = None) -> None:
+    def __init__(self, env: GymEnv, n: int, generator: Generator, training: bool, listed: bool = False) -> None:
         super().__init__(env, generator, training)
         if env.make is None:
             raise InputError(
                 "this needs the environment itself, whose code a run does not hold: use zdeep.load(run, env=...), or "
                 "add trust=true to let the run import the module that it names"
             )
-        self.make, self.sink, self.steps = env.make, sink, 0
+        self.make, self.listed, self.steps = env.make, listed, 0
         self.copies = [env.make() for _ in range(n)]
         self.history: list[list[int]] = [[] for _ in range(n)]  # the seed, then the actions
 
@@ -138,11 +137,10 @@ class GymEpisodes(Episodes):
         obs, reward, done, truncated, info = self.copies[slot].step(action + self.env.first_action)
         if not math.isfinite(reward := float(reward)):
             raise InputError(f"environment step {self.steps}: the reward is {reward}")
-        row = np.array([self.sink]) if done and self.sink is not None else self._row(slot, obs, info)
-        return row, reward, bool(done), bool(truncated)
+        return self._row(slot, obs, info), reward, bool(done), bool(truncated)
 
     def _row(self, slot: int, obs: Any, info: dict[str, Any]) -> np.ndarray:
-        if self.sink is not None:
+        if self.listed:  # the table knows the masks
             return np.array([int(obs) - self.env.leaves[0].first[0]])
         try:
             row = flatten(self.env.leaves, obs)[0][0]
@@ -165,7 +163,11 @@ class GymEpisodes(Episodes):
         for action in self.history[0][self._shown :]:
             self._drawn.step(action + self.env.first_action)
         self._shown = len(self.history[0])
-        picture: Any = self._drawn.render() if self._drawn.render_mode == "rgb_array" else None
+        try:
+            picture: Any = self._drawn.render() if self._drawn.render_mode == "rgb_array" else None
+        except gymnasium.error.DependencyNotInstalled:
+            warnings.warn("no animation: drawing needs `pip install pygame-ce`", ZDeepWarning, stacklevel=2)
+            return None
         return picture if isinstance(picture, np.ndarray) else None
 
     def hidden_state(self) -> Any:
@@ -198,82 +200,3 @@ def find_mask(env: gymnasium.Env, obs: Any, info: dict[str, Any]) -> np.ndarray 
     return (
         np.asarray(env.get_wrapper_attr("action_masks")()).ravel() > 0 if env.has_wrapper_attr("action_masks") else None
     )
-
-
-def from_factory(make: Factory, source: dict[str, Any] | None, action_mask: bool) -> GymEnv | GymTable:
-    probe = make()
-    if not isinstance(actions := probe.action_space, gymnasium.spaces.Discrete):
-        cure = "DiscretizeAction" if isinstance(actions, gymnasium.spaces.Box) else "TransformAction"
-        raise InputError(
-            f"zdeep sums over actions, so it needs a Discrete action space, not {actions}; "
-            f"wrap the environment in gymnasium.wrappers.{cure} and pass it to zdeep.fit"
-        )
-    mask = find_mask(probe, *probe.reset(seed=0)) if action_mask else None
-    if mask is not None and len(mask) != actions.n:
-        raise InputError(f"the action mask has {len(mask)} entries, but there are {actions.n} actions")
-    limit = layer_limit(probe) or UNLIMITED_STEPS
-    env = GymEnv(leaves_of(probe.observation_space), int(actions.n), mask is not None, limit, source, make)
-    env.first_action = int(actions.start)
-    try:
-        return GymTable(TabularMDP.from_gymnasium(probe, action_mask=env.masked), env)
-    except InputError as error:
-        if hasattr(probe.unwrapped, "P"):
-            warnings.warn(f"no oracle: {error}", ZDeepWarning, stacklevel=2)
-        return env
-    finally:
-        probe.close()
-
-
-def layer_limit(env: gymnasium.Env) -> int | None:
-    return int(env.get_wrapper_attr("_max_episode_steps")) if env.has_wrapper_attr("_max_episode_steps") else None
-
-
-def _maker(env_id: str, kwargs: dict[str, Any]) -> Factory:
-    def make(**extra: Any) -> gymnasium.Env:
-        try:
-            return gymnasium.make(env_id, **kwargs | extra, disable_env_checker=True)
-        except (gymnasium.error.Error, ImportError, TypeError, KeyError) as error:
-            if extra:  # it cannot draw
-                return make()
-            raise InputError(f"cannot make {env_id}: {error}") from None
-
-    return make
-
-
-@checked
-def from_id(id: str, kwargs: dict[str, Any] | None = None, action_mask: bool = True) -> GymEnv | GymTable:
-    return from_factory(_maker(id, kwargs or {}), {"id": id, "kwargs": kwargs or {}}, action_mask)
-
-
-def from_instance(env: gymnasium.Env, action_mask: bool = True) -> GymEnv | GymTable:
-    """Trains on copies, and leaves `env` as it is."""
-
-    def make(**_: Any) -> gymnasium.Env:
-        try:
-            return copy.deepcopy(env)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"the environment cannot be copied ({error}); pass a function that makes one") from None
-
-    source = None
-    if env.spec and not env.spec.additional_wrappers:
-        kwargs = {key: value for key, value in env.spec.kwargs.items() if key != "render_mode"}
-        try:
-            source = {"id": env.spec.id, "kwargs": json.loads(json.dumps(kwargs))}
-            source["kwargs"]["max_episode_steps"] = env.spec.max_episode_steps
-        except TypeError:  # arguments that are not plain data stay out of checkpoints
-            source = None
-    return from_factory(make, source, action_mask)
-
-
-def saved_gym(
-    leaves: list[dict[str, Any]], trust: bool, first_action: int = 0, mdp: dict[str, Any] | None = None, **rest: Any
-) -> GymEnv | GymTable:
-    """The inverse of `arguments`. Without `trust` only a registered id is made, and no argument may name code."""
-    env = GymEnv([Leaf(**leaf) for leaf in leaves], **rest)
-    env.first_action = first_action
-    if env.source:
-        env_id = env.source["id"] if trust else env.source["id"].rpartition(":")[2]
-        names_code = any(":" in str(value) for _, value in dotted(env.source["kwargs"]))
-        if trust or (env_id in gymnasium.registry and not names_code):
-            env.make = _maker(env_id, env.source["kwargs"])
-    return GymTable(saved_table(mdp, "fixed").mdp, env) if mdp else env

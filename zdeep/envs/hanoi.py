@@ -22,6 +22,7 @@ class Hanoi(Env):
 
     n_actions = 6
     max_step_reward = -1.0
+    may_trap = False
     starts_anywhere = True
 
     @checked

@@ -14,9 +14,8 @@ from zdeep.core.errors import InputError
 from zdeep.core.limits import MAX_STATES
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import owners
-from zdeep.envs.base import Env, Outcomes
+from zdeep.envs.base import START_SAMPLES, Env, Outcomes
 
-START_SAMPLES = 4096
 CHUNK_ENTRIES = 2**20
 
 
@@ -79,7 +78,7 @@ def list_states(env: Env, limit: int = MAX_STATES, roots: Tensor | None = None) 
     if (mdp := env.tabular()) is not None:
         return Listing(env, torch.arange(mdp.n_states)[:, None], mdp)
     generator = torch.Generator().manual_seed(0)
-    starts = env.start(START_SAMPLES, generator)
+    starts, start_prob = env.start_distribution()
     states = env.all_states()
     if states is None:
         roots = env.training_start(START_SAMPLES, generator) if roots is None else roots
@@ -87,7 +86,7 @@ def list_states(env: Env, limit: int = MAX_STATES, roots: Tensor | None = None) 
     keys, order = env.keys(states).sort()
     states = states[order]
     del order
-    return Listing(env, states, _tabulate(env, states, keys, starts))
+    return Listing(env, states, _tabulate(env, states, keys, starts, start_prob))
 
 
 def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,7 +128,7 @@ def _find(sorted_keys: Tensor, keys: Tensor) -> Tensor:
     return index
 
 
-def _tabulate(env: Env, states: Tensor, keys: Tensor, starts: Tensor) -> TabularMDP:
+def _tabulate(env: Env, states: Tensor, keys: Tensor, starts: Tensor, start_prob: Tensor) -> TabularMDP:
     parts: dict[str, list[np.ndarray]] = {}
     for chunk, choices, outcomes, real in _expand(env, states):
         prob = outcomes.prob.double()
@@ -150,5 +149,5 @@ def _tabulate(env: Env, states: Tensor, keys: Tensor, starts: Tensor) -> Tabular
     arrays: dict = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
     for name in ("state_ptr", "choice_ptr"):
         arrays[name] = np.append(0, arrays[name].cumsum(dtype=np.int64))
-    start = np.bincount(_find(keys, env.keys(starts)).numpy(), minlength=len(states)) / len(starts)
+    start = np.bincount(_find(keys, env.keys(starts)).numpy(), start_prob.numpy(), minlength=len(states))
     return TabularMDP(n_actions=env.n_actions, start=start, **arrays)

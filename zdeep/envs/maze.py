@@ -29,6 +29,7 @@ class Maze(Env):
     """
 
     max_step_reward = -1.0
+    may_trap = False
 
     @checked
     def __init__(

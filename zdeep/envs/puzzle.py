@@ -23,6 +23,7 @@ class Puzzle(Env):
 
     n_actions = 4
     max_step_reward = -1.0
+    may_trap = False
     max_steps = 300
     starts_anywhere = True
 

@@ -8,11 +8,12 @@ from zdeep.core.errors import InputError
 from zdeep.core.schema import checked
 from zdeep.envs.base import Env
 from zdeep.envs.check import check_env
-from zdeep.envs.from_gym import GymEnv, GymTable, from_id, saved_gym
+from zdeep.envs.from_gym import GymEnv, GymTable
 from zdeep.envs.hanoi import Hanoi
 from zdeep.envs.hypergrid import Hypergrid
 from zdeep.envs.ising import Ising
 from zdeep.envs.lattice import Lattice
+from zdeep.envs.make_gym import from_id, saved_gym
 from zdeep.envs.maze import Maze
 from zdeep.envs.puzzle import Puzzle
 from zdeep.envs.table import Table, graph_file, saved_table, table_file

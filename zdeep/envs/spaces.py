@@ -54,6 +54,11 @@ def leaves_of(space: spaces.Space, path: tuple[str | int, ...] = ()) -> list[Lea
     )
 
 
+def lowest_values(leaves: list[Leaf]) -> list[int]:
+    """What `flatten` takes off each entry."""
+    return [low for leaf in leaves for low in leaf.first or (0,) * leaf.width]
+
+
 def flatten(leaves: list[Leaf], obs: Any) -> tuple[np.ndarray, bool]:
     """Rows [B, D] with discrete entries counted from 0, and whether `obs` was one observation and not a batch.
 

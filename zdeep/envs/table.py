@@ -3,7 +3,7 @@
 import dataclasses
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -20,15 +20,20 @@ from zdeep.exact.structure import is_acyclic, viable_choices
 from zdeep.formats.graph import read_graph
 from zdeep.formats.table import read_table
 
-Label = str | int | float
+Label = str | int
 Starts = Literal["anywhere", "fixed"]
 MAX_PAIRS = 10**8
+ABSENT, PRUNED = -1, -2
 
 
 class Table(Env):
     """The observation is the state's index."""
 
+    may_trap = False
+
     def __init__(self, mdp: TabularMDP, starts: Starts = "anywhere") -> None:
+        if starts not in get_args(Starts):
+            raise InputError(f"env.starts={starts!r}: should be 'anywhere' or 'fixed'")
         self.mdp, self.starts = mdp, starts
         self.observation_space = spaces.Discrete(mdp.n_states)
         self.n_states, self.n_actions = mdp.n_states, mdp.n_actions
@@ -44,10 +49,24 @@ class Table(Env):
 
     def adapt(self, ensemble: Ensemble) -> None:
         """Make illegal the actions whose Z is 0 because they lead, or may lead, where no episode ends."""
+        self._viable = np.ones(len(self.mdp.action), dtype=bool)
         if ensemble.horizon is None:
             self._viable = viable_choices(self.mdp, ensemble.backup, ensemble.gamma)
-            for cached in ("_choice", "_live_states"):
-                self.__dict__.pop(cached, None)
+        for cached in ("_choice", "_live_states"):
+            self.__dict__.pop(cached, None)
+
+    def offered(self, state: Tensor) -> Tensor:
+        return self._choice[state[:, 0]] != ABSENT
+
+    def start_distribution(self) -> tuple[Tensor, Tensor]:
+        states = self._columns["start"].nonzero()
+        return states, self._columns["start"][states[:, 0]]
+
+    def training_start(self, n: int, generator: Generator) -> Tensor:
+        if self.starts_anywhere:
+            return super().training_start(n, generator)
+        live = self._live_states
+        return live[torch.multinomial(self._columns["start"][live[:, 0]], n, replacement=True, generator=generator)]
 
     def start(self, n: int, generator: Generator) -> Tensor:
         return torch.multinomial(self._columns["start"], n, replacement=True, generator=generator)[:, None]
@@ -117,16 +136,15 @@ class Table(Env):
 
     @cached_property
     def _choice(self) -> Tensor:
-        """[S, A]: the index of each choice, -1 where the action is illegal."""
+        """[S, A]: the index of each choice, or why the action is illegal."""
         mdp = self.mdp
         if mdp.n_states * mdp.n_actions > MAX_PAIRS:
             raise InputError(
                 f"{mdp.n_states:,} states with up to {mdp.n_actions:,} actions exceed the {MAX_PAIRS:,} pairs that "
                 "training on a table can hold; zdeep.solve has no such limit"
             )
-        choice = np.full((mdp.n_states, mdp.n_actions), -1, dtype=np.int32)
-        owner = owners(mdp.state_ptr)
-        choice[owner[self._viable], mdp.action[self._viable]] = np.flatnonzero(self._viable)
+        choice = np.full((mdp.n_states, mdp.n_actions), ABSENT, dtype=np.int32)
+        choice[owners(mdp.state_ptr), mdp.action] = np.where(self._viable, np.arange(len(mdp.action)), PRUNED)
         return torch.from_numpy(choice)
 
 

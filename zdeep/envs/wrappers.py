@@ -1,5 +1,6 @@
 """A horizon or a prior policy, added to any environment."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,10 @@ from zdeep.envs.base import Env, Episodes, Outcomes, Step
 from zdeep.envs.spaces import Leaf
 
 MAX_ONE_HOT_TIME = 64
+UNTOUCHED_BY_A_PRIOR = (
+    *("start", "start_distribution", "training_start", "step", "outcomes", "terminal", "final_reward"),
+    *("all_states", "baseline", "complete", "keys", "episodes"),
+)
 
 
 class Wrapper(Env):
@@ -19,6 +24,7 @@ class Wrapper(Env):
 
     def __init__(self, env: Env) -> None:
         self.env, self.leaves, self.parallel = env, env.leaves, env.parallel
+        self.may_trap, self.truncates = env.may_trap, env.truncates
         self.n_actions, self.n_states, self.max_steps = env.n_actions, env.n_states, env.max_steps
         self.deterministic, self.acyclic, self.starts_anywhere = env.deterministic, env.acyclic, env.starts_anywhere
 
@@ -60,14 +66,11 @@ class Prior(Wrapper):
             raise InputError(f"prior has {len(weights)} weights, but the environment has {env.n_actions} actions")
         self.plane = env.plane
         self.log_weights = torch.tensor(weights, dtype=torch.float64).log()
-        untouched = (
-            "start training_start step outcomes terminal final_reward all_states baseline complete keys episodes"
-        )
-        for method in untouched.split():
+        for method in UNTOUCHED_BY_A_PRIOR:
             setattr(self, method, getattr(env, method))
 
     def log_prior(self, state: Tensor) -> Tensor:
-        legal = self.legal(state)
+        legal = self.env.offered(state)
         log_prior = self.log_weights.masked_fill(~legal & legal.any(1, keepdim=True), -torch.inf).log_softmax(1)
         own = self.env.log_prior(state)
         return log_prior.masked_fill(~legal, 0.0) + (0.0 if own is None else own)
@@ -78,6 +81,11 @@ class Horizon(Wrapper):
 
     def __init__(self, env: Env, horizon: int) -> None:
         super().__init__(env)
+        if env.truncates and horizon > env.max_steps:
+            raise InputError(
+                f"horizon={horizon} is beyond the environment's limit of {env.max_steps} steps; "
+                f"add env.kwargs.max_episode_steps={horizon}"
+            )
         self.horizon, self.max_steps, self.acyclic = horizon, horizon, True
         self.n_states = env.n_states and env.n_states * (horizon + 1)
 
@@ -89,6 +97,10 @@ class Horizon(Wrapper):
 
     def training_start(self, n: int, generator: Generator) -> Tensor:
         return at_time(self.env.training_start(n, generator), self.training_time(n, generator))
+
+    def start_distribution(self) -> tuple[Tensor, Tensor]:
+        states, prob = self.env.start_distribution()
+        return at_time(states, 0), prob
 
     def training_time(self, n: int, generator: Generator) -> Tensor:
         return torch.randint(self.horizon if self.starts_anywhere else 1, (n,), generator=generator)
@@ -114,8 +126,8 @@ class Horizon(Wrapper):
         return torch.cat([super().features(state), 4 * left / self.horizon - 2, near.float()], dim=1)
 
     def complete(self, state: Tensor, time: int | Tensor = 0, action_mask: Tensor | None = None) -> Tensor:
-        if not isinstance(time, Tensor) and not 0 <= time <= self.horizon:
-            raise InputError(f"time must lie between 0 and the horizon, {self.horizon}, not {time}")
+        if not isinstance(time, Tensor) and not (isinstance(time, Integral) and 0 <= time <= self.horizon):
+            raise InputError(f"time must be one whole number from 0 to the horizon, {self.horizon}, not {time}")
         return at_time(self.env.complete(state, 0, action_mask), time)
 
     def keys(self, state: Tensor) -> Tensor:

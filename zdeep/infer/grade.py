@@ -65,7 +65,7 @@ class TabularOracle(Oracle):
         choice_log_z = self.choice_log_z(guide)
         gap = np.abs(segment_softmax(choice_log_z, mdp.state_ptr)[1] - self.solution.choice_policy)
         found["policy_tv"] = float(segment_sum(gap, mdp.state_ptr)[graded].mean() / 2)
-        if mdp.terminal.any():
+        if mdp.terminal.any() and guide.ensemble.horizon is None:  # with a horizon every policy ends
             found["greedy_success"] = float(self._solved(choice_log_z)[graded].mean())
         return found
 

@@ -109,8 +109,9 @@ def film(guide: Guide, beta: float, generator: Generator) -> list[np.ndarray]:
     """The frames of one greedy episode; none if the environment cannot draw."""
     frames: list[np.ndarray] = []
 
-    def shoot(episodes: Episodes, _: Tensor, __: Tensor | None, state: Tensor) -> None:
-        if len(frames) < MAX_FRAMES and (frame := episodes.frame(state[0])) is not None:
+    def shoot(episodes: Episodes, _: Tensor, action: Tensor | None, state: Tensor) -> None:
+        draws = action is None or frames  # one failed try is enough
+        if draws and len(frames) < MAX_FRAMES and (frame := episodes.frame(state[0])) is not None:
             frames.append(frame)
 
     play(guide, 1, beta, generator, greedy=True, watch=shoot)

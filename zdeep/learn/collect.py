@@ -50,6 +50,12 @@ class Collector:
         self.counts["ended"] += int(rollout.done.sum())
         return rollout, torch.stack(seen)
 
+    def task_starts(self) -> Tensor:
+        """One state a slot where the task itself begins. Call it before the first step."""
+        if not self.env.starts_anywhere:
+            return self.state
+        return self.env.start(len(self.slots), torch.Generator().manual_seed(0))
+
     def finished(self) -> dict[str, float]:
         """The mean return of the last round's finished episodes, where those begin at the task's own start."""
         whole = len(self._returns) and not self.env.starts_anywhere

@@ -10,6 +10,7 @@ from torch import Tensor
 from zdeep.core.errors import DivergenceError
 from zdeep.learn import ranks
 from zdeep.learn.collect import Collector
+from zdeep.learn.dead_ends import DeadEnds
 from zdeep.learn.losses import arithmetic_loss, geometric_loss, z_loss
 from zdeep.learn.replay import Replay, Rollout, side_by_side
 from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
@@ -20,7 +21,6 @@ from zdeep.nets.heads import Head, MixtureHead, StateActionHead
 WARM_UP_STEPS = 50
 SETTLE_FROM = 0.3
 RUNAWAY_STEPS = 1e6  # log Z worth more steps than this is no sum over episodes that were seen
-DEAD_END_MARGIN = 30.0  # nats below the start's log Z at which a dead end counts for nothing
 
 
 class Learner:
@@ -33,6 +33,7 @@ class Learner:
         stream = np.random.SeedSequence([seed, ranks.index()]).generate_state(1)
         self.generator = torch.Generator().manual_seed(int(stream[0]))
         self.collector = Collector(head, int(learn.envs), explore, self.generator)
+        self.dead_ends = DeadEnds(head, self.collector.task_starts())
         self.replay = Replay(learn.replay)
         self.optimiser = Soap(head.parameters(), optim)
         self.loss = z_loss if learn.loss == "z" else arithmetic_loss if is_arithmetic(head) else geometric_loss
@@ -84,7 +85,7 @@ class Learner:
         else:
             correction = along_episodes(head, rollout, log_z_sa, residuals, settings.trace)
         alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1))
-        return pool(head, rollout, residuals, correction, alpha), residuals.delta
+        return self.dead_ends.pin_traps(rollout, pool(head, rollout, residuals, correction, alpha)), residuals.delta
 
     def _with_replay(self, fresh: Rollout, log_z_sa: Tensor) -> tuple[Rollout, Tensor]:
         if not (self.settings.replay and self.settings.replayed):
@@ -109,13 +110,10 @@ class Learner:
             seen = head.env.split(state)[0][:, 0] if isinstance(head, MixtureHead) else state
             head.trunk.inputs.observe(head.features(seen, beta).to(head.trunk.scale.device), ranks.average)
         head.repeats = head.repeats or len(targets.state) < 0.5 * len(state)
-        stuck = fresh.cut & ~fresh.done & ~env.legal(fresh.next_state.flatten(0, 1)).any(1).view_as(fresh.cut)
-        if env.has_model and ranks.average(stuck.any().float()):
-            starts = env.start(len(fresh.beta[0]), self.generator)
-            head.dead_end.copy_(ranks.average(head.log_z(starts, fresh.beta[0]).min()) - DEAD_END_MARGIN)
         final_reward = env.final_reward(fresh.next_state.flatten(0, 1)) * fresh.done.flatten()
         largest = (beta * (fresh.reward.flatten().abs() + final_reward.abs())).max()
         self.largest_step = max(self.largest_step, float(largest) + abs(head.ensemble.mu))
+        self.dead_ends.observe(fresh, self.largest_step)
 
     def _batches(self, n: int, updates: int) -> list[Tensor | slice]:
         """Passes over the n rows in random order."""
@@ -142,6 +140,7 @@ class Learner:
             "collector": self.collector.state_dict(),
             "replay": self.replay.state_dict(),
             "largest_step": self.largest_step,
+            "dead_ends": [self.dead_ends.met, self.dead_ends.lowest],
             "repeats": self.head.repeats,
         }
         return {"optimiser": self.optimiser.state_dict(), "ranks": ranks.gather(own)}
@@ -152,5 +151,6 @@ class Learner:
             own = saved["ranks"][ranks.index()]
             self.collector.load_state_dict(own["collector"])
             self.replay.load_state_dict(own["replay"])
+            self.dead_ends.met, self.dead_ends.lowest = own["dead_ends"]
             self.generator.set_state(own["generator"])
             self.largest_step, self.head.repeats = own["largest_step"], own["repeats"]

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from zdeep.core.errors import InputError
 from zdeep.envs.base import Env
+from zdeep.envs.spaces import lowest_values
 from zdeep.nets.heads import Head
 
 
@@ -16,7 +17,7 @@ class _Program(nn.Module):
     def __init__(self, head: Head, env: Env) -> None:
         super().__init__()
         self.head, self.discrete = head, env.discrete
-        self.first = torch.tensor([low for leaf in env.observed_leaves for low in leaf.first or (0,) * leaf.width])
+        self.first = torch.tensor(lowest_values(env.observed_leaves))
         wanted = {"action_mask": env.needs_mask, "beta": head.beta_range, "time": head.ensemble.horizon}
         self.extras = [name for name, needed in wanted.items() if needed]
 

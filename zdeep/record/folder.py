@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import filelock
+import numpy as np
 import torch
 import yaml
 
@@ -100,8 +101,10 @@ def strict(value: Any) -> Any:
         return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
+    if isinstance(value, np.generic):
+        return strict(value.item())
     if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
+        return value if math.isfinite(value) else None
     return value
 
 
