@@ -28,7 +28,7 @@ learn:
   batch: auto
   trace: 1.0
   sweeps: 24
-  final_alpha: 0.1
+  final_alpha: 0.2
   loss: log
 
 explore:

@@ -48,8 +48,8 @@ def fit(env: Any = None, *, run_dir: PathLike | None = None, verbose: bool = Tru
             values["env"]["id"] = env
         config = validate(TrainConfig, override(values, keys))
         return start(config, build_env(config), run_dir, verbose)
-    open_key = "starts" if isinstance(env, TabularMDP) else None if isinstance(env, Env) else "action_mask"
-    options = {key: keys.pop(f"env.{key}") for key in [open_key] if f"env.{key}" in keys}
+    open_keys = ["starts"] if isinstance(env, TabularMDP) else [] if isinstance(env, Env) else ["action_mask"]
+    options = {key: keys.pop(f"env.{key}") for key in open_keys if f"env.{key}" in keys}
     if given := [key for key in keys if key.startswith("env.")]:
         raise InputError(f"{given[0]} cannot change an environment that is already made; give its name instead")
     env = as_env(env, **options)

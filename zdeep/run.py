@@ -16,7 +16,7 @@ from zdeep.config import TrainConfig
 from zdeep.core.errors import DivergenceError, InputError, ZDeepError, ZDeepWarning
 from zdeep.envs.base import Env
 from zdeep.envs.beliefs import Beliefs
-from zdeep.infer.grade import find_oracle
+from zdeep.infer.grade import TabularOracle, find_oracle
 from zdeep.learn import ranks
 from zdeep.learn.loop import Learner
 from zdeep.record.console import folder_lines, grade_lines, show
@@ -140,7 +140,8 @@ class Run:
         if isinstance(env, Beliefs) and env.dropped > 1e-4:
             yield f"beliefs lost up to {env.dropped:.2g} of their weight to belief.support={env.support}; raise it"
         drift = self.metrics.get("train/residual_mean", 0.0)
-        if undiscounted and not env.acyclic and drift > 0.01 and drift > 0.5 * self.metrics["train/residual_rms"]:
+        unchecked = undiscounted and not env.acyclic and not isinstance(self.examiner.oracle, TabularOracle)
+        if unchecked and drift > 0.05 and drift > 0.1 * self.metrics["train/residual_rms"]:
             yield f"log Z was still rising by {drift:.2g} nats a step: Z may be infinite; lower mu, or train for longer"
 
     def _fail(self, folder: RunFolder | None, error: Exception) -> None:

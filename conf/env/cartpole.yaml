@@ -4,6 +4,8 @@ defaults:
   - _self_
 env:
   id: CartPole-v1
+beta: 1.0
+gamma: 0.995  # far enough ahead to see the cart drift off the track
 steps: 1552  # 50k environment steps
 learn:
   envs: 32

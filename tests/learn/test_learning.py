@@ -185,7 +185,7 @@ def test_a_risk_of_a_dead_end_is_flagged(fit):
 
 def test_an_infinite_z_is_suspected_without_an_oracle(fit):
     with pytest.warns(zdeep.ZDeepWarning, match="may be infinite"):
-        fit("maze", mu=1, **SMALL | {"env.size": 7, "steps": 200, "grade.max_states": 0, "grade.samples": 0})
+        fit("maze", beta=0, mu=-1, **SMALL | {"env.size": 7, "steps": 200, "grade.max_states": 0, "grade.samples": 0})
 
 
 def test_beliefs_that_do_not_fit_their_support_are_reported(fit, two_doors):

@@ -149,5 +149,5 @@ def _tabulate(env: Env, states: Tensor, keys: Tensor, starts: Tensor, start_prob
     arrays: dict = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
     for name in ("state_ptr", "choice_ptr"):
         arrays[name] = np.append(0, arrays[name].cumsum(dtype=np.int64))
-    start = np.bincount(_find(keys, env.keys(starts)).numpy(), start_prob.numpy(), minlength=len(states))
-    return TabularMDP(n_actions=env.n_actions, start=start, **arrays)
+    arrays["start"] = np.bincount(_find(keys, env.keys(starts)).numpy(), start_prob.numpy(), minlength=len(states))
+    return TabularMDP(n_actions=env.n_actions, **arrays)

@@ -72,7 +72,7 @@ def flatten(leaves: list[Leaf], obs: Any) -> tuple[np.ndarray, bool]:
             part = obs
             for key in leaf.path:
                 part = part[key]
-            array = np.asarray(part, dtype=np.float64 if leaf.kind == "discrete" else np.float32)
+            array: np.ndarray = np.asarray(part, dtype=np.float64 if leaf.kind == "discrete" else np.float32)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise InputError(f"the observation does not fit its space: {error!r}") from None
         single = array.shape == leaf.shape

@@ -64,11 +64,13 @@ def _play_batch(
     total_reward, log_weight, tail = torch.zeros(3, len(state), dtype=torch.float64)
     ended, cut_off = torch.zeros(2, len(state), dtype=torch.bool)
     done, truncated, action = env.terminal(state), torch.zeros_like(ended), None
-    for time in range(env.max_steps + 1):
+    # Gymnasium's time limit is no part of Z, so episodes in the model may go on past it.
+    limit = 10 * env.max_steps if env.truncates and type(episodes) is Episodes else env.max_steps
+    for time in range(limit + 1):
         if watch:
             watch(episodes, first + slots, action, state)
         discount, alive = ensemble.gamma**time, ~done & env.legal(state).any(1)
-        late = alive & (truncated | (time == env.max_steps))
+        late = alive & (truncated | (time == limit))
         if not (going := alive & ~late).all():
             final_reward = env.final_reward(state[done]).double()
             total_reward[slots[done]] += final_reward
