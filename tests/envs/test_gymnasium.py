@@ -144,9 +144,9 @@ def test_the_oracle_and_the_network_share_the_mask(masked):
 
 
 def test_cliff_is_learned_and_stable_baselines_evaluates_it(fit):
-    agent = fit("cliff", steps=800)
+    agent = fit("cliff")
     assert agent.summary["return"] == -13
-    assert agent.summary["oracle"]["rmse"] < 0.5
+    assert agent.summary["oracle"]["rmse"] < 0.05
     env = gymnasium.make("CliffWalking-v1", max_episode_steps=100)
     assert evaluate_policy(agent, env, n_eval_episodes=2, warn=False) == (-13, 0)
 

@@ -44,7 +44,7 @@ def test_a_small_maze(fit, keys):
     oracle = fit("maze", **{"env.size": 7} | SMALL | keys).summary["oracle"]
     assert oracle["rmse"] < 0.05
     assert oracle["policy_tv"] < 0.02
-    assert oracle["greedy_success"] == 1
+    assert oracle["greedy_success"] == (None if "horizon" in keys else 1)
 
 
 @pytest.mark.parametrize("backup", ["variational", "averaged"])

@@ -220,7 +220,7 @@ def test_two_ranks_end_with_the_same_weights(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "kwargs", [{"env": "custom", "id": "builtins:print"}, {"env": "gym", "id": "CartPole-v1"}, {"file": "x"}]
+    "kwargs", [{"env": "custom", "id": "builtins:print"}, {"env": "custom"}, {"file": "x"}]
 )
 def test_a_saved_gymnasium_id_cannot_lead_to_other_code(fit, tmp_path, capsys, kwargs):
     fit("cartpole", steps=1).save(tmp_path)
