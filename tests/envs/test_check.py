@@ -34,6 +34,8 @@ def staying(prob):
     ("changes", "cause"),
     [
         ({"n_actions": None}, "n_actions"),
+        ({"keys": ["red", "blue"]}, "defines 'keys'"),
+        ({"__init__": lambda self: setattr(self, "start", (0, 0))}, "defines 'start'"),
         ({"terminal": zdeep.Env.terminal}, "does not define terminal"),
         ({"start": lambda self, n, g: torch.zeros(n, 1)}, "dtype"),
         ({"start": lambda self, n, g: torch.zeros(n, dtype=torch.long)}, r"has shape \[61\]"),

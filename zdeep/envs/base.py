@@ -4,7 +4,7 @@ Shapes: B states, D entries a state, A actions, K outcomes of an action. A state
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -213,13 +213,9 @@ class Env:
         return InputError(f"{type(self).__name__} does not define {method}")
 
 
-_HASH_WEIGHTS: dict[int, Tensor] = {}
-
-
+@cache
 def _hash_weights(width: int) -> Tensor:
-    if width not in _HASH_WEIGHTS:
-        _HASH_WEIGHTS[width] = torch.from_numpy(np.random.default_rng(0).integers(-(2**63), 2**63, width) | 1)
-    return _HASH_WEIGHTS[width]
+    return torch.from_numpy(np.random.default_rng(0).integers(-(2**63), 2**63, width) | 1)
 
 
 class Episodes:

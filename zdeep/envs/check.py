@@ -1,6 +1,5 @@
 """Finding out what is wrong with a user's environment, before training does it less clearly."""
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -18,6 +17,8 @@ def check_env(env: Env) -> None:
     if not isinstance(env, Env):
         raise InputError(f"expected an instance of zdeep.Env, not {env!r}")
     check = _Checker(env)
+    for name in _shadowed(env):
+        check.require(False, f"defines {name!r}, a name that zdeep.Env uses itself; rename it")
     check.require(hasattr(env, "observation_space"), "has no observation_space")
     n_actions = getattr(env, "n_actions", None)
     check.require(isinstance(n_actions, Integral) and int(n_actions) > 0, "needs n_actions, a positive whole number")
@@ -29,6 +30,15 @@ def check_env(env: Env) -> None:
         check.require(bool(check.going(state).all()), f"{method} gave a state that is terminal or has no legal action")
         for _ in range(STEPS):
             state = check.one_step(state)
+
+
+def _shadowed(env: Env) -> list[str]:
+    """Internal names that a subclass has taken for something else, and methods that an attribute hides."""
+    names = list(vars(Env))
+    internal = names[names.index("first_action") :]
+    own = [name for kind in type(env).__mro__ if not kind.__module__.startswith("zdeep.") for name in vars(kind)]
+    hidden = [name for name in vars(env) if callable(vars(Env).get(name))]
+    return [name for name in own if name in internal and not name.startswith("__")] + hidden
 
 
 class _Checker:
@@ -85,9 +95,10 @@ class _Checker:
 
         seed = int(torch.randint(2**31, (), generator=self.generator))
         next_state, reward = step(seed)
-        same: Callable[[tuple[Tensor, Tensor]], bool] = lambda other: (  # noqa: E731
-            torch.equal(other[0], next_state) and torch.equal(other[1], reward)
-        )
+
+        def same(other: tuple[Tensor, Tensor]) -> bool:
+            return torch.equal(other[0], next_state) and torch.equal(other[1], reward)
+
         self.require(same(step(seed)), "step must draw its random numbers from the generator that it is given")
         self.require(not self.env.deterministic or same(step(seed + 1)), "step is random, so set deterministic = False")
         if self.env.has_model:
