@@ -64,6 +64,14 @@ def returns() -> None:
         record(what, spread(found, min), str(target), statistics.median(found) >= target)
 
 
+def slippery_cliff() -> None:
+    for backup in ("variational", "averaged"):
+        summary = zdeep.fit("slippery_cliff", backup=backup, mu=-2, verbose=False).summary
+        oracle = summary["oracle"]
+        text = f"log Z {summary['log_z']:.2f} against {oracle['log_z']:.2f}; RMSE {oracle['rmse']:.2g}"
+        record(f"`env=slippery_cliff mu=-2 backup={backup}`, model-free, one seed", text)
+
+
 def fixed_start() -> None:
     agents, excess = five("maze", **{"env.starts": "fixed"}), []
     for agent in agents:
@@ -74,4 +82,4 @@ def fixed_start() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(slip, bet, mixture, returns, fixed_start)
+    run_sections(slip, bet, mixture, returns, slippery_cliff, fixed_start)

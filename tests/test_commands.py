@@ -140,7 +140,7 @@ def test_a_failed_job_loses_no_other_and_is_reported(command):
 
 
 def test_solve_gives_the_known_value_of_cliff_walking(command):
-    assert command("solve", "env=cliff", "beta=1", "mu=-2", "gamma=1", "betas=[1,2]", "hydra.run.dir=out").code == 0
+    assert command("solve", "env=gym", "env.id=CliffWalking-v1", "mu=-2", "betas=[1,2]", "hydra.run.dir=out").code == 0
     summary = read_json("out/summary.json")
     assert (summary["log_z"], summary["value"]) == pytest.approx((-38.56440226, -13.68105))
     assert summary["sweep"]["log_z"][0] == summary["log_z"] == np.load("out/solution.npz")["log_z"][36]

@@ -10,7 +10,7 @@ import torch
 
 from zdeep.agent import Agent, PathLike
 from zdeep.build import build_env, build_head
-from zdeep.config import GROUPS, TrainConfig, defaults, override, presets, validate
+from zdeep.config import GROUPS, TrainConfig, defaults, override, validate
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import dotted
@@ -22,6 +22,7 @@ from zdeep.envs.table import Table
 from zdeep.envs.to_gym import GymView
 from zdeep.learn import ranks
 from zdeep.nets.heads import SumHead
+from zdeep.presets import preset_for, presets
 from zdeep.record.folder import RunFolder, read_checkpoint
 from zdeep.run import Run
 
@@ -41,7 +42,7 @@ def fit(env: Any = None, *, run_dir: PathLike | None = None, verbose: bool = Tru
         return resume(keys, env, verbose)
     groups = {group: keys.pop(group) for group in GROUPS if isinstance(keys.get(group), str)}
     if isinstance(env, str):
-        values = defaults(env if env in presets() else "gym", groups)
+        values = defaults(env if env in presets() else preset_for(env), groups)
         if env not in presets():
             if "-v" not in env and env not in gymnasium.registry and ":" not in env:
                 raise InputError(f"{env!r} is neither a Gymnasium id nor a preset ({', '.join(presets())})")
@@ -52,8 +53,13 @@ def fit(env: Any = None, *, run_dir: PathLike | None = None, verbose: bool = Tru
     options = {key: keys.pop(f"env.{key}") for key in open_keys if f"env.{key}" in keys}
     if given := [key for key in keys if key.startswith("env.")]:
         raise InputError(f"{given[0]} cannot change an environment that is already made; give its name instead")
+    spec = env.spec if isinstance(env, gymnasium.Env) else None
+    preset = preset_for(spec.id) if spec and not spec.additional_wrappers else "gym"
+    if preset != "gym":
+        options.setdefault("action_mask", defaults(preset, {})["env"]["action_mask"])
     env = as_env(env, **options)
-    config = validate(TrainConfig, override(defaults(name_of(env), groups) | {"env": {"name": name_of(env)}}, keys))
+    values = defaults(preset if name_of(env) == "gym" else name_of(env), groups) | {"env": {"name": name_of(env)}}
+    config = validate(TrainConfig, override(values, keys))
     return start(config, env, run_dir, verbose)
 
 

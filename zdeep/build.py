@@ -92,7 +92,7 @@ def build_head(config: TrainConfig, env: Env) -> Head:
     """The network for a resolved config, around the environment as the horizon, prior and beliefs change it."""
     assert config.mu != "auto"
     ensemble = Ensemble(config.beta, config.mu, config.gamma, config.horizon, config.backup)
-    env.adapt(ensemble)
+    env.adapt(ensemble, uses_model=config.head != "state_action")
     example = torch.zeros(
         1, sum(leaf.width for leaf in env.leaves), dtype=torch.long if env.discrete else torch.float32
     )

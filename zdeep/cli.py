@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from tqdm import tqdm
 
 from zdeep.core.errors import ZDeepError, ZDeepWarning
+from zdeep.presets import preset_for
 
 PATH_KEYS = ("env.file", "resume", "run", "runs", "starts", "out", "hydra.run.dir", "hydra.sweep.dir")
 
@@ -31,6 +32,8 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> Non
         a.startswith(("experiment=", "cluster=")) for a in sys.argv
     )
     sys.argv[1:] = [_as_hydra_reads_it(argument, sweep) for argument in sys.argv[1:]]
+    if ids := [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]:
+        sys.argv[:] = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in sys.argv]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print
     try:
         hydra.main("pkg://zdeep.conf", name, version_base="1.3")(task)()

@@ -1,8 +1,6 @@
 """The typed schema of each command's config, and the way from Python arguments to a config."""
 
-import functools
 from collections.abc import Mapping
-from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -117,11 +115,6 @@ def validate(schema: type[Schema], values: Mapping[str, Any]) -> Schema:
 
 def plain(config: DictConfig) -> dict[str, Any]:
     return {str(key): value for key, value in OmegaConf.to_container(config, resolve=True).items()}  # type: ignore[union-attr]
-
-
-@functools.cache
-def presets() -> list[str]:
-    return sorted(file.name.removesuffix(".yaml") for file in (files(CONF) / "env").iterdir())
 
 
 def defaults(preset: str, groups: Mapping[str, str]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ usage: python -m zdeep.train [-m] [key=value ...]
   python -m zdeep.train -m env=lattice env.dims=2,4,8 seed=0,1,2
 
 env:   maze tree table graph lattice hypergrid ising puzzle hanoi custom
-       gym frozenlake cliff taxi cartpole acrobot mountaincar
+       gym frozenlake cliff slippery_cliff taxi cartpole acrobot mountaincar
 keys:  head backup beta mu gamma horizon prior seed steps minutes device threads hydra.run.dir
 
 `--cfg job` prints every key with its value; `--config-dir DIR` adds your own configs.

@@ -18,7 +18,6 @@ learn:
   updates: 24
   batch: 256
   trace: 0.8
-  final_alpha: 1.0
 explore:
   epsilon: 0.3
   final_epsilon: 0.005

@@ -204,3 +204,14 @@ def test_a_changed_instance_is_not_saved_as_its_id():
     assert from_instance(env).source is None
     lake = gymnasium.make("FrozenLake-v1", reward_schedule=(1, -1, 0))
     assert from_instance(lake).outside.source["kwargs"]["reward_schedule"] == (1, -1, 0)
+
+
+def test_a_known_id_gets_its_preset_unless_it_is_wrapped(fit):
+    lake = gymnasium.make("FrozenLake-v1")
+    envs = ["FrozenLake-v1", lake, gymnasium.wrappers.RecordEpisodeStatistics(lake), "FrozenLake8x8-v1"]
+    assert [fit(env, steps=1).summary["beta"] for env in envs] == [200, 200, 10, 10]
+
+
+def test_a_head_with_a_model_trains_where_its_policy_never_goes(fit):
+    agent = fit("CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=600, learn={"replay": 0})
+    assert agent.log_z(36) == pytest.approx(-38.56440226, abs=0.05)

@@ -219,9 +219,7 @@ def test_two_ranks_end_with_the_same_weights(tmp_path):
     assert len(list((tmp_path / "run").glob("events.*"))) == 1
 
 
-@pytest.mark.parametrize(
-    "kwargs", [{"env": "custom", "id": "builtins:print"}, {"env": "custom"}, {"file": "x"}]
-)
+@pytest.mark.parametrize("kwargs", [{"env": "custom", "id": "builtins:print"}, {"env": "custom"}, {"file": "x"}])
 def test_a_saved_gymnasium_id_cannot_lead_to_other_code(fit, tmp_path, capsys, kwargs):
     fit("cartpole", steps=1).save(tmp_path)
     saved = read_checkpoint(tmp_path)

@@ -177,8 +177,8 @@ class Env:
             return ((bits ^ (bits >> 15)) * _hash_weights(state.shape[-1])).sum(-1)
         return (state * (_hash_weights(state.shape[-1]) if self._strides is None else self._strides)).sum(-1)
 
-    def adapt(self, ensemble: Ensemble) -> None:
-        """Called once the ensemble is settled, before training."""
+    def adapt(self, ensemble: Ensemble, uses_model: bool) -> None:
+        """Called once the ensemble and the head are settled, before training."""
 
     def tabular(self) -> TabularMDP | None:
         """The table behind an environment that is one."""

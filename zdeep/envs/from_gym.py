@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.mdp import TabularMDP
 from zdeep.envs.base import Env, Episodes, Step
@@ -79,7 +80,7 @@ class GymEnv(Env):
 
 
 class GymTable(Table):
-    """An environment whose `unwrapped.P` is a true model. Episodes are still played in the environment itself."""
+    """An environment whose `unwrapped.P` is a true model. Only heads that need the model are trained in it."""
 
     truncates = True
     parallel = GymEnv.parallel
@@ -89,11 +90,17 @@ class GymTable(Table):
         self.outside, self.max_steps = outside, outside.max_steps
         self.first_action = outside.first_action
 
+    def adapt(self, ensemble: Ensemble, uses_model: bool) -> None:
+        super().adapt(ensemble, uses_model)
+        self.starts_anywhere = uses_model  # a backup reads every landing state, so none may go untrained
+
     @property
     def observed_leaves(self) -> list[Leaf]:
         return self.outside.leaves
 
     def episodes(self, n: int, generator: Generator, training: bool) -> Episodes:
+        if training and self.starts_anywhere:
+            return super().episodes(n, generator, training)
         return GymEpisodes(self.outside, n, generator, training, listed=True)
 
     def arguments(self) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class Table(Env):
     def acyclic(self) -> bool:  # type: ignore[override]
         return is_acyclic(self.mdp)
 
-    def adapt(self, ensemble: Ensemble) -> None:
+    def adapt(self, ensemble: Ensemble, uses_model: bool) -> None:
         """Make illegal the actions whose Z is 0 because they lead, or may lead, where no episode ends."""
         self._viable = np.ones(len(self.mdp.action), dtype=bool)
         if ensemble.horizon is None:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.envs.base import Env, Episodes, Outcomes, Step
 from zdeep.envs.spaces import Leaf
@@ -52,9 +51,6 @@ class Wrapper(Env):
 
     def render(self, state: Tensor) -> np.ndarray | None:
         return self.env.render(self.unwrap(state))
-
-    def adapt(self, ensemble: Ensemble) -> None:
-        self.env.adapt(ensemble)
 
 
 class Prior(Wrapper):

@@ -84,7 +84,7 @@ class Learner:
             correction = across_episodes(head, rollout, log_z_sa, residuals, settings.trace, settings.sweeps)
         else:
             correction = along_episodes(head, rollout, log_z_sa, residuals, settings.trace)
-        alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1))
+        alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1)) if head.env.discrete else 1.0
         return self.dead_ends.pin_traps(rollout, pool(head, rollout, residuals, correction, alpha)), residuals.delta
 
     def _with_replay(self, fresh: Rollout, log_z_sa: Tensor) -> tuple[Rollout, Tensor]:

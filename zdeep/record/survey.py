@@ -84,7 +84,7 @@ def table(rows: list[Row], keys: list[str]) -> str:
     lines = [["env", *keys, "finished", *SHOWN]]
     groups = grouped(rows, lambda row: tuple(str(row["config"].get(k, "")) for k in ("env.name", *keys, "steps")))
     for (*name, _), group in sorted(
-        groups.items(), key=lambda item: (item[0][0], [_values(item[1], c)[:1] for c in SHOWN[:2]])
+        groups.items(), key=lambda item: (item[0][0], [_values(item[1], c)[:1] for c in ("states", *keys, "steps")])
     ):
         done = [row for row in group if row["status"] == "finished"]
         medians = [np.median(values) if (values := _values(done, column)) else None for column in SHOWN]
@@ -122,9 +122,11 @@ def plot(rows: list[Row], keys: list[str], x: str) -> Figure:
             axes.axvline(max(listed), color="grey", linestyle="-.", label="last size that the oracle listed")
         axes.set(xscale="log" if min(_values(rows, x)) > 0 else "linear", xlabel=x, title=title)
         if axes.lines:
-            axes.set_yscale("linear" if "memory" in title else "log")
+            if "error" in title or axes.dataLim.y1 > 30 * axes.dataLim.y0:
+                axes.set_yscale("log")
+            else:
+                axes.set_ylim(0, 1.1 * axes.dataLim.y1)
             axes.legend(fontsize=8)
-    figure.axes[-1].set_ylim(bottom=0)
     return figure
 
 
