@@ -213,5 +213,5 @@ def test_a_known_id_gets_its_preset_unless_it_is_wrapped(fit):
 
 
 def test_a_head_with_a_model_trains_where_its_policy_never_goes(fit):
-    agent = fit("CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=600, learn={"replay": 0})
+    agent = fit("CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=2400, learn={"replay": 0})
     assert agent.log_z(36) == pytest.approx(-38.56440226, abs=0.05)
