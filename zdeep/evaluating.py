@@ -19,7 +19,8 @@ from zdeep.build import place
 from zdeep.config import EvaluateConfig
 from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
 from zdeep.envs.puzzle import Puzzle
-from zdeep.formats.sheet import write_csv
+from zdeep.formats.delimited import content
+from zdeep.formats.sheet import unguard, write_csv
 from zdeep.formats.starts import read_starts
 from zdeep.formats.text import fault, read_lines
 from zdeep.infer.estimate import mean_and_stderr
@@ -106,8 +107,8 @@ def _read_starts(agent: Agent, path: Path) -> list[tuple[int, torch.Tensor]]:
     """Every line is checked before any search begins."""
     env, instances = agent.env, []
     if (mdp := env.tabular()) and mdp.state_labels is not None:
-        numbered = [(line, text.strip()) for line, text in enumerate(read_lines(path), 1)]
-        rows: Any = [(line, text) for line, text in numbered if text and not text.startswith("#")]
+        numbered = content(read_lines(path))
+        rows: Any = [(line, unguard(text.strip().strip('"').strip())) for line, text in numbered]
     else:
         values, numbers = read_starts(path, sum(leaf.width for leaf in env.leaves), permutation=isinstance(env, Puzzle))
         rows = zip(numbers, values.reshape(-1, *env.leaves[0].shape), strict=True)

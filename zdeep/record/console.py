@@ -20,7 +20,7 @@ class Progress:
     def update(self, progress: float, step: int, seconds: float) -> None:
         self.bar.set_postfix_str(f"step {step}, {self.status}", refresh=False)
         self.bar.update(max(0.0, progress - self.bar.n - 1e-9))
-        if self.bar.disable and int(10 * progress) > self.tenths:
+        if self.bar.disable and self.tenths < int(10 * progress) < 10:
             self.tenths = int(10 * progress)
             print(f"{progress:4.0%}  step {step}  {seconds:.0f} s  {self.status}", file=sys.stderr, flush=True)
 
