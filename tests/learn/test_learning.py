@@ -204,3 +204,9 @@ def test_training_and_solving_mean_the_same_problem(fit, keys):
     agent = fit(mdp, prior="uniform", steps=300, **{"env.starts": "fixed"} | keys)
     assert agent.summary["oracle"]["log_z"] == pytest.approx((0.4 * 2 + 0.3) * (-1 - math.log(2)))
     assert agent.summary["oracle"]["rmse"] < 0.05
+
+
+def test_sweeps_through_a_random_model_do_not_run_away(fit):
+    """Few samples a state, so that the sampled landings are far from the model's."""
+    keys = {"env.slip": 0.2, "learn.envs": 64, "learn.replayed": 6000, "grade.samples": 0, "grade.episodes": 0}
+    assert fit("maze", head="state", beta=2, mu=-1.5, steps=2000, **keys).summary["oracle"]["rmse"] < 0.5

@@ -20,7 +20,7 @@ from zdeep.nets.heads import Head, MixtureHead, StateActionHead
 
 WARM_UP_STEPS = 50
 SETTLE_FROM = 0.3
-RUNAWAY_STEPS = 1e6  # log Z worth more steps than this is no sum over episodes that were seen
+RUNAWAY = 10  # a log Z worth this many of the longest episodes is no sum over episodes that were seen
 
 
 class Learner:
@@ -37,7 +37,7 @@ class Learner:
         self.replay = Replay(learn.replay)
         self.optimiser = Soap(head.parameters(), optim)
         self.loss = z_loss if learn.loss == "z" else arithmetic_loss if is_arithmetic(head) else geometric_loss
-        self.noisy = isinstance(head, StateActionHead) and not head.env.deterministic
+        self.noisy = isinstance(head, StateActionHead) and not head.env.deterministic and head.env.discrete
         self.largest_step = 1.0
         self._forward = ranks.synchronised(head)
 
@@ -73,18 +73,18 @@ class Learner:
     def _targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
         """The regression problem of this round, and the one-step residuals behind it.
 
-        Sweeps use each sample many times, which biases them where samples are noisy. There they only get the run
-        close; it then settles with unbiased traces, and ever smaller steps towards them average out the noise.
+        Sweeps use each sample many times, which biases them where steps are random. There they only get the run
+        close; it then settles with unbiased traces, by ever smaller steps if those are noisy.
         """
         settings, head = self.settings, self.head
         rollout, log_z_sa = self._with_replay(fresh, log_z_sa)
         residuals = one_step(head, rollout, log_z_sa)
-        settling = max(0.0, (progress - SETTLE_FROM) / (1 - SETTLE_FROM)) if self.noisy else 0.0
+        settling = max(0.0, (progress - SETTLE_FROM) / (1 - SETTLE_FROM)) if not head.env.deterministic else 0.0
         if settings.sweeps and head.env.discrete and head.beta_range is None and not settling:
             correction = across_episodes(head, rollout, log_z_sa, residuals, settings.trace, settings.sweeps)
         else:
             correction = along_episodes(head, rollout, log_z_sa, residuals, settings.trace)
-        alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1)) if head.env.discrete else 1.0
+        alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1)) if self.noisy else 1.0
         return self.dead_ends.pin_traps(rollout, pool(head, rollout, residuals, correction, alpha)), residuals.delta
 
     def _with_replay(self, fresh: Rollout, log_z_sa: Tensor) -> tuple[Rollout, Tensor]:
@@ -126,7 +126,10 @@ class Learner:
     def _refuse_divergence(self, loss: Tensor, targets: Targets) -> None:
         size = float(targets.log_z.abs().max())
         weights = sum(p.detach().sum().cpu() for p in self.head.parameters())
-        healthy = bool((loss + weights).isfinite()) and size < RUNAWAY_STEPS * self.largest_step
+        env, gamma = self.head.env, self.head.ensemble.gamma
+        longest = max(1000, env.max_steps, 1 / (1 - gamma) if gamma < 1 else 0)
+        bound = RUNAWAY * longest * (self.largest_step + math.log(env.n_actions))
+        healthy = bool((loss + weights).isfinite()) and size < bound
         if ranks.average(torch.tensor(float(not healthy))):
             raise DivergenceError(
                 f"training diverged at step {self.steps} (|log Z| reached {size:.3g}, the loss {float(loss):.3g}); "

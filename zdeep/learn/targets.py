@@ -102,20 +102,20 @@ def across_episodes(
     """
     n_actions, steps = head.env.n_actions, rollout.action.numel()
     first, row = distinct(torch.cat([head.env.keys(rollout.state), head.env.keys(rollout.next_state)]).flatten())
-    source, landed, delta = row[:steps], row[steps:], residuals.delta.flatten()
+    source, landed, sampled = row[:steps], row[steps:], isinstance(head, StateActionHead)
+    # Even with a model the passes see sampled steps only. Mixing the two would make loops that gain without end.
+    delta = (residuals if sampled else sampled_residuals(head, rollout, log_z_sa)).delta.flatten()
     entry, carry = source * n_actions + rollout.action.flatten(), trace * head.ensemble.gamma * ~rollout.done.flatten()
     visit = torch.zeros(len(first), dtype=torch.long).scatter_(0, source, torch.arange(steps))
     left = torch.zeros(len(first)).scatter_(0, source, 1.0)  # states only landed in have nothing to pass on
-    known, sampled = log_z_sa.flatten(0, 1)[visit], isinstance(head, StateActionHead)
-    old = known.logsumexp(1) if sampled else residuals.predicted.flatten()[visit]
-    mean, change = _averager(entry, known.numel(), is_tilted(head)), torch.zeros(len(first))
-    # Through a model the one-step backup is exact already. Samples then only say where changes come from.
-    own = delta if sampled else sampled_residuals(head, rollout, log_z_sa).delta.flatten()
-    start = known if sampled else known - mean(own).view_as(known)
+    known = log_z_sa.flatten(0, 1)[visit]
+    old, mean, change = known.logsumexp(1), _averager(entry, known.numel(), is_tilted(head)), torch.zeros(len(first))
     for _ in range(sweeps):
-        correction = mean(torch.addcmul(own, carry, change.index_select(0, landed)))
-        change = ((start + correction.view_as(known)).logsumexp(1) - old) * left
-    return (own + carry * change[landed] if sampled else change[source]).view_as(residuals.delta)
+        correction = mean(torch.addcmul(delta, carry, change.index_select(0, landed)))
+        change = ((known + correction.view_as(known)).logsumexp(1) - old) * left
+    if sampled:
+        return (delta + carry * change[landed]).view_as(residuals.delta)
+    return residuals.delta + change[source].view_as(residuals.delta)
 
 
 def pool(head: Head, rollout: Rollout, residuals: Residuals, correction: Tensor, alpha: float) -> Targets:
