@@ -15,6 +15,7 @@ from zdeep.config import TrainConfig, defaults, override, validate
 from zdeep.envs import Maze
 from zdeep.infer import grade
 from zdeep.learn.collect import Collector
+from zdeep.learn.targets import across_episodes, one_step
 from zdeep.record.folder import read_checkpoint
 
 SMALL = {"steps": 600, "learn.replayed": 3000, "net": "tiny"}
@@ -206,7 +207,15 @@ def test_training_and_solving_mean_the_same_problem(fit, keys):
     assert agent.summary["oracle"]["rmse"] < 0.05
 
 
-def test_sweeps_through_a_random_model_do_not_run_away(fit):
-    """Few samples a state, so that the sampled landings are far from the model's."""
-    keys = {"env.slip": 0.2, "learn.envs": 64, "learn.replayed": 6000, "grade.samples": 0, "grade.episodes": 0}
-    assert fit("maze", head="state", beta=2, mu=-1.5, steps=2000, **keys).summary["oracle"]["rmse"] < 0.5
+@pytest.mark.parametrize("kind", ["state_action", "state"])
+@torch.no_grad()
+def test_sweeps_cannot_gain_where_every_step_costs(kind):
+    """However rough the network, and however far the few sampled landings are from the model's."""
+    maze = Maze(slip=0.2)
+    config = resolve(validate(TrainConfig, override(defaults("maze", {}), {"head": kind})), maze)
+    head = build_head(config, maze)
+    head.trunk.last.weight *= 10_000
+    rollout, log_z_sa = Collector(head, 1024, config.explore, torch.Generator().manual_seed(0)).collect(12, progress=0)
+    residuals, cells = one_step(head, rollout, log_z_sa), maze.all_states()
+    target = residuals.predicted + across_episodes(head, rollout, log_z_sa, residuals, trace=1, sweeps=300)
+    assert target.max() <= head.log_z(cells, torch.ones(len(cells))).max() + 1
