@@ -71,10 +71,13 @@ def resolve(config: TrainConfig, env: Env) -> TrainConfig:
         )
     size = min((env.n_states or 1000) * (config.horizon or 1), 10**6)
     noisy = config.head == "state_action" and not env.deterministic
-    coverable = env.discrete and env.n_states is not None and size <= 10**5  # repeated states cost the network nothing
+    if env.discrete and env.n_states is not None and size <= 10**5:  # repeated states cost the network nothing
+        envs = 12288 if noisy else min(8192, max(256, size // 2))
+    else:
+        envs = 1024 if size > 1000 else 256
     low, high = config.beta_range or (config.beta, config.beta)
     automatic: dict[str, Any] = {
-        "envs": (12288 if noisy else min(8192, max(256, size // 2))) if coverable else 1024 if size > 1000 else 256,
+        "envs": envs,
         "batch": min(1024, max(256, size // 8)),
     }
     learn = {key: value for key, value in automatic.items() if getattr(config.learn, key) == "auto"}

@@ -18,7 +18,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.envs.listing import Listing, list_states
 from zdeep.exact.paths import Path as Episode
 from zdeep.exact.paths import sample_paths
-from zdeep.exact.structure import is_acyclic
+from zdeep.exact.structure import at_start, is_acyclic, max_step_reward
 from zdeep.papers import measures_figure
 from zdeep.record import figures
 from zdeep.record.console import show
@@ -41,7 +41,7 @@ class Answer:
 def _partition_function(listing: Listing, config: SolveConfig) -> Answer:
     mdp, largest = listing.mdp, max([config.beta, *(config.betas or [])])
     acyclic = config.mu == "auto" and (listing.env.acyclic or is_acyclic(mdp))
-    listing.env.max_step_reward = float(np.max(mdp.reward, where=~mdp.terminal[mdp.next_state], initial=0.0))
+    listing.env.max_step_reward = max_step_reward(mdp)
     problem: dict[str, Any] = {"mu": resolve_mu(listing.env, config, largest, acyclic), "backup": config.backup}
     problem |= {"gamma": config.gamma, "horizon": config.horizon, "method": config.solver, "tol": config.tol}
     found = exact.solve(mdp, config.beta, **problem, progress=True)
@@ -106,10 +106,10 @@ def solve_and_record(config: SolveConfig, path: Path) -> None:
         where = ", the start among them" if np.isneginf(main[mdp.start > 0]).any() else ""
         message = f"{dead:,} of {mdp.n_states:,} states have no sure way to an end{where}; their {name} is -inf"
         warnings.warn(message, ZDeepWarning, stacklevel=2)
-    at_start = {key: _at_start(mdp, values) for key, values in answer.by_state.items() if key != "visits"}
+    headline = {key: at_start(mdp, values) for key, values in answer.by_state.items() if key != "visits"}
     summary = {"format": FORMAT, "status": "finished", "env": config.env["name"], "method": config.method}
     summary |= {"states": mdp.n_states, "dead_states": dead, "log_z": None, "value": None, "residual": None}
-    summary |= at_start | answer.numbers | {"seconds": time.perf_counter() - began}
+    summary |= headline | answer.numbers | {"seconds": time.perf_counter() - began}
     paths = _paths(mdp, answer, config)
     with RunFolder(path, fresh=True) as folder:
         folder.write_config(config.model_dump(mode="json"))
@@ -118,13 +118,9 @@ def solve_and_record(config: SolveConfig, path: Path) -> None:
         for title, figure in ({"solution": _picture(listing, answer, paths)} | answer.pictures).items():
             folder.write_figure(title, figure)
         folder.write_summary(summary)
-    lines = [("states", f"{mdp.n_states:,}")] + [(key.replace("_z", " Z"), f"{x:.10g}") for key, x in at_start.items()]
+    lines = [("states", f"{mdp.n_states:,}")] + [(key.replace("_z", " Z"), f"{x:.10g}") for key, x in headline.items()]
     lines += [(key, f"{answer.numbers[key]:.3g}") for key in ("mu", "residual", "error") if key in answer.numbers]
     show([*lines, ("run", str(path))])
-
-
-def _at_start(mdp: TabularMDP, values: np.ndarray) -> float:
-    return float(mdp.start[mdp.start > 0] @ values[mdp.start > 0])
 
 
 def _paths(mdp: TabularMDP, answer: Answer, config: SolveConfig) -> list[Episode]:
@@ -142,7 +138,7 @@ def _picture(listing: Listing, answer: Answer, paths: list[Episode]) -> Figure:
         name.replace("_z", " Z").replace("_", " "),
     )
     if listing.env.plane is None or not len(shown):
-        start = _at_start(listing.mdp, values)
+        start = at_start(listing.mdp, values)
         return figures.histogram_figure(
             values, title, "states", {"at the start": start if np.isfinite(start) else None}
         )

@@ -16,7 +16,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import checked
 from zdeep.core.segments import owners
 from zdeep.envs.base import Env, Outcomes, draw
-from zdeep.exact.structure import is_acyclic, viable_choices
+from zdeep.exact.structure import is_acyclic, max_step_reward, viable_choices
 from zdeep.formats.graph import read_graph
 from zdeep.formats.table import read_table
 
@@ -40,7 +40,7 @@ class Table(Env):
         self.starts_anywhere = starts == "anywhere"
         self.deterministic = mdp.deterministic
         self.max_steps = min(1000 + 4 * mdp.n_states, 20_000)
-        self.max_step_reward = float(mdp.reward[~mdp.terminal[mdp.next_state]].max(initial=0.0))
+        self.max_step_reward = max_step_reward(mdp)
         self._viable = np.ones(len(mdp.action), dtype=bool)
 
     @cached_property

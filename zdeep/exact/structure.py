@@ -114,6 +114,17 @@ def is_acyclic(mdp: TabularMDP) -> bool:
     return len(Predecessors(mdp).before_cycles(np.ones(len(mdp.action), bool))[0]) == mdp.n_states
 
 
+def max_step_reward(mdp: TabularMDP) -> float:
+    """The largest reward of a step that does not end the episode, or 0 if none is positive."""
+    return float(np.max(mdp.reward, where=~mdp.terminal[mdp.next_state], initial=0.0))
+
+
+def at_start(mdp: TabularMDP, values: np.ndarray) -> float:
+    """The mean of `values` [S] over the start states. The others may be infinite or NaN."""
+    starts = np.flatnonzero(mdp.start)
+    return float(mdp.start[starts] @ values[starts])
+
+
 def resolve_mu(mdp: TabularMDP, beta: float = 1.0, gamma: float = 1.0, horizon: int | None = None) -> float:
     """The number that mu="auto" stands for."""
     Ensemble(beta, 0.0, gamma, horizon)
@@ -122,7 +133,7 @@ def resolve_mu(mdp: TabularMDP, beta: float = 1.0, gamma: float = 1.0, horizon: 
         acyclic=horizon is not None or is_acyclic(mdp),
         beta=beta,
         gamma=gamma,
-        max_step_reward=float(np.max(mdp.reward, where=~mdp.terminal[mdp.next_state], initial=0.0)),
+        max_step_reward=max_step_reward(mdp),
     )
 
 

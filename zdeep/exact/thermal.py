@@ -12,6 +12,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import Floats
 from zdeep.core.tables import floats
 from zdeep.exact.solver import PATIENT_SECONDS, Method, make_ensemble, solve
+from zdeep.exact.structure import at_start
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +45,9 @@ def sweep(
     if beta.ndim != 1 or not len(beta):
         raise InputError(f"betas must be a list of at least one number, not {betas!r}")
     mu = make_ensemble(mdp, float(beta.max()), mu, backup, gamma, horizon).mu
-    starts, rows = np.flatnonzero(mdp.start), []
+    rows = []
     for one in tqdm(beta.tolist(), "sweeping", disable=not progress, delay=PATIENT_SECONDS, mininterval=1, leave=False):
         found = solve(mdp, one, mu, backup, gamma, horizon, method=method, tol=tol)
         quantities = (found.log_z, found.value, found.variance, found.length, found.entropy)
-        rows.append([mdp.start[starts] @ quantity[starts] for quantity in quantities])
+        rows.append([at_start(mdp, quantity) for quantity in quantities])
     return Sweep(beta, mu, *np.array(rows).T)

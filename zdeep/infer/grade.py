@@ -14,6 +14,7 @@ from zdeep.core.segments import expand, segment_argmax, segment_max, segment_sof
 from zdeep.envs.base import Env, draw
 from zdeep.envs.beliefs import Beliefs
 from zdeep.envs.listing import Listing, TooManyStatesError, distinct, list_states, spread
+from zdeep.exact.structure import at_start
 from zdeep.infer.guide import Guide, at
 from zdeep.nets.heads import Head
 
@@ -47,12 +48,11 @@ class TabularOracle(Oracle):
         self.listing, mdp = listing, listing.mdp
         # A horizon is already part of the listed states.
         self.solution = exact.solve(mdp, ensemble.beta, ensemble.mu, ensemble.backup, ensemble.gamma)
-        starts = np.flatnonzero(mdp.start)
-        super().__init__(float(mdp.start[starts] @ self.solution.log_z[starts]))
+        super().__init__(at_start(mdp, self.solution.log_z))
         self.graded = np.flatnonzero(listing.reachable & ~mdp.terminal & np.isfinite(self.solution.log_z))
         if not np.isfinite(self.log_z):
             raise InputError("no policy is sure to end an episode from the start, so Z is 0; set a horizon or gamma<1")
-        if mdp.terminal[starts].all():
+        if mdp.terminal[mdp.start > 0].all():
             raise InputError("the start is a terminal state, so there is nothing to learn")
 
     def grade(self, guide: Guide, quick: bool = False) -> dict[str, Any]:
@@ -89,7 +89,7 @@ class TabularOracle(Oracle):
         if (mdp.deterministic and mdp.start.max() == 1) or limit * len(mdp.prob) > MAX_RETURN_WORK:
             return None
         value = exact.evaluate(mdp, self._greedy(self.choice_log_z(guide)).astype(float), horizon=limit).value
-        return float(mdp.start[mdp.start > 0] @ value[mdp.start > 0])
+        return at_start(mdp, value)
 
     def _greedy(self, choice_log_z: np.ndarray) -> np.ndarray:
         mdp = self.listing.mdp

@@ -12,9 +12,8 @@ from torch import Generator, Tensor
 from zdeep.envs.base import Episodes, draw
 from zdeep.infer.guide import Guide, at
 
-Watcher = Callable[
-    [Episodes, Tensor, Tensor | None, Tensor], None
-]  # slots, their actions (None at first), their states
+# Gets the slots, their actions (None at first) and their states.
+Watcher = Callable[[Episodes, Tensor, Tensor | None, Tensor], None]
 MAX_FRAMES = 500
 
 
@@ -91,7 +90,7 @@ def _play_batch(
     return Totals(total_reward, log_weight, tail, ended, cut_off)
 
 
-def sample(guide: Guide, n: int, beta: float, generator: Generator, greedy: bool = False) -> list[Trajectory]:
+def sample(guide: Guide, n: int, beta: float, generator: Generator) -> list[Trajectory]:
     owners, actions, states = [], [], []
 
     def keep(_: Episodes, slots: Tensor, action: Tensor | None, state: Tensor) -> None:
@@ -99,7 +98,7 @@ def sample(guide: Guide, n: int, beta: float, generator: Generator, greedy: bool
         actions.append(torch.zeros_like(slots) if action is None else action)
         states.append(state.int() if state.dtype == torch.long else state)
 
-    totals = play(guide, n, beta, generator, greedy, watch=keep)
+    totals = play(guide, n, beta, generator, watch=keep)
     owner, order = torch.cat(owners).sort(stable=True)
     lengths = torch.bincount(owner).tolist()
     paths = zip(torch.cat(states)[order].split(lengths), torch.cat(actions)[order].split(lengths), strict=True)
