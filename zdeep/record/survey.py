@@ -121,6 +121,9 @@ def plot(rows: list[Row], keys: list[str], x: str) -> Figure:
         if x == "states" and listed and max(listed) < max(_values(rows, x)):
             axes.axvline(max(listed), color="grey", linestyle="-.", label="last size that the oracle listed")
         axes.set(xscale="log" if min(_values(rows, x)) > 0 else "linear", xlabel=x, title=title)
+        if (ticks := sorted(set(_values(rows, x))))[-1] < 100 * ticks[0]:  # a short log axis crowds its own labels
+            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            axes.set_xticks([], minor=True)
         if axes.lines:
             if "error" in title or axes.dataLim.y1 > 30 * axes.dataLim.y0:
                 axes.set_yscale("log")
