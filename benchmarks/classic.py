@@ -19,12 +19,12 @@ from scipy.sparse.linalg import splu
 from zdeep import classic, exact
 from zdeep.classic.lmdp import LMDPSolution
 from zdeep.core.segments import Floats, Ints
-from zdeep.envs.listing import list_states
 from zdeep.envs.maze import Maze
 from zdeep.formats.maze import WALL, read_maze
 from zdeep.papers import problems
 from zdeep.papers.ground import final_states
 from zdeep.papers.todorov import learning_experiment, paper_shortest_paths
+from zdeep.protocol.listing import list_states
 
 T = TypeVar("T")
 TOL = 1e-6

@@ -9,7 +9,7 @@ import torch
 from harness import cost, record, run_sections, train
 
 import zdeep
-from zdeep.envs.listing import Listing, list_states
+from zdeep.protocol.listing import Listing, list_states
 
 TRAJECTORIES = 32_000
 

@@ -16,7 +16,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import zdeep
-from zdeep.envs.listing import list_states
+from zdeep.protocol.listing import list_states
 
 
 def graded(what: str, summaries: list[dict], target: float | None) -> None:

@@ -15,11 +15,11 @@ from harness import data_folder, record, run_sections
 from scipy import sparse
 
 from zdeep.core.mdp import TabularMDP
-from zdeep.envs.listing import list_states
 from zdeep.envs.maze import Maze
 from zdeep.envs.puzzle import Puzzle
 from zdeep.exact import optimal, solve
 from zdeep.formats.graph import read_graph
+from zdeep.protocol.listing import list_states
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:

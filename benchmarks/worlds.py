@@ -7,7 +7,7 @@ import numpy as np
 from harness import record, run_sections, spread
 
 import zdeep
-from zdeep.envs.listing import list_states
+from zdeep.protocol.listing import list_states
 
 BET = zdeep.TabularMDP.from_transitions(0, [0, 1, 1], 1, [1, 0.01, 0.99], [0, 10, -10], [1])
 TWO_DOORS = zdeep.TabularMDP.from_transitions(

@@ -62,8 +62,8 @@ def two_doors():
 @pytest.fixture(scope="session")
 def oracle_of():
     """The exact guide of an environment."""
-    from zdeep.envs.listing import list_states
     from zdeep.infer.guide import Exact
+    from zdeep.protocol.listing import list_states
 
     def solve(env, **ensemble):
         listing = list_states(env)

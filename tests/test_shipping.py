@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from zdeep.config import defaults
+from zdeep.config.overrides import defaults
 from zdeep.core.schema import dotted
 
 ROOT = Path(__file__).parent.parent

@@ -10,11 +10,12 @@ from zdeep.core.mdp import TabularMDP
 
 if TYPE_CHECKING:
     from zdeep import classic, envs, exact
-    from zdeep.agent import Agent
-    from zdeep.api import fit, load
-    from zdeep.composition import compose
-    from zdeep.envs.base import Env, Outcomes
-    from zdeep.envs.check import check_env
+    from zdeep.api.agent import Agent
+    from zdeep.api.composition import compose
+    from zdeep.api.fitting import fit
+    from zdeep.api.loading import load
+    from zdeep.protocol.check import check_env
+    from zdeep.protocol.env import Env, Outcomes
 
 __all__ = [
     "Agent",
@@ -36,13 +37,13 @@ __all__ = [
 
 # Imported on first use, so that the oracle's users never wait for torch.
 _HOMES = {
-    "Agent": "agent",
-    "fit": "api",
-    "load": "api",
-    "compose": "composition",
-    "Env": "envs.base",
-    "Outcomes": "envs.base",
-    "check_env": "envs.check",
+    "Agent": "api.agent",
+    "fit": "api.fitting",
+    "load": "api.loading",
+    "compose": "api.composition",
+    "Env": "protocol.env",
+    "Outcomes": "protocol.env",
+    "check_env": "protocol.check",
 }
 
 
@@ -59,4 +60,4 @@ def __dir__() -> list[str]:
 
 
 for _name in ("Maze", "Tree", "Lattice", "Hypergrid", "Ising", "Puzzle", "Hanoi"):
-    gymnasium.register(f"zdeep/{_name}-v0", "zdeep.envs.to_gym:GymView", kwargs={"env": _name.lower()})
+    gymnasium.register(f"zdeep/{_name}-v0", "zdeep.envs:GymView", kwargs={"env": _name.lower()})

@@ -13,14 +13,16 @@ keys:  episodes samples write_samples beta seed starts search.width
 
 from omegaconf import DictConfig
 
-from zdeep import cli
+from zdeep.commands import cli
 
 
 def evaluate(given: DictConfig) -> None:
-    from zdeep import config, evaluating  # after --help, which should not wait for torch
+    from zdeep.commands.evaluate import evaluate_and_record  # after --help, which should not wait for torch
+    from zdeep.config.overrides import plain
+    from zdeep.config.schema import EvaluateConfig, validate
 
     with cli.plainly():
-        evaluating.evaluate_and_record(config.validate(config.EvaluateConfig, config.plain(given)))
+        evaluate_and_record(validate(EvaluateConfig, plain(given)))
 
 
 if __name__ == "__main__":

@@ -11,15 +11,16 @@ x is `states`, `steps`, `parameters` or any numeric config key. Runs that differ
 
 from omegaconf import DictConfig
 
-from zdeep import cli
+from zdeep.commands import cli
 
 
 def report(given: DictConfig) -> None:
-    from zdeep import config  # after --help, which should not wait for torch
+    from zdeep.config.overrides import plain  # after --help, which should not wait for torch
+    from zdeep.config.schema import ReportConfig, validate
     from zdeep.record.survey import write_report
 
     with cli.plainly():
-        checked = config.validate(config.ReportConfig, config.plain(given))
+        checked = validate(ReportConfig, plain(given))
         print(write_report(checked.runs, checked.out or checked.runs, checked.x))
 
 

@@ -17,19 +17,21 @@ keys:    env backup beta mu gamma horizon prior tol betas paths seed hydra.run.d
 
 from omegaconf import DictConfig
 
-from zdeep import cli
+from zdeep.commands import cli
 from zdeep.core.errors import InputError
 
 
 def solve(given: DictConfig) -> None:
-    from zdeep import config, solving  # after --help, which should not wait for torch
+    from zdeep.commands.solve import solve_and_record  # after --help, which should not wait for torch
+    from zdeep.config.overrides import plain
+    from zdeep.config.schema import SolveConfig, validate
 
     with cli.job() as folder:
-        known = config.SolveConfig.model_fields
+        known = SolveConfig.model_fields
         if unknown := [key for key in cli.typed_keys() if key.partition(".")[0] not in (*known, "cluster")]:
             raise InputError(f"{unknown[0]}: no such setting for zdeep.solve")
-        values = {key: value for key, value in config.plain(given).items() if key in known}
-        solving.solve_and_record(config.validate(config.SolveConfig, values), folder)
+        values = {key: value for key, value in plain(given).items() if key in known}
+        solve_and_record(validate(SolveConfig, values), folder)
 
 
 if __name__ == "__main__":

@@ -16,42 +16,16 @@ keys:  head backup beta mu gamma horizon prior seed steps minutes device threads
 `--cfg job` prints every key with its value; `--config-dir DIR` adds your own configs.
 """
 
-import contextlib
-import sys
+from omegaconf import DictConfig
 
-from omegaconf import DictConfig, OmegaConf
-
-from zdeep import cli
-from zdeep.core.errors import ZDeepError
+from zdeep.commands import cli
 
 
 def train(given: DictConfig) -> None:
-    from zdeep import api, build, config  # after --help, which should not wait for torch
-    from zdeep.learn import ranks
-    from zdeep.record.folder import FORMAT, SUMMARY, write_json
+    from zdeep.commands.train import train_and_record  # after --help, which should not wait for torch
 
     with cli.job() as folder:
-        values = config.plain(given)
-        if values.get("resume") is not None:
-            typed = {key: OmegaConf.select(given, key) for key in cli.typed_keys()}
-            changes = config.plain(
-                OmegaConf.create(typed | ({"env": {"name": given.env.name}} if "env" in typed else {}))
-            )
-            api.resume(changes, None, verbose=True)
-        else:
-            if cli.in_sweep() and values["threads"] == "auto":
-                values["threads"] = 1  # jobs share the machine
-            try:
-                checked = config.validate(config.TrainConfig, values)
-                api.start(checked, build.build_env(checked), folder, verbose=True)
-            except ZDeepError as error:
-                if cli.in_sweep():  # the other jobs carry on, and the report must list this one
-                    print(f"error in {folder}: {cli.describe(error)}", file=sys.stderr)
-                    if not (folder / SUMMARY).exists():
-                        with contextlib.suppress(ZDeepError):
-                            write_json(folder / SUMMARY, {"format": FORMAT, "status": "failed", "error": str(error)})
-                raise
-        ranks.leave()
+        train_and_record(given, folder)
 
 
 if __name__ == "__main__":

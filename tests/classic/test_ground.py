@@ -7,13 +7,13 @@ from zdeep import exact
 from zdeep.classic import ground_state, ground_state_policy
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.envs.listing import list_states
 from zdeep.envs.maze import Maze
 from zdeep.envs.terrain import carve
 from zdeep.envs.tree import Tree
 from zdeep.formats.maze import WALL
 from zdeep.papers.ground import final_states, random_walk_value
 from zdeep.papers.problems import corner_gridworld, grid_graph
+from zdeep.protocol.listing import list_states
 
 
 @pytest.mark.parametrize(

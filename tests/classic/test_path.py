@@ -8,10 +8,10 @@ from zdeep import exact
 from zdeep.classic import path_gradient, path_programming
 from zdeep.core.errors import DivergenceError, InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.envs.listing import list_states
 from zdeep.envs.maze import Maze
 from zdeep.envs.tree import Tree
 from zdeep.papers import problems
+from zdeep.protocol.listing import list_states
 
 RNG = np.random.default_rng(0)
 P, R = RNG.dirichlet(np.ones(5), (3, 5)), RNG.normal(size=(3, 5, 5))

@@ -8,10 +8,10 @@ from zdeep import exact
 from zdeep.classic import Schedule, boltzmann_policy, power_iteration, q_learning, z_learning
 from zdeep.core.errors import DivergenceError, InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.envs.listing import list_states
 from zdeep.envs.maze import Maze
 from zdeep.envs.tree import Tree
 from zdeep.papers.todorov import learning_experiment
+from zdeep.protocol.listing import list_states
 
 TREE = list_states(Tree()).mdp
 BET = TabularMDP.from_transitions(0, [0, 1, 1], [1, 2, 3], [1, 0.25, 0.75], [0, 2, -1], [1, 2, 3])

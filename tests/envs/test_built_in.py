@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 import zdeep
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Puzzle, Tree
-from zdeep.envs.listing import list_states
-from zdeep.envs.wrappers import Horizon, Prior
+from zdeep.protocol.listing import list_states
+from zdeep.protocol.wrappers import Horizon, Prior
 
 
 def at_start(guide):

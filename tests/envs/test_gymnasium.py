@@ -9,8 +9,8 @@ from gymnasium import spaces
 from stable_baselines3.common.evaluation import evaluate_policy
 
 import zdeep
-from zdeep.envs.from_gym import GymTable
-from zdeep.envs.make_gym import from_id, from_instance
+from zdeep.gym.make import from_id, from_instance
+from zdeep.gym.played import GymTable
 from zdeep.record.folder import read_checkpoint
 
 QUICK = {"steps": 300, "gamma": 1.0, "mu": 0.0, "beta": 2.0, "learn.replayed": 512}

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import zdeep
 from zdeep.envs import Maze
-from zdeep.envs.listing import list_states
+from zdeep.protocol.listing import list_states
 
 
 def maze_from(tmp_path, text, **arguments):

@@ -12,14 +12,12 @@ from scipy import stats
 import zdeep
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Tree
-from zdeep.envs.beliefs import Beliefs
-from zdeep.envs.make_gym import from_id
-from zdeep.envs.table import Table
-from zdeep.envs.wrappers import Horizon
-from zdeep.infer.estimate import estimate
-from zdeep.infer.grade import TabularOracle
+from zdeep.grade.estimate import estimate
+from zdeep.grade.oracle import TabularOracle
+from zdeep.gym.make import from_id
 from zdeep.infer.sample import sample
 from zdeep.infer.search import replay, search
+from zdeep.protocol.table import Table
 
 
 def stream(seed=0):
@@ -27,7 +25,7 @@ def stream(seed=0):
 
 
 def start_of(guide):
-    return guide.env.start(1, stream())[0]
+    return guide.problem.start(1, stream())[0]
 
 
 def log_z_of(guide):
@@ -92,7 +90,7 @@ def test_a_trajectory_holds_its_own_steps(oracle_of):
     guide = oracle_of(Maze(size=7))
     for path in sample(guide, 10, 1, stream()):
         states = torch.from_numpy(path.observations).long()
-        assert torch.equal(guide.env.step(states[:-1], torch.from_numpy(path.actions), None)[0], states[1:])
+        assert torch.equal(guide.problem.step(states[:-1], torch.from_numpy(path.actions), None)[0], states[1:])
         assert (path.total_reward, path.ended) == (-len(path.actions), True)
 
 
@@ -118,27 +116,10 @@ def test_replay_refuses_a_wrong_plan():
 def test_the_grade_measures_a_known_fault(oracle_of):
     guide = oracle_of(Maze(size=5, loops=0))
     oracle = TabularOracle(guide.listing, guide.ensemble)
-    perfect = oracle.grade(guide)
-    assert [perfect[key] for key in ("rmse", "policy_tv", "greedy_success")] == pytest.approx([0, 0, 1])
+    perfect = oracle.grade(guide)[0]
+    assert [getattr(perfect, key) for key in ("rmse", "policy_tv", "greedy_success")] == pytest.approx([0, 0, 1])
     log_z = guide.solution.log_z.copy()
     log_z[oracle.graded[0]] += 600  # a false summit at the start, which draws its neighbours
-    found = oracle.grade(replace(guide, solution=replace(guide.solution, log_z=log_z)))
-    assert (found["rmse"], found["max_error"]) == pytest.approx((600 / math.sqrt(6), 600))
-    assert found["greedy_success"] < 1
-
-
-def test_the_belief_environment_has_the_belief_oracles_values(oracle_of):
-    lake = from_id("FrozenLake-v1")
-    beliefs, state = Beliefs(Horizon(lake, 5), 12), torch.tensor([[[10, 0], [13, 0]]])
-
-    def log_z(belief):
-        if not len(belief):
-            return torch.zeros(0)
-        landed, prob, reward = beliefs.outcomes(belief)
-        after = 5 * beliefs.final_reward(landed.flatten(0, 2)).view_as(prob).double()
-        going = (prob > 0) & ~beliefs.terminal(landed.flatten(0, 2)).view_as(prob)
-        after[..., 0] = 0
-        after[going] = log_z(landed[going]).double()
-        return (prob * (5 * reward - 1.5 + after)).sum(2).logsumexp(1)
-
-    assert float(log_z(beliefs.merge(state, torch.ones(1, 2)))) == pytest.approx(0.34910903, abs=1e-5)
+    found = oracle.grade(replace(guide, solution=replace(guide.solution, log_z=log_z)))[0]
+    assert (found.rmse, found.max_error) == pytest.approx((600 / math.sqrt(6), 600))
+    assert found.greedy_success < 1

@@ -10,15 +10,20 @@ import torch
 from gymnasium import spaces
 
 import zdeep
-from zdeep.build import build_head, resolve
-from zdeep.config import TrainConfig, defaults, override, validate
+from zdeep.config.automatic import resolve
+from zdeep.config.build import build_head, build_learner
+from zdeep.config.overrides import defaults, override
+from zdeep.config.schema import TrainConfig, validate
 from zdeep.envs import Maze
-from zdeep.infer import grade
-from zdeep.learn.collect import Collector
-from zdeep.learn.targets import across_episodes, one_step
+from zdeep.learn.targets import corrections
 from zdeep.record.folder import read_checkpoint
 
 SMALL = {"steps": 600, "learn.replayed": 3000, "net": "tiny"}
+
+
+def learner_for(problem, keys):
+    config = resolve(validate(TrainConfig, override(defaults("maze", {}), keys)), problem)
+    return build_learner(config, build_head(config, problem))
 
 
 @pytest.mark.parametrize(
@@ -83,9 +88,8 @@ def test_beliefs_need_no_list_of_states(fit):
 @pytest.mark.parametrize(("scouts", "found"), [(0.0, False), (1.0, True)])
 def test_scouts_find_a_goal_that_random_actions_miss(scouts, found):
     maze = Maze(size=31, loops=0, starts="fixed")
-    values = override(defaults("maze", {"net": "tiny"}), {"explore": {"epsilon": 1, "scouts": scouts}})
-    config = resolve(validate(TrainConfig, values), maze)
-    collector = Collector(build_head(config, maze), 32, config.explore, torch.Generator().manual_seed(0))
+    keys = {"net.width": 64, "learn.envs": 32, "explore": {"epsilon": 1, "scouts": scouts}}
+    collector = learner_for(maze, keys).collector
     with torch.no_grad():
         for _ in range(100):
             collector.collect(12, progress=0)
@@ -135,8 +139,7 @@ def test_one_network_for_a_range_of_temperatures(fit, oracle_of):
 def test_the_oracle_never_changes_what_is_learned(fit, monkeypatch, tmp_path):
     keys = {"env.size": 7, "steps": 100}
     graded = fit("maze", run_dir=tmp_path, **keys)
-    monkeypatch.setattr(grade, "list_states", None)
-    monkeypatch.setattr("zdeep.run.find_oracle", lambda *_: None)
+    monkeypatch.setattr("zdeep.grade.examiner.find_oracle", lambda *_: None)
     cells = graded.env.all_states().numpy()
     assert np.array_equal(fit("maze", **keys).log_z_sa(cells), graded.log_z_sa(cells))
 
@@ -212,10 +215,10 @@ def test_training_and_solving_mean_the_same_problem(fit, keys):
 def test_sweeps_cannot_gain_where_every_step_costs(kind):
     """However rough the network, and however far the few sampled landings are from the model's."""
     maze = Maze(slip=0.2)
-    config = resolve(validate(TrainConfig, override(defaults("maze", {}), {"head": kind})), maze)
-    head = build_head(config, maze)
+    learner = learner_for(maze, {"head": kind, "learn.envs": 1024, "learn.sweeps": 300})
+    head, cells = learner.head, maze.all_states()
     head.trunk.last.weight *= 10_000
-    rollout, log_z_sa = Collector(head, 1024, config.explore, torch.Generator().manual_seed(0)).collect(12, progress=0)
-    residuals, cells = one_step(head, rollout, log_z_sa), maze.all_states()
-    target = residuals.predicted + across_episodes(head, rollout, log_z_sa, residuals, trace=1, sweeps=300)
+    seen = (learner.network, *learner.collector.collect(12, progress=0))
+    residuals = learner.algorithm.rule.residual(*seen)
+    target = residuals.predicted + corrections(learner.algorithm, *seen, residuals, progress=0)
     assert target.max() <= head.log_z(cells, torch.ones(len(cells))).max() + 1

@@ -4,13 +4,14 @@ import pytest
 import torch
 
 from zdeep.core.ensemble import Ensemble
-from zdeep.envs.base import Outcomes, draw
 from zdeep.learn.losses import arithmetic_loss, geometric_loss, z_loss
+from zdeep.learn.means import arithmetic_trace, geometric_trace
 from zdeep.learn.replay import Replay, Rollout
 from zdeep.learn.settings import OptimSettings
 from zdeep.learn.soap import Soap
-from zdeep.learn.targets import arithmetic_trace, geometric_trace
 from zdeep.nets.heads import backup
+from zdeep.protocol.env import Outcomes
+from zdeep.protocol.sampling import draw
 
 
 def test_the_two_backups_on_the_bet():

@@ -6,11 +6,11 @@ from matplotlib.image import imread
 
 from zdeep.classic import path_programming
 from zdeep.core.errors import InputError
-from zdeep.envs.listing import list_states
 from zdeep.envs.maze import Maze
 from zdeep.exact import optimal
 from zdeep.papers import measures_figure, path, problems, rahme, todorov
 from zdeep.papers.__main__ import main
+from zdeep.protocol.listing import list_states
 
 
 def test_the_command_draws_a_paper_into_a_new_run_folder(tmp_path, monkeypatch):

@@ -155,7 +155,7 @@ def flip_a_bit(path, _):
         (lambda path, saved: path.write_bytes(b""), "truncated"),
         (flip_a_bit, "damaged"),
         (lambda path, saved: torch.save({"state_dict": {}}, path), "not a zdeep checkpoint"),
-        (lambda path, saved: torch.save(saved | {"format": 2}, path), "upgrade zdeep"),
+        (lambda path, saved: torch.save(saved | {"format": 99}, path), "upgrade zdeep"),
         (lambda path, saved: torch.save(saved | {"weights": {}}, path), "damaged"),
         (lambda path, saved: torch.save(saved | {"summary": Bomb(path.with_name("ran"))}, path), "Python objects"),
     ],
@@ -228,3 +228,11 @@ def test_a_saved_gymnasium_id_cannot_lead_to_other_code(fit, tmp_path, capsys, k
     with pytest.raises(zdeep.InputError, match="trust|is none of"):
         zdeep.load(tmp_path).sample(1)
     assert capsys.readouterr().out == ""
+
+
+def test_a_resumed_runs_events_are_read_last_whatever_the_clock(fit, tmp_path):
+    fit("tree", run_dir=tmp_path, **QUICK | {"steps": 8})
+    (first,) = tmp_path.glob("events.*")
+    first.rename(tmp_path / "events.out.tfevents.9000000000.zzz.1.9")
+    fit(resume=tmp_path, steps=16)
+    assert [event.step for event in EventAccumulator(str(tmp_path)).Reload().Scalars("train/loss")] == [8, 16]

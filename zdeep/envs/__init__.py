@@ -1,12 +1,12 @@
-"""Batched environments, and Gymnasium in both directions."""
+"""The built-in problems."""
 
+from zdeep.envs.catalogue import GymView
 from zdeep.envs.hanoi import Hanoi
 from zdeep.envs.hypergrid import Hypergrid
 from zdeep.envs.ising import Ising
 from zdeep.envs.lattice import Lattice
 from zdeep.envs.maze import Maze
 from zdeep.envs.puzzle import Puzzle
-from zdeep.envs.to_gym import GymView
 from zdeep.envs.tree import Tree
 
 __all__ = ["GymView", "Hanoi", "Hypergrid", "Ising", "Lattice", "Maze", "Puzzle", "Tree"]

@@ -8,13 +8,14 @@ from pydantic import Field
 from torch import Generator, Tensor
 
 from zdeep.core.schema import checked
-from zdeep.envs.base import Env, grid_states
+from zdeep.protocol.problem import Problem
+from zdeep.protocol.spaces import grid_states
 
 SOURCE = torch.tensor([0, 0, 1, 1, 2, 2])
 TARGET = torch.tensor([1, 2, 0, 2, 0, 1])
 
 
-class Hanoi(Env):
+class Hanoi(Problem):
     """The observation is each disc's peg, smallest first. All go from peg 0 to peg 2, at -1 a move.
 
     Actions move the top disc 0>1, 0>2, 1>0, 1>2, 2>0, 2>1.

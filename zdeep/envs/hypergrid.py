@@ -11,10 +11,11 @@ from torch import Generator, Tensor
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.schema import Positive, checked
-from zdeep.envs.base import Env, grid_states
+from zdeep.protocol.problem import Problem
+from zdeep.protocol.spaces import grid_states
 
 
-class Hypergrid(Env):
+class Hypergrid(Problem):
     """The observation is the coordinates, then 1 once stopped. An action adds 1 to a coordinate; the last one stops.
 
     Stopping pays log R(x). The uniform backward policy is the prior, so episodes end at x in proportion to R(x)^beta.

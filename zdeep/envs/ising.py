@@ -15,12 +15,12 @@ from torch import Generator, Tensor
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.schema import checked
-from zdeep.envs.base import Env
 from zdeep.envs.frontier import Frontier
 from zdeep.formats.couplings import read_couplings
+from zdeep.protocol.problem import Problem
 
 
-class Ising(Env):
+class Ising(Problem):
     """The observation is the last `size` spins, newest first, then how many are set. Action 0 is down and 1 is up.
 
     Only those spins touch the unset ones, so they are the whole state; a trajectory's actions are the configuration.

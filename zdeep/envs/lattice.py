@@ -10,10 +10,11 @@ from torch import Generator, Tensor
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.schema import checked
-from zdeep.envs.base import Env, grid_states
+from zdeep.protocol.problem import Problem
+from zdeep.protocol.spaces import grid_states
 
 
-class Lattice(Env):
+class Lattice(Problem):
     """The observation is the steps taken in each dimension. An action takes one more, until each has `size`."""
 
     acyclic = True

@@ -14,14 +14,15 @@ from torch import Generator, Tensor
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.limits import check_states
 from zdeep.core.schema import Natural, Share, checked
-from zdeep.envs.base import Env, Outcomes
 from zdeep.envs.terrain import MOVES, Cell, carve, largest_component, open_moves, reaching
 from zdeep.formats.maze import WALL, read_maze
+from zdeep.protocol.env import Outcomes
+from zdeep.protocol.problem import Problem
 
 WAVES = 48
 
 
-class Maze(Env):
+class Maze(Problem):
     """The observation is [row, col]. Actions are up, right, down, left, then the diagonals clockwise from up-right.
 
     A move pays minus its length, blocked or not. With probability `slip` a uniformly drawn action replaces the chosen

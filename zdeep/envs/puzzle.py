@@ -11,10 +11,10 @@ from torch import Generator, Tensor
 
 from zdeep.core.errors import InputError
 from zdeep.core.schema import Count, Natural, checked
-from zdeep.envs.base import Env
+from zdeep.protocol.problem import Problem
 
 
-class Puzzle(Env):
+class Puzzle(Problem):
     """The observation is the tiles in row order, 0 the blank; the goal is 0 1 2 ...
 
     Actions move the blank up, right, down, left, at -1 a move. Training begins at scrambles of the goal, of up to

@@ -4,7 +4,7 @@ from typing import Any
 
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import checked
-from zdeep.envs.table import Table
+from zdeep.protocol.table import Table
 
 
 class Tree(Table):

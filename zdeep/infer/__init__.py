@@ -1,1 +1,1 @@
-"""Using a log Z function, learned or exact: grade, estimate, sample and search."""
+"""Using a log Z function, learned or exact: sample and search."""

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from zdeep.core.ensemble import Ensemble
-from zdeep.envs.base import Env
-from zdeep.envs.listing import Listing
 from zdeep.exact import Solution
 from zdeep.nets.heads import ILLEGAL
+from zdeep.protocol.listing import Listing
+from zdeep.protocol.problem import Problem
 
 
 class Guide(Protocol):
     @property
-    def env(self) -> Env: ...
+    def problem(self) -> Problem: ...
 
     @property
     def ensemble(self) -> Ensemble: ...
@@ -33,8 +33,8 @@ class Exact:
     solution: Solution
 
     @property
-    def env(self) -> Env:
-        return self.listing.env
+    def problem(self) -> Problem:
+        return self.listing.problem
 
     @property
     def ensemble(self) -> Ensemble:

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from zdeep.envs.base import Episodes, draw
 from zdeep.infer.guide import Guide, at
+from zdeep.protocol.episodes import Episodes
+from zdeep.protocol.sampling import draw
 
 # Gets the slots, their actions (None at first) and their states.
 Watcher = Callable[[Episodes, Tensor, Tensor | None, Tensor], None]
@@ -47,9 +48,10 @@ def play(
     watch: Watcher | None = None,
 ) -> Totals:
     """Play n episodes in the environment itself, or from `starts` [n, D] in its model."""
-    env, parts = guide.env, []
-    for slots in torch.arange(n).split(env.parallel if starts is None else 4096):
-        episodes = env.episodes(len(slots), generator, False) if starts is None else Episodes(env, generator, False)
+    problem, parts = guide.problem, []
+    for slots in torch.arange(n).split(problem.parallel if starts is None else 4096):
+        in_model = Episodes(problem, generator, training=False)
+        episodes = problem.episodes(len(slots), generator, training=False) if starts is None else in_model
         with closing(episodes):
             state = episodes.begin(slots - slots[0]) if starts is None else starts[slots]
             parts.append(_play_batch(guide, episodes, state, int(slots[0]), beta, greedy, watch))
@@ -59,19 +61,19 @@ def play(
 def _play_batch(
     guide: Guide, episodes: Episodes, state: Tensor, first: int, beta: float, greedy: bool, watch: Watcher | None
 ) -> Totals:
-    env, ensemble, slots = guide.env, guide.ensemble, torch.arange(len(state))
+    problem, ensemble, slots = guide.problem, guide.ensemble, torch.arange(len(state))
     total_reward, log_weight, tail = torch.zeros(3, len(state), dtype=torch.float64)
     ended, cut_off = torch.zeros(2, len(state), dtype=torch.bool)
-    done, truncated, action = env.terminal(state), torch.zeros_like(ended), None
+    done, truncated, action = problem.terminal(state), torch.zeros_like(ended), None
     # Gymnasium's time limit is no part of Z, so episodes in the model may go on past it.
-    limit = 10 * env.max_steps if env.truncates and type(episodes) is Episodes else env.max_steps
+    limit = 10 * problem.max_steps if problem.truncates and type(episodes) is Episodes else problem.max_steps
     for time in range(limit + 1):
         if watch:
             watch(episodes, first + slots, action, state)
-        discount, alive = ensemble.gamma**time, ~done & env.legal(state).any(1)
+        discount, alive = ensemble.gamma**time, ~done & problem.legal(state).any(1)
         late = alive & (truncated | (time == limit))
         if not (going := alive & ~late).all():
-            final_reward = env.final_reward(state[done]).double()
+            final_reward = problem.final_reward(state[done]).double()
             total_reward[slots[done]] += final_reward
             log_weight[slots[done]] += discount * beta * final_reward
             ended[slots[done]], cut_off[slots[late]] = True, True
@@ -82,7 +84,7 @@ def _play_batch(
                 break
         log_policy = guide.log_z_sa(state, at(beta, state)).double().log_softmax(1)
         action = log_policy.argmax(1) if greedy else draw(log_policy.exp(), episodes.generator)
-        log_prior = env.log_prior(state)
+        log_prior = problem.log_prior(state)
         surprise = (-log_policy if log_prior is None else log_prior - log_policy).gather(1, action[:, None])[:, 0]
         state, reward, done, truncated = episodes.step(slots, state, action)
         total_reward[slots] += reward

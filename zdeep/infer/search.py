@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from zdeep.core.errors import InputError
-from zdeep.envs.base import Env
 from zdeep.infer.guide import Guide, at
+from zdeep.protocol.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -24,30 +24,29 @@ def search(guide: Guide, start: Tensor, width: int, beta: float) -> Plan:
     Each layer keeps the `width` states through which most of Z flows. A state is kept once, unless a heavier way to it
     turns up. The search ends when no state of the beam promises more than the best plan so far.
     """
-    env, ensemble = guide.env, guide.ensemble
-    if not env.deterministic:
+    problem, ensemble = guide.problem, guide.ensemble
+    if not problem.deterministic:
         raise InputError("search makes a fixed plan, which needs a deterministic environment with a model")
-    if env.terminal(start[None]):
+    if problem.terminal(start[None]):
         return Plan([], 0)
     state, weight = start[None], torch.zeros(1, dtype=torch.float64)
-    heaviest = {int(env.keys(start)): 0.0}
-    layers: list[
-        tuple[Tensor, Tensor]
-    ] = []  # for each state of each beam: its parent in the beam before, and the action
+    heaviest = {int(problem.keys(start)): 0.0}
+    # For each state of each beam: its parent in the beam before, and the action.
+    layers: list[tuple[Tensor, Tensor]] = []
     best, best_weight, nodes = None, -math.inf, 0
-    for depth in range(env.max_steps):
+    for depth in range(problem.max_steps):
         nodes += len(state)
-        parent, action = env.legal(state).nonzero().T
-        log_prior = env.log_prior(state)
-        state, reward = env.step(state[parent], action, torch.default_generator)
+        parent, action = problem.legal(state).nonzero().T
+        log_prior = problem.log_prior(state)
+        state, reward = problem.step(state[parent], action, torch.default_generator)
         gain = beta * reward.double() + ensemble.mu + (0.0 if log_prior is None else log_prior[parent, action])
         weight = weight[parent] + ensemble.gamma**depth * gain
-        keys = env.keys(state)
+        keys = problem.keys(state)
         new = _improving(keys, weight, heaviest)
         if not len(new):
             break
         score = weight[new] + ensemble.gamma ** (depth + 1) * guide.log_z(state[new], at(beta, new))
-        done = env.terminal(state[new])
+        done = problem.terminal(state[new])
         if done.any() and (top := score.masked_fill(~done, -math.inf).max(0)).values > best_weight:
             best_weight, last = float(top.values), new[top.indices]
             best = _trace_back(layers, int(parent[last]), int(action[last]))
@@ -77,12 +76,12 @@ def _trace_back(layers: list[tuple[Tensor, Tensor]], row: int, last_action: int)
     return actions[::-1]
 
 
-def replay(env: Env, start: Tensor, actions: list[int]) -> float | None:
+def replay(problem: Problem, start: Tensor, actions: list[int]) -> float | None:
     """The return of a plan, or None unless each action is legal and the last one, and no other, ends the episode."""
     state, total = start[None], 0.0
     for action in actions:
-        if env.terminal(state) or not env.legal(state)[0, action]:
+        if problem.terminal(state) or not problem.legal(state)[0, action]:
             return None
-        state, reward = env.step(state, torch.tensor([action]), torch.default_generator)
+        state, reward = problem.step(state, torch.tensor([action]), torch.default_generator)
         total += float(reward)
-    return total + float(env.final_reward(state)) if env.terminal(state) else None
+    return total + float(problem.final_reward(state)) if problem.terminal(state) else None

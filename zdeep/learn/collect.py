@@ -6,20 +6,24 @@ import torch
 from torch import Generator, Tensor
 
 from zdeep.core.errors import InputError
+from zdeep.learn.algorithm import Algorithm
 from zdeep.learn.explore import Explorer
+from zdeep.learn.network import Network
 from zdeep.learn.replay import Rollout
 from zdeep.learn.settings import ExploreSettings
-from zdeep.nets.heads import Head
 
 
 class Collector:
     """Episodes carry on from one round to the next. Each keeps its own beta, if the network learns a range."""
 
-    def __init__(self, head: Head, n: int, settings: ExploreSettings, generator: Generator) -> None:
-        self.head, self.env, self.generator = head, head.env, generator
-        self.episodes = self.env.episodes(n, generator, training=True)
-        self.explorer = Explorer(self.env, n, settings, generator)
-        self.limit = min(settings.restart, self.env.max_steps) if self.env.starts_anywhere else self.env.max_steps
+    def __init__(
+        self, network: Network, algorithm: Algorithm, n: int, settings: ExploreSettings, generator: Generator
+    ) -> None:
+        self.network, self.problem, self.generator = network, network.problem, generator
+        self.limit, self.whole_episodes = algorithm.episode_limit, algorithm.whole_episodes
+        self.beta_range = network.head.beta_range
+        self.episodes = self.problem.episodes(n, generator, training=True)
+        self.explorer = Explorer(self.problem, n, round(algorithm.scouts * n), settings, generator)
         self.slots = torch.arange(n)
         self.state, self.beta = self.episodes.begin(self.slots), self._draw_beta(n)
         # First episodes are cut short at random, or all would pass through the same stage at the same time.
@@ -34,11 +38,11 @@ class Collector:
         self.explorer.begin_round(progress)
         for _ in range(steps):
             state, beta = self.state, self.beta
-            log_z_sa = self.head.log_z_sa(state, beta)
+            log_z_sa = self.network.log_z_sa(state, beta)
             action, behaviour = self.explorer.act(state, log_z_sa)
             next_state, reward, done, truncated = self.episodes.step(self.slots, state, action)
             self.age += 1
-            cut = done | truncated | (self.age >= self.limit) | ~self.env.legal(next_state).any(1)
+            cut = done | truncated | (self.age >= self.limit) | ~self.problem.legal(next_state).any(1)
             self._restart(next_state, cut.nonzero()[:, 0])
             self.explorer.observe(state, log_z_sa, action, self.state, cut)
             rows.append((state, next_state, action, reward.float(), beta, behaviour, done, cut))
@@ -52,24 +56,25 @@ class Collector:
 
     def task_starts(self) -> Tensor:
         """One state a slot where the task itself begins. Call it before the first step."""
-        if not self.env.starts_anywhere:
+        if self.whole_episodes:
             return self.state
-        return self.env.start(len(self.slots), torch.Generator().manual_seed(0))
+        return self.problem.start(len(self.slots), torch.Generator().manual_seed(0))
 
     def finished(self) -> dict[str, float]:
         """The mean return of the last round's finished episodes, where those begin at the task's own start."""
-        whole = len(self._returns) and not self.env.starts_anywhere
+        whole = len(self._returns) and self.whole_episodes
         return {"train/return": float(self._returns.mean())} if whole else {}
 
     def _tally(self, rollout: Rollout) -> None:
-        final_reward = self.env.final_reward(rollout.next_state.flatten(0, 1)).view_as(rollout.reward)
-        paid = torch.cat([self.earned[None], rollout.reward + torch.where(rollout.done, final_reward, 0.0).float()])
-        episode = torch.nn.functional.pad(
-            rollout.cut.cumsum(0), (0, 0, 2, 0)
-        )  # of each row of paid, then the running one
-        totals = torch.zeros_like(paid).scatter_add_(0, episode[:-1], paid)
-        self._returns = totals[torch.arange(len(paid))[:, None] < episode[-1]]
-        self.earned = totals.gather(0, episode[-1:])[0]
+        final_reward = self.problem.final_reward(rollout.next_state.flatten(0, 1)).view_as(rollout.reward)
+        step_pay = rollout.reward + torch.where(rollout.done, final_reward, 0.0).float()
+        paid = torch.cat([self.earned[None], step_pay])
+        # Each slot numbers its episodes from 0. Row 0 of `paid` and the first step both belong to episode 0.
+        numbers = torch.nn.functional.pad(rollout.cut.cumsum(0), (0, 0, 2, 0))
+        episode, running = numbers[:-1], numbers[-1:]
+        totals = torch.zeros_like(paid).scatter_add_(0, episode, paid)
+        self._returns = totals[torch.arange(len(paid))[:, None] < running]
+        self.earned = totals.gather(0, running)[0]
 
     def _restart(self, next_state: Tensor, slots: Tensor) -> None:
         self.state = next_state
@@ -77,13 +82,13 @@ class Collector:
             self.state = next_state.index_put((slots,), self.episodes.begin(slots))
             self.age[slots] = 0
             self.counts["episodes"] += len(slots)
-            if self.head.beta_range:
+            if self.beta_range:
                 self.beta = self.beta.index_put((slots,), self._draw_beta(len(slots)))
 
     def _draw_beta(self, n: int) -> Tensor:
-        if self.head.beta_range is None:
-            return torch.full((n,), float(self.head.ensemble.beta))
-        low, high = self.head.beta_range
+        if self.beta_range is None:
+            return torch.full((n,), float(self.network.ensemble.beta))
+        low, high = self.beta_range
         return low + (high - low) * torch.rand(n, generator=self.generator)
 
     def _refuse_nan(self, rollout: Rollout) -> None:

@@ -5,22 +5,25 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from zdeep.envs.base import Env, draw
 from zdeep.learn.scouts import Scouts
 from zdeep.learn.settings import ExploreSettings
 from zdeep.nets.heads import ILLEGAL
+from zdeep.protocol.problem import Problem
+from zdeep.protocol.sampling import draw
 
 
 class Explorer:
-    """Follows the policy, with uniform actions mixed in. Where episodes cannot begin anywhere, some are scouts.
+    """Follows the policy, with uniform actions mixed in. The first `n_scouts` episodes are scouts.
 
     A uniform action is held for a heavy-tailed number of steps (Dabney et al., 2021), which builds up momentum.
     """
 
-    def __init__(self, env: Env, n: int, settings: ExploreSettings, generator: Generator) -> None:
+    def __init__(
+        self, problem: Problem, n: int, n_scouts: int, settings: ExploreSettings, generator: Generator
+    ) -> None:
         self.settings, self.generator = settings, generator
-        self.n_scouts = round(settings.scouts * n) if env.discrete and not env.starts_anywhere else 0
-        self.scouts = Scouts(env) if self.n_scouts else None
+        self.n_scouts = n_scouts
+        self.scouts = Scouts(problem) if self.n_scouts else None
         self.held, self.holding = torch.zeros(n, dtype=torch.long), torch.zeros(n, dtype=torch.long)
         self.epsilon, self._slots = settings.epsilon, torch.arange(n)
 

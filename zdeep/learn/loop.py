@@ -9,17 +9,18 @@ from torch import Tensor
 
 from zdeep.core.errors import DivergenceError
 from zdeep.learn import ranks
+from zdeep.learn.algorithm import Algorithm
 from zdeep.learn.collect import Collector
 from zdeep.learn.dead_ends import DeadEnds
-from zdeep.learn.losses import arithmetic_loss, geometric_loss, z_loss
+from zdeep.learn.network import Network
 from zdeep.learn.replay import Replay, Rollout, side_by_side
+from zdeep.learn.schedules import quadratic_decay
 from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
 from zdeep.learn.soap import Soap
-from zdeep.learn.targets import Targets, across_episodes, along_episodes, is_arithmetic, one_step, pool
-from zdeep.nets.heads import Head, MixtureHead, StateActionHead
+from zdeep.learn.targets import Targets, corrections, pool
+from zdeep.nets.heads import TrainedHead
 
 WARM_UP_STEPS = 50
-SETTLE_FROM = 0.3
 RUNAWAY = 10  # a log Z worth this many of the longest episodes is no sum over episodes that were seen
 
 
@@ -27,17 +28,21 @@ class Learner:
     """All that training changes. `state_dict` is enough to carry on bit for bit."""
 
     def __init__(
-        self, head: Head, learn: LearnSettings, explore: ExploreSettings, optim: OptimSettings, seed: int
+        self,
+        head: TrainedHead,
+        algorithm: Algorithm,
+        learn: LearnSettings,
+        explore: ExploreSettings,
+        optim: OptimSettings,
+        seed: int,
     ) -> None:
-        self.head, self.settings = head, learn
+        self.head, self.network, self.algorithm, self.settings = head, Network(head), algorithm, learn
         stream = np.random.SeedSequence([seed, ranks.index()]).generate_state(1)
         self.generator = torch.Generator().manual_seed(int(stream[0]))
-        self.collector = Collector(head, int(learn.envs), explore, self.generator)
-        self.dead_ends = DeadEnds(head, self.collector.task_starts())
+        self.collector = Collector(self.network, algorithm, int(learn.envs), explore, self.generator)
+        self.dead_ends = DeadEnds(self.network, self.collector.task_starts())
         self.replay = Replay(learn.replay)
         self.optimiser = Soap(head.parameters(), optim)
-        self.loss = z_loss if learn.loss == "z" else arithmetic_loss if is_arithmetic(head) else geometric_loss
-        self.noisy = isinstance(head, StateActionHead) and not head.env.deterministic and head.env.discrete
         self.largest_step = 1.0
         self._forward = ranks.synchronised(head)
 
@@ -52,11 +57,12 @@ class Learner:
             fresh, log_z_sa = self.collector.collect(self.settings.unroll, progress)
             targets, delta = self._targets(fresh, log_z_sa, progress)
             self._follow(fresh, targets)
-        lr = self.optimiser.settings.lr * (1 - progress) ** 2
+        lr = self.optimiser.settings.lr * quadratic_decay(progress)
         loss = torch.zeros(())
         for rows in self._batches(len(targets.state), updates):
             state, beta, log_z, weight = (field[rows] for field in targets)
-            batch_loss = (weight * self.loss(self._forward(state, beta), log_z)).sum() / len(state)
+            losses = self.algorithm.rule.loss(self._forward(state, beta), log_z)
+            batch_loss = (weight * losses).sum() / len(state)
             batch_loss.backward()
             self.optimiser.step(lr * min(1.0, (self.steps + 1) / WARM_UP_STEPS))
             loss += batch_loss.detach() / updates
@@ -71,21 +77,15 @@ class Learner:
         } | self.collector.finished()
 
     def _targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
-        """The regression problem of this round, and the one-step residuals behind it.
-
-        Sweeps use each sample many times, which biases them where steps are random. There they only get the run
-        close; it then settles with unbiased traces, by ever smaller steps if those are noisy.
-        """
-        settings, head = self.settings, self.head
+        """The regression problem of this round, and the one-step residuals behind it."""
+        algorithm, network = self.algorithm, self.network
         rollout, log_z_sa = self._with_replay(fresh, log_z_sa)
-        residuals = one_step(head, rollout, log_z_sa)
-        settling = max(0.0, (progress - SETTLE_FROM) / (1 - SETTLE_FROM)) if not head.env.deterministic else 0.0
-        if settings.sweeps and head.env.discrete and head.beta_range is None and not settling:
-            correction = across_episodes(head, rollout, log_z_sa, residuals, settings.trace, settings.sweeps)
-        else:
-            correction = along_episodes(head, rollout, log_z_sa, residuals, settings.trace)
-        alpha = 1 / (1 + settling * (1 / settings.final_alpha - 1)) if self.noisy else 1.0
-        return self.dead_ends.pin_traps(rollout, pool(head, rollout, residuals, correction, alpha)), residuals.delta
+        residuals = algorithm.rule.residual(network, rollout, log_z_sa)
+        correction = corrections(algorithm, network, rollout, log_z_sa, residuals, progress)
+        targets = pool(algorithm, network, rollout, residuals, correction, progress)
+        if algorithm.pin_traps:
+            targets = self.dead_ends.pin_traps(rollout, targets)
+        return targets, residuals.delta
 
     def _with_replay(self, fresh: Rollout, log_z_sa: Tensor) -> tuple[Rollout, Tensor]:
         if not (self.settings.replay and self.settings.replayed):
@@ -93,24 +93,19 @@ class Learner:
         rollout = fresh
         if len(self.replay):
             old = self.replay.sample(math.ceil(self.settings.replayed / self.settings.unroll), self.generator)
-            now = self.head.log_z_sa(old.state.flatten(0, 1), old.beta.flatten()).unflatten(0, old.beta.shape)
+            now = self.network.log_z_sa(old.state.flatten(0, 1), old.beta.flatten()).unflatten(0, old.beta.shape)
             rollout, log_z_sa = side_by_side(fresh, old), torch.cat([log_z_sa, now], dim=1)
         self.replay.add(fresh)
         return rollout, log_z_sa
 
     def _follow(self, fresh: Rollout, targets: Targets) -> None:
         """Keep the network's units in step with the data, alike on every rank."""
-        head, env = self.head, self.head.env
+        head, state, beta = self.head, fresh.state.flatten(0, 1), fresh.beta.flatten()
         level = (targets.log_z * targets.weight).sum(1) / targets.weight.sum(1)
-        if (baseline := env.baseline(targets.state, targets.beta)) is not None:
-            level = level - baseline
-        head.trunk.rescale(level, ranks.average)
-        state, beta = fresh.state.flatten(0, 1), fresh.beta.flatten()
-        if head.observed.raw_features():
-            seen = head.env.split(state)[0][:, 0] if isinstance(head, MixtureHead) else state
-            head.trunk.inputs.observe(head.features(seen, beta).to(head.trunk.scale.device), ranks.average)
-        head.repeats = head.repeats or len(targets.state) < 0.5 * len(state)
-        final_reward = env.final_reward(fresh.next_state.flatten(0, 1)) * fresh.done.flatten()
+        head.follow_targets(targets.state, targets.beta, level, ranks.average)
+        head.follow_inputs(state, beta, ranks.average)
+        self.network.repeats |= len(targets.state) < 0.5 * len(state)
+        final_reward = head.problem.final_reward(fresh.next_state.flatten(0, 1)) * fresh.done.flatten()
         largest = (beta * (fresh.reward.flatten().abs() + final_reward.abs())).max()
         self.largest_step = max(self.largest_step, float(largest) + abs(head.ensemble.mu))
         self.dead_ends.observe(fresh, self.largest_step)
@@ -126,9 +121,9 @@ class Learner:
     def _refuse_divergence(self, loss: Tensor, targets: Targets) -> None:
         size = float(targets.log_z.abs().max())
         weights = sum(p.detach().sum().cpu() for p in self.head.parameters())
-        env, gamma = self.head.env, self.head.ensemble.gamma
-        longest = max(1000, env.max_steps, 1 / (1 - gamma) if gamma < 1 else 0)
-        bound = RUNAWAY * longest * (self.largest_step + math.log(env.n_actions))
+        problem, gamma = self.head.problem, self.head.ensemble.gamma
+        longest = max(1000, problem.max_steps, 1 / (1 - gamma) if gamma < 1 else 0)
+        bound = RUNAWAY * longest * (self.largest_step + math.log(problem.n_actions))
         healthy = bool((loss + weights).isfinite()) and size < bound
         if ranks.average(torch.tensor(float(not healthy))):
             raise DivergenceError(
@@ -144,7 +139,7 @@ class Learner:
             "replay": self.replay.state_dict(),
             "largest_step": self.largest_step,
             "dead_ends": [self.dead_ends.met, self.dead_ends.lowest],
-            "repeats": self.head.repeats,
+            "repeats": self.network.repeats,
         }
         return {"optimiser": self.optimiser.state_dict(), "ranks": ranks.gather(own)}
 
@@ -156,4 +151,4 @@ class Learner:
             self.replay.load_state_dict(own["replay"])
             self.dead_ends.met, self.dead_ends.lowest = own["dead_ends"]
             self.generator.set_state(own["generator"])
-            self.largest_step, self.head.repeats = own["largest_step"], own["repeats"]
+            self.largest_step, self.network.repeats = own["largest_step"], own["repeats"]

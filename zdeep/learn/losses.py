@@ -1,7 +1,10 @@
 """Per-sample losses between a predicted log Z and a frozen target."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
+Loss = Callable[[Tensor, Tensor], Tensor]
 STEEPEST = 10.0  # nats; beyond this an exponential goes on as a straight line, so that float32 holds its square
 
 

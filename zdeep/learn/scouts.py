@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from zdeep.envs.base import Env
+from zdeep.protocol.problem import Problem
 
 ENTRIES = 2**18
 FADING = 0.8  # a round; what was tried long ago is worth seeing again, though less than what never was
@@ -22,8 +22,8 @@ class Scouts:
     needs polynomially many. States that share a row only make the map rougher.
     """
 
-    def __init__(self, env: Env) -> None:
-        self.env, shape = env, (ENTRIES // env.n_actions | 1, env.n_actions)
+    def __init__(self, problem: Problem) -> None:
+        self.problem, shape = problem, (ENTRIES // problem.n_actions | 1, problem.n_actions)
         self.tries = torch.zeros(shape)  # infinite for an illegal action
         self.leads_to = torch.full(shape, -1)  # the row where it last led
         self.cost = torch.zeros(shape)  # of the cheapest walk from here to some action, plus that action's staleness
@@ -35,9 +35,9 @@ class Scouts:
 
     def observe(self, state: Tensor, legal: Tensor, action: Tensor, following: Tensor, cut: Tensor) -> None:
         row, landed = self._row(state), self._row(following)
-        entry, tries, cost = row * self.env.n_actions + action, self.tries.view(-1), self.cost.view(-1)
+        entry, tries, cost = row * self.problem.n_actions + action, self.tries.view(-1), self.cost.view(-1)
         if not legal.all():
-            illegal = (row[:, None] * self.env.n_actions + torch.arange(self.env.n_actions))[~legal]
+            illegal = (row[:, None] * self.problem.n_actions + torch.arange(self.problem.n_actions))[~legal]
             tries[illegal], cost[illegal] = torch.inf, torch.inf
         tries.index_add_(0, entry, torch.ones(len(entry)))
         self.leads_to.view(-1).scatter_reduce_(0, entry[~cut], landed[~cut], "amax", include_self=False)
@@ -62,7 +62,7 @@ class Scouts:
         self.cost[rows] = torch.minimum(stale, onward[landed].masked_fill(~known, torch.inf))
 
     def _row(self, state: Tensor) -> Tensor:
-        return self.env.keys(state) % len(self.tries)
+        return self.problem.keys(state) % len(self.tries)
 
     def state_dict(self) -> dict[str, Any]:
         """`cost` is left out, since each round begins with a plan."""

@@ -6,36 +6,36 @@ import torch
 from torch import Tensor, nn
 
 from zdeep.core.errors import InputError
-from zdeep.envs.base import Env
-from zdeep.envs.spaces import lowest_values
 from zdeep.nets.heads import Head
+from zdeep.protocol.problem import Problem
+from zdeep.protocol.spaces import lowest_values
 
 
 class _Program(nn.Module):
     """Takes the observations; then the masks, betas and times [B], each only if the agent needs it."""
 
-    def __init__(self, head: Head, env: Env) -> None:
+    def __init__(self, head: Head, problem: Problem) -> None:
         super().__init__()
-        self.head, self.discrete = head, env.discrete
-        self.first = torch.tensor(lowest_values(env.observed_leaves))
-        wanted = {"action_mask": env.needs_mask, "beta": head.beta_range, "time": head.ensemble.horizon}
+        self.head, self.discrete = head, problem.discrete
+        self.first = torch.tensor(lowest_values(problem.observed_leaves))
+        wanted = {"action_mask": problem.needs_mask, "beta": head.beta_range, "time": head.ensemble.horizon}
         self.extras = [name for name, needed in wanted.items() if needed]
 
     def forward(self, obs: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor]:
         given = dict(zip(self.extras, extras, strict=True))
         state = obs.reshape(obs.shape[0], len(self.first)) - self.first
         state = state.long() if self.discrete else state.float()
-        state = self.head.env.complete(state, given.get("time", 0), given.get("action_mask"))
+        state = self.head.problem.complete(state, given.get("time", 0), given.get("action_mask"))
         beta = given.get("beta", torch.full((obs.shape[0],), float(self.head.ensemble.beta))).float()
         return self.head.true_log_z(state, beta), self.head.policy(state, beta)
 
 
-def export(head: Head, env: Env, path: Path) -> None:
-    program, leaves, n = _Program(head, env), env.observed_leaves, 3
-    dtype = torch.long if env.discrete else torch.uint8 if all(leaf.bytes for leaf in leaves) else torch.float32
+def export(head: Head, problem: Problem, path: Path) -> None:
+    program, leaves, n = _Program(head, problem), problem.observed_leaves, 3
+    dtype = torch.long if problem.discrete else torch.uint8 if all(leaf.bytes for leaf in leaves) else torch.float32
     obs = program.first.repeat(n, 1).to(dtype).reshape(n, *(leaves[0].shape if not leaves[0].path else (-1,)))
     examples = {
-        "action_mask": torch.ones(n, env.n_actions, dtype=torch.bool),
+        "action_mask": torch.ones(n, problem.n_actions, dtype=torch.bool),
         "beta": torch.full((n,), float(head.ensemble.beta)),
         "time": torch.zeros(n, dtype=torch.long),
     }

@@ -1,23 +1,27 @@
-"""What the trunk's outputs mean: log Z(s, a), log Z(s), or log Z of a belief.
+"""What the trunk's outputs mean: log Z(s, a) or log Z(s).
 
 Shapes: B states, A actions, K outcomes; `beta` is [B].
 """
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from zdeep.core.ensemble import Ensemble
-from zdeep.envs.base import Env, Outcomes
-from zdeep.envs.beliefs import Beliefs
-from zdeep.envs.listing import distinct
+from zdeep.nets.inputs import Average
 from zdeep.nets.trunk import NetSettings, Trunk
+from zdeep.protocol.env import Outcomes
+from zdeep.protocol.listing import distinct
+from zdeep.protocol.problem import Problem
 
+BetaRange = tuple[float, float] | None
 ILLEGAL = -1e30  # in place of -inf, whose log-sum-exp has NaN gradients
+FEW = 128  # rows that are not worth merging
 CHUNK = 1024  # rows whose activations stay in the processor's cache
 
 
@@ -36,29 +40,96 @@ def backup(log_z_next: Tensor, outcomes: Outcomes, beta: Tensor, ensemble: Ensem
 
 
 class Head(nn.Module, ABC):
-    """`forward` gives the columns [B, W] that training regresses; `log_z` and `log_z_sa` are what others consume."""
+    """log Z as a function of a problem's states. `merge` evaluates equal states once, which pays if many are."""
 
-    dead_end: Tensor
+    dead_end: Tensor  # stands in for the -inf of a state with no legal action
+
+    def __init__(self, problem: Problem, ensemble: Ensemble, beta_range: BetaRange) -> None:
+        super().__init__()
+        self.problem, self.ensemble, self.beta_range = problem, ensemble, beta_range
+
+    def over(self, problem: Problem | None = None, ensemble: Ensemble | None = None) -> Self:
+        """The same weights, for another view of the problem or another beta of the range."""
+        twin = copy.copy(self)
+        twin.problem, twin.ensemble = problem or self.problem, ensemble or self.ensemble
+        return twin
+
+    def log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
+        """[B], with the boundary condition at terminal states."""
+        return self._in_chunks(self._bounded_log_z, state, beta, merge)
+
+    def log_z_sa(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
+        """[B, A], `ILLEGAL` where the action is."""
+        return self._in_chunks(partial(self.action_log_z, merge=merge), state, beta, merge)
+
+    def true_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        """As users get it: -inf at a dead end, where training has a finite stand-in."""
+        dead = ~self.problem.legal(state).any(1) & ~self.problem.terminal(state)
+        return self.log_z(state, beta).masked_fill(dead, -torch.inf)
+
+    def policy(self, state: Tensor, beta: Tensor) -> Tensor:
+        """[B, A], all zeros where no action is legal."""
+        log_z_sa = self.log_z_sa(state, beta)
+        return log_z_sa.softmax(1) * (log_z_sa > ILLEGAL)
+
+    @abstractmethod
+    def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        """log Z of one chunk. What it gives at terminal states and dead ends is ignored."""
+
+    def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
+        """log Z(s, a) of one chunk; unless a head knows better, by one backup of log Z through the model."""
+        outcomes, legal = self.problem.outcomes(state), self.problem.legal(state)
+        real = legal[..., None] & (outcomes.prob > 0)
+        betas = beta[:, None, None].expand(real.shape)
+        if torch.compiler.is_exporting():  # shapes must not depend on the data
+            landed = torch.where(real[..., None], outcomes.next_state, state[:, None, None])
+            log_z_next = self.log_z(landed.flatten(0, 2), betas.flatten()).reshape(real.shape)
+        else:
+            log_z_landed = self.log_z(outcomes.next_state[real], betas[real], merge)
+            log_z_next = torch.zeros(real.shape).masked_scatter(real, log_z_landed)
+        log_z_sa = backup(log_z_next, outcomes, beta, self.ensemble)
+        return self._with_prior(log_z_sa, state).masked_fill(~legal, ILLEGAL)
+
+    def _with_prior(self, log_z_sa: Tensor, state: Tensor) -> Tensor:
+        log_prior = self.problem.log_prior(state)
+        return log_z_sa if log_prior is None else log_z_sa + log_prior.float()
+
+    def _bounded_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        problem = self.problem
+        log_z = torch.where(problem.legal(state).any(1), self.live_log_z(state, beta), self.dead_end)
+        return torch.where(problem.terminal(state), beta * problem.final_reward(state).float(), log_z)
+
+    def _in_chunks(
+        self, function: Callable[[Tensor, Tensor], Tensor], state: Tensor, beta: Tensor, merge: bool
+    ) -> Tensor:
+        if torch.compiler.is_exporting() or len(state) <= FEW:
+            return function(state, beta)
+        inverse: Tensor | slice = slice(None)
+        if merge and self.beta_range is None:
+            first, inverse = distinct(self.problem.keys(state))
+            state, beta = state[first], beta[first]
+        chunks = zip(state.split(CHUNK), beta.split(CHUNK), strict=True)
+        return torch.cat([function(*chunk) for chunk in chunks])[inverse]
+
+
+class TrainedHead(Head):
+    """A head with a trunk of its own. `forward` gives the columns [B, W] that training regresses.
+
+    `example` is one state of `observed`, from which the width of the features is read.
+    """
 
     def __init__(
-        self,
-        env: Env,
-        ensemble: Ensemble,
-        beta_range: tuple[float, float] | None,
-        settings: NetSettings,
-        example: Tensor,
+        self, problem: Problem, ensemble: Ensemble, beta_range: BetaRange, settings: NetSettings, example: Tensor
     ) -> None:
-        super().__init__()
-        self.env, self.ensemble, self.beta_range = env, ensemble, beta_range
-        self.repeats = False  # set by training once states are seen to repeat within a batch
+        super().__init__(problem, ensemble, beta_range)
         n_features = self.features(example, torch.zeros(len(example))).shape[1]
         self.trunk = Trunk(self.observed.raw_features(), n_features, self.n_offsets, settings)
-        self.register_buffer("dead_end", torch.tensor(-30.0))  # stands in for the -inf of a state with no legal action
+        self.register_buffer("dead_end", torch.tensor(-30.0))
 
     @property
-    def observed(self) -> Env:
-        """The environment whose states the trunk sees."""
-        return self.env
+    def observed(self) -> Problem:
+        """The problem whose states the trunk sees."""
+        return self.problem
 
     @property
     def n_offsets(self) -> int:
@@ -69,161 +140,55 @@ class Head(nn.Module, ABC):
         if self.beta_range is None:
             return features
         low, high = self.beta_range
-        return torch.cat([features, 3 * (2 * beta[:, None] - low - high) / (high - low)], dim=1)
+        centred_beta = (2 * beta[:, None] - low - high) * 3 / (high - low)  # from -3 to 3
+        return torch.cat([features, centred_beta], dim=1)
 
     def outputs(self, state: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
         """The level [B, 1], with the environment's baseline, and the offsets."""
         out = self.trunk(self.features(state, beta))
         baseline = self.observed.baseline(state, beta)
-        return out[:, :1] if baseline is None else out[:, :1] + baseline[:, None].float(), out[:, 1:]
+        level = out[:, :1] if baseline is None else out[:, :1] + baseline[:, None].float()
+        return level, out[:, 1:]
 
-    def log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        """[B], with the boundary condition at terminal states."""
-        return self._each_once(self._bounded_log_z, state, beta)
+    def follow_targets(self, state: Tensor, beta: Tensor, log_z: Tensor, average: Average) -> None:
+        """Move the trunk's output units towards those of the targets `log_z` [B]."""
+        baseline = self.problem.baseline(state, beta)
+        self.trunk.rescale(log_z if baseline is None else log_z - baseline, average)
 
-    def log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
-        """[B, A], `ILLEGAL` where the action is."""
-        return self._each_once(self._log_z_sa, state, beta)
-
-    def true_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        """As users get it: -inf at a dead end, where training has a finite stand-in."""
-        return self.log_z(state, beta).masked_fill(
-            ~self.env.legal(state).any(1) & ~self.env.terminal(state), -torch.inf
-        )
-
-    def policy(self, state: Tensor, beta: Tensor) -> Tensor:
-        """[B, A], all zeros where no action is legal."""
-        log_z_sa = self.log_z_sa(state, beta)
-        return log_z_sa.softmax(1) * (log_z_sa > ILLEGAL)
-
-    def _bounded_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        log_z = torch.where(self.env.legal(state).any(1), self._log_z(state, beta), self.dead_end)
-        return torch.where(self.env.terminal(state), beta * self.env.final_reward(state).float(), log_z)
-
-    @abstractmethod
-    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor: ...
-
-    def _each_once(self, function: Callable[[Tensor, Tensor], Tensor], state: Tensor, beta: Tensor) -> Tensor:
-        if torch.compiler.is_exporting() or len(state) <= 128:
-            return function(state, beta)
-        inverse = None
-        if self.repeats and self.beta_range is None and not beta.requires_grad:
-            first, inverse = distinct(self.env.keys(state))
-            state, beta = state[first], beta[first]
-        result = torch.cat([function(*chunk) for chunk in zip(state.split(CHUNK), beta.split(CHUNK), strict=True)])
-        return result if inverse is None else result[inverse]
+    def follow_inputs(self, state: Tensor, beta: Tensor, average: Average) -> None:
+        """Take these states into the scaling of raw measurements."""
+        if self.observed.raw_features():
+            self.trunk.inputs.observe(self.features(state, beta).to(self.trunk.scale.device), average)
 
 
-class StateActionHead(Head):
+class StateActionHead(TrainedHead):
     """log Z(s, a) = level + advantage. Needs no model."""
 
     @property
     def n_offsets(self) -> int:
-        return self.env.n_actions
+        return self.problem.n_actions
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
         level, advantage = self.outputs(state, beta)
-        if (order := self.env.action_order(state)) is not None:
+        if (order := self.problem.action_order(state)) is not None:
             advantage = advantage.gather(1, order)
-        log_z_sa = level + (advantage - advantage.mean(1, keepdim=True))
-        log_prior = self.env.log_prior(state)
-        return log_z_sa if log_prior is None else log_z_sa + log_prior.float()
+        return self._with_prior(level + (advantage - advantage.mean(1, keepdim=True)), state)
 
-    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        return self._log_z_sa(state, beta).logsumexp(1)
+    def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        return self.action_log_z(state, beta).logsumexp(1)
 
-    def _log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
-        return self(state, beta).masked_fill(~self.env.legal(state), ILLEGAL)
+    def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
+        return self(state, beta).masked_fill(~self.problem.legal(state), ILLEGAL)
 
 
-class StateHead(Head):
+class StateHead(TrainedHead):
     """log Z(s) from the network, and log Z(s, a) from it by one backup through the model."""
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
         return self.outputs(state, beta)[0]
 
-    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+    def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
         return self(state, beta)[:, 0]
-
-    def _log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
-        outcomes, legal = self.env.outcomes(state), self.env.legal(state)
-        real = legal[..., None] & (outcomes.prob > 0)
-        betas = beta[:, None, None].expand(real.shape)
-        if torch.compiler.is_exporting():  # shapes must not depend on the data
-            landed = torch.where(real[..., None], outcomes.next_state, state[:, None, None])
-            log_z_next = self.log_z(landed.flatten(0, 2), betas.flatten()).reshape(real.shape)
-        else:
-            log_z_next = torch.zeros(real.shape).masked_scatter(
-                real, self.log_z(outcomes.next_state[real], betas[real])
-            )
-        log_z_sa = backup(log_z_next, outcomes, beta, self.ensemble)
-        if (log_prior := self.env.log_prior(state)) is not None:
-            log_z_sa = log_z_sa + log_prior.float()
-        return log_z_sa.masked_fill(~legal, ILLEGAL)
-
-
-class MixtureHead(StateHead):
-    """log Z(rho) = lse_k sum_s rho_s f_k(s). Convex in rho, as the true belief value is."""
-
-    env: Beliefs
-
-    def __init__(
-        self,
-        env: Beliefs,
-        ensemble: Ensemble,
-        beta_range: tuple[float, float] | None,
-        settings: NetSettings,
-        example: Tensor,
-        components: int,
-    ) -> None:
-        self.components = components
-        super().__init__(env, ensemble, beta_range, settings, example)
-        with torch.no_grad():
-            self.trunk.last.weight[1:] *= 100  # equal components would get equal gradients, and stay equal
-
-    def over(self, beliefs: Beliefs) -> "MixtureHead":
-        """The same network, for beliefs of another support."""
-        twin = copy.copy(self)
-        twin.env = beliefs
-        return twin
-
-    @property
-    def observed(self) -> Env:
-        return self.env.env
-
-    @property
-    def n_offsets(self) -> int:
-        return self.components
-
-    def forward(self, state: Tensor, beta: Tensor) -> Tensor:
-        states, weights = self.env.split(state)
-        states, betas = states.flatten(0, 1), beta[:, None].expand(weights.shape).flatten()
-        inverse: Tensor | slice = slice(None)
-        if self.beta_range is None and not beta.requires_grad and not torch.compiler.is_exporting():
-            first, inverse = distinct(self.observed.keys(states))
-            states, betas = states[first], betas[first]
-        level, offsets = self.outputs(states, betas)
-        f = level + offsets - math.log(self.components)
-        return (weights[:, None] @ f[inverse].unflatten(0, (-1, self.env.support))).logsumexp(2)
-
-
-class ProductHead(StateHead):
-    """log Z(rho) = sum_s rho_s f(s), the paper's product family, with a trained state head as f."""
-
-    env: Beliefs
-
-    def __init__(self, points: Head, beliefs: Beliefs) -> None:
-        nn.Module.__init__(self)
-        self.points, self.env, self.ensemble, self.beta_range = points, beliefs, points.ensemble, points.beta_range
-        self.repeats, self.dead_end = False, points.dead_end
-
-    def forward(self, state: Tensor, beta: Tensor) -> Tensor:
-        states, weights = self.env.split(state)
-        f = self.points.log_z(states.flatten(0, 1), beta.repeat_interleave(self.env.support))
-        return (weights * f.view_as(weights)).sum(1, keepdim=True)
 
 
 class SumHead(Head):
@@ -231,17 +196,17 @@ class SumHead(Head):
 
     log_weights: Tensor
 
-    def __init__(self, parts: list[Head], log_weights: Tensor, env: Env) -> None:
-        nn.Module.__init__(self)
-        self.parts, self.env, self.ensemble, self.beta_range = nn.ModuleList(parts), env, parts[0].ensemble, None
-        self.repeats, self.dead_end = False, parts[0].dead_end
+    def __init__(self, parts: list[Head], log_weights: Tensor, problem: Problem) -> None:
+        super().__init__(problem, parts[0].ensemble, None)
+        self.parts, self._heads = nn.ModuleList(parts), parts
+        self.register_buffer("dead_end", parts[0].dead_end, persistent=False)
         self.register_buffer("log_weights", log_weights)
 
-    def _log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        return self._mix([part._log_z(state, beta) for part in self.parts])  # type: ignore[operator]
+    def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        return self._mix([head.live_log_z(state, beta) for head in self._heads])
 
-    def _log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
-        return self._mix([part._log_z_sa(state, beta) for part in self.parts])  # type: ignore[operator]
+    def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
+        return self._mix([head.action_log_z(state, beta, merge) for head in self._heads])
 
     def _mix(self, parts: list[Tensor]) -> Tensor:
         return (torch.stack(parts, dim=-1) + self.log_weights).logsumexp(-1)

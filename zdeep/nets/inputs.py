@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from zdeep.envs.spaces import Leaf
+from zdeep.protocol.spaces import Leaf
 
+Average = Callable[[Tensor], Tensor]  # over the ranks of a run
 CLIP = 10.0
 
 
@@ -23,7 +24,7 @@ class Standardiser(nn.Module):
         self.register_buffer("mean", torch.zeros(width))
         self.register_buffer("variance", torch.ones(width))
 
-    def observe(self, x: Tensor, average: Callable[[Tensor], Tensor]) -> None:
+    def observe(self, x: Tensor, average: Average) -> None:
         x = x.reshape(-1, len(self.mean))
         mean = average(x.mean(0))
         variance = average((x - mean).square().mean(0))
@@ -72,7 +73,7 @@ class Inputs(nn.Module):
             if isinstance(encoder, ImageEncoder)
         )
 
-    def observe(self, features: Tensor, average: Callable[[Tensor], Tensor]) -> None:
+    def observe(self, features: Tensor, average: Average) -> None:
         for scaler, part in zip(self.scalers, features.split(self.sizes, dim=1), strict=False):
             assert isinstance(scaler, Standardiser)
             scaler.observe(part, average)

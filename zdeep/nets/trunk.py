@@ -1,6 +1,5 @@
 """The network proper: features in, a level and some offsets out, all in nats."""
 
-from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -8,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from zdeep.core.schema import Count, Settings
-from zdeep.envs.spaces import Leaf
-from zdeep.nets.inputs import Inputs
+from zdeep.nets.inputs import Average, Inputs
+from zdeep.protocol.spaces import Leaf
 
 
 class NetSettings(Settings):
@@ -65,7 +64,7 @@ class Trunk(nn.Module):
         return x
 
     @torch.no_grad()
-    def rescale(self, levels: Tensor, average: Callable[[Tensor], Tensor]) -> None:
+    def rescale(self, levels: Tensor, average: Average) -> None:
         """Move the units towards those of the targets `levels`, leaving every output as it is."""
         away = levels - float(self.shift[0])  # not from their own mean: targets that all move together need room too
         mean, square = average(torch.stack([away.mean(), away.square().mean()])).tolist()

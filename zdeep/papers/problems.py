@@ -102,7 +102,7 @@ def decision_tree(extra: int = 0) -> Task:
 def hanoi(reset: bool = False) -> Task:
     """Three discs, and the option to stay put. Staying at the goal pays; with `reset`, arriving pays and restarts."""
     from zdeep.envs.hanoi import Hanoi  # torch is slow to import
-    from zdeep.envs.listing import list_states
+    from zdeep.protocol.listing import list_states
 
     listing = list_states(Hanoi(discs=3))
     pegs, moves = listing.states.numpy(), listing.mdp

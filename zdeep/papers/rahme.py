@@ -4,10 +4,10 @@ import numpy as np
 
 from zdeep import exact
 from zdeep.classic import Schedule, boltzmann_policy, power_iteration, q_learning, z_learning
-from zdeep.envs.listing import list_states
 from zdeep.envs.maze import Maze
 from zdeep.envs.tree import Tree
 from zdeep.papers.canvas import Drawing, Figures, panels
+from zdeep.protocol.listing import list_states
 
 
 def tree() -> Drawing:

@@ -8,6 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from zdeep.grade.grade import Grade
+
 
 class Progress:
     """A bar on a terminal; elsewhere a plain line at each tenth."""
@@ -43,32 +45,26 @@ def status(scalars: Mapping[str, Any]) -> str:
     )
 
 
-def grade_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    oracle, estimate, earned = (summary.get(part) or {} for part in ("oracle", "estimate", "earned"))
-    lines, log_z = [], summary["log_z"]
-    if log_z is not None:
-        exact = oracle.get("log_z")
-        versus = "" if exact is None else f", {exact:.4f} exact, off by {log_z - exact:+.2g}"
-        lines.append(("log Z", f"{log_z:.4f} learned{versus}"))
-    if oracle.get("rmse") is not None:
-        spread = f"RMSE {oracle['rmse']:.2g} nats over {oracle['states']:,} states, at most {oracle['max_error']:.2g}"
+def grade_lines(grade: Grade) -> list[tuple[str, str]]:
+    oracle, estimate, earned = grade.oracle, grade.estimate, grade.earned
+    versus = f", {oracle.log_z:.4f} exact, off by {grade.log_z - oracle.log_z:+.2g}" if oracle else ""
+    lines = [("log Z", f"{grade.log_z:.4f} learned{versus}")]
+    if oracle and oracle.states:
+        spread = f"RMSE {oracle.rmse:.2g} nats over {oracle.states:,} states, at most {oracle.max_error:.2g}"
         lines.append(("error", spread))
-    if (solved := oracle.get("greedy_success")) is not None:
-        count = f"{round(solved * oracle['states']):,} of {oracle['states']:,}"
-        lines.append(
-            ("solved", f"{int(1000 * solved) / 10:g}%: the greedy policy ends the episode from {count} states")
-        )
-    if estimate.get("log_z") is not None:
-        spread = f"{estimate['log_z']:.4f} +- {estimate['stderr'] or 0:.2g}, ESS {estimate['ess']:.3f}"
-        lines.append(("estimate", f"{spread}, from {estimate['n']:,} episodes"))
-    elif estimate.get("lower_bound") is not None:
-        lines.append(("estimate", f"{estimate['lower_bound']:.4f} estimates a lower bound on log Z"))
-    if earned.get("log_z") is not None:
-        lines.append(
-            ("earned", f"{earned['log_z']:.4f} +- {earned['stderr'] or 0:.2g} by the policy, against that log Z")
-        )
-    if summary.get("return") is not None:
-        lines.append(("return", f"{summary['return']:.6g} for the greedy policy"))
+    if oracle and oracle.states and (solved := oracle.greedy_success) is not None:
+        percent = int(1000 * solved) / 10  # rounded down, so that 100% means all
+        count = f"{round(solved * oracle.states):,} of {oracle.states:,}"
+        lines.append(("solved", f"{percent:g}%: the greedy policy ends the episode from {count} states"))
+    if estimate and estimate.log_z is not None:
+        spread = f"{estimate.log_z:.4f} +- {estimate.stderr:.2g}, ESS {estimate.ess:.3f}"
+        lines.append(("estimate", f"{spread}, from {estimate.n:,} episodes"))
+    elif estimate and estimate.lower_bound is not None:
+        lines.append(("estimate", f"{estimate.lower_bound:.4f} estimates a lower bound on log Z"))
+    if earned:
+        lines.append(("earned", f"{earned.log_z:.4f} +- {earned.stderr:.2g} by the policy, against that log Z"))
+    if grade.greedy_return is not None:
+        lines.append(("return", f"{grade.greedy_return:.6g} for the greedy policy"))
     return lines
 
 

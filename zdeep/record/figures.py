@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from zdeep.core.segments import segment_sum
-from zdeep.envs.listing import Listing
+from zdeep.protocol.listing import Listing
 
 MAX_ARROWS, MAX_POINTS = 2500, 20_000
 WALL_COLOUR, PATH_COLOUR = "#26262e", "#ff5533"
@@ -29,10 +29,10 @@ class Plane:
 
 def lay_flat(listing: Listing, shown: np.ndarray, choice_policy: np.ndarray, paths: list[np.ndarray]) -> Plane:
     """The listed states `shown`, for an environment that has one."""
-    mdp, cells, moves = listing.mdp, listing.states[:, :2].numpy(), np.asarray(listing.env.plane)
+    mdp, cells, moves = listing.mdp, listing.states[:, :2].numpy(), np.asarray(listing.problem.plane)
     drift = np.stack([segment_sum(choice_policy * move[mdp.action], mdp.state_ptr)[shown] for move in moves.T], axis=1)
     goals = cells[mdp.terminal] if mdp.terminal.sum() <= 16 else cells[:0]
-    return Plane(listing.env.leaves[0].sizes[:2], cells[shown], drift, [path[:, :2] for path in paths], goals)
+    return Plane(listing.problem.leaves[0].sizes[:2], cells[shown], drift, [path[:, :2] for path in paths], goals)
 
 
 def _figure(panels: int, aspect: float = 0.85) -> tuple[Figure, list[Axes]]:

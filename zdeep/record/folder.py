@@ -17,8 +17,9 @@ import torch
 import yaml
 
 from zdeep.core.errors import InputError, ZDeepError
+from zdeep.record.migration import CHECKPOINT_FORMAT, migrated
 
-FORMAT = 1
+FORMAT = 1  # of summaries, evaluations and solutions
 CHECKPOINT, SUMMARY, CONFIG = "checkpoint.pt", "summary.json", "config.yaml"
 PARTS = {"config": dict, "env": dict, "weights": dict, "summary": dict}
 
@@ -57,7 +58,7 @@ class RunFolder:
     def write_checkpoint(self, contents: Mapping[str, Any]) -> None:
         """Through memory, since torch reports a full disk as a RuntimeError that does not say so."""
         buffer = io.BytesIO()
-        torch.save({"zdeep": True, "format": FORMAT, **contents}, buffer)
+        torch.save({"zdeep": True, "format": CHECKPOINT_FORMAT, **contents}, buffer)
         write_whole(self.path / CHECKPOINT, buffer.getbuffer())
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
@@ -124,8 +125,13 @@ def read_checkpoint(run: Path) -> dict[str, Any]:
         raise InputError(f"{path} is truncated, damaged or not a checkpoint; copy it again from its source") from None
     if not isinstance(contents, dict) or "zdeep" not in contents or not isinstance(contents.get("format"), int):
         raise InputError(f"{path} is not a zdeep checkpoint")
-    if contents["format"] > FORMAT:
-        raise InputError(f"{path} has format {contents['format']}, and this zdeep reads up to {FORMAT}; upgrade zdeep")
+    if contents["format"] > CHECKPOINT_FORMAT:
+        raise InputError(
+            f"{path} has format {contents['format']}, and this zdeep reads up to {CHECKPOINT_FORMAT}; upgrade zdeep"
+        )
     if missing := [part for part, kind in PARTS.items() if not isinstance(contents.get(part), kind)]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
-    return contents
+    try:
+        return migrated(contents)
+    except (KeyError, IndexError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged: it does not fit its own format ({error!r:.100})") from None

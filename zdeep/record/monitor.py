@@ -6,8 +6,9 @@ from typing import Any
 
 import psutil
 
+from zdeep.grade.examiner import Examiner
+from zdeep.grade.grade import Grade
 from zdeep.record.console import Progress, status
-from zdeep.record.examiner import Examiner
 from zdeep.record.folder import RunFolder
 
 SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY = 0.005, 0.025, 0.1  # shares of the run
@@ -40,50 +41,56 @@ class Monitor:
     ) -> None:
         self.examiner, self.folder, self.board = examiner, folder, None
         if folder:
-            from zdeep.record.board import Board  # slow to import
+            from zdeep.record.board import Board  # both are slow to import
+            from zdeep.record.pictures import Pictures
 
-            self.board = Board(folder.path, config, step)
+            self.board, self.drawing = Board(folder.path, config, step), Pictures(examiner)
         self.bar = Progress(progress) if verbose else None
         self.scalars, self.grades, self.pictures = (
             _Pace(n, progress) for n in (SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY)
         )
         self.latest: dict[str, Any] = {}
-        self.peak_memory = 0
+        self.peak_memory_mb = 0.0
         self._process = psutil.Process()
 
     def after_round(self, metrics: Mapping[str, float], step: int, progress: float, seconds: float) -> None:
         self.latest |= metrics
         if self.scalars.due(progress) or progress >= 1:
             began = time.perf_counter()
-            self.peak_memory = max(self.peak_memory, memory := self._process.memory_info().rss)
-            self._log({**metrics, "speed/memory_mb": memory / 2**20}, step)
+            self._log({**metrics, "speed/memory_mb": self._memory_mb()}, step)
             self.scalars.done(progress, began)
         if progress < 1 and (self.board or self.bar) and self.grades.due(progress):
             began = time.perf_counter()
-            self._log(tagged(self.examiner.by_oracle(quick=True)), step)
+            self._log(tagged(self.examiner.glance()), step)
             self.grades.done(progress, began)
         if progress < 1 and self.board and self.pictures.due(progress):
             began = time.perf_counter()
-            self._log(tagged(self.examiner.by_playing(samples=256, episodes=8)), step)
-            for name, figure in self.examiner.figures().items():
+            grade = self.examiner.progress_report()
+            self._log(tagged(grade), step)
+            for name, figure in self.drawing.of(grade).items():
                 self.board.figure(name, figure, step)
             self.pictures.done(progress, began)
         if self.bar:
             self.bar.status = status(self.latest)
             self.bar.update(progress, step, seconds)
 
-    def finish(self, grade: Mapping[str, Any], step: int) -> None:
+    def finish(self, grade: Grade, step: int) -> None:
         self._log(tagged(grade), step)
         if self.board and self.folder:
-            for name, figure in self.examiner.figures().items():
+            for name, figure in self.drawing.of(grade).items():
                 self.board.figure(name, figure, step)
                 self.folder.write_figure(name, figure)
-        self.peak_memory = max(self.peak_memory, self._process.memory_info().rss)
+        self._memory_mb()
 
     def close(self) -> None:
         for part in (self.bar, self.board):
             if part:
                 part.close()
+
+    def _memory_mb(self) -> float:
+        now = self._process.memory_info().rss / 2**20
+        self.peak_memory_mb = max(self.peak_memory_mb, now)
+        return now
 
     def _log(self, scalars: Mapping[str, Any], step: int) -> None:
         self.latest |= scalars
@@ -91,11 +98,12 @@ class Monitor:
             self.board.scalars(scalars, step)
 
 
-def tagged(grade: Mapping[str, Any]) -> dict[str, Any]:
-    """Parts of a summary under their TensorBoard names."""
-    scalars = {f"eval/{name}": grade[name] for name in ("log_z", "return") if name in grade}
+def tagged(grade: Grade) -> dict[str, Any]:
+    """A grade's numbers under their TensorBoard names."""
+    scalars = {"eval/log_z": grade.log_z, "eval/return": grade.greedy_return}
     for part in ("oracle", "estimate", "earned"):
-        scalars |= {f"{part}/{k}": v for k, v in (grade.get(part) or {}).items() if k not in ("states", "n")}
-    if grade.get("oracle"):
-        scalars["oracle/log_z_error"] = grade["log_z"] - grade["oracle"]["log_z"]
+        numbers = grade.summary()[part] or {}
+        scalars |= {f"{part}/{name}": value for name, value in numbers.items() if name not in ("states", "n")}
+    if grade.oracle:
+        scalars["oracle/log_z_error"] = grade.log_z - grade.oracle.log_z
     return scalars

@@ -1,15 +1,15 @@
 """An exact solution as files: arrays for programs, and tables under the user's own labels."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from zdeep.core.segments import segment_argmax, segment_sum
-from zdeep.envs.listing import Listing
 from zdeep.exact.paths import Path as Episode
 from zdeep.formats.sheet import write_csv
+from zdeep.protocol.listing import Listing
 from zdeep.record.folder import FORMAT, RunFolder, whole
 
 MAX_ROWS = 1_000_000  # about what a spreadsheet opens
@@ -50,21 +50,16 @@ def write_tables(
         )
         with whole(folder.path / "states.csv") as partial:
             write_csv(partial, ["state", "best_action", *by_state], rows)
+
+    def steps() -> Iterator[list[Any]]:
+        for n, path in enumerate(paths):
+            for t, state in enumerate(path.states):
+                action = label(mdp.action_labels, path.actions[t]) if t < len(path.actions) else ""
+                yield [n, t, state_name(state), action, path.total_reward, int(path.ended)]
+
     if paths:
-        steps = (
-            [
-                n,
-                t,
-                state_name(state),
-                label(mdp.action_labels, path.actions[t]) if t < len(path.actions) else "",
-                *whole_path,
-            ]
-            for n, path in enumerate(paths)
-            for whole_path in [(path.total_reward, int(path.ended))]
-            for t, state in enumerate(path.states)
-        )
         with whole(folder.path / "paths.csv") as partial:
-            write_csv(partial, ["path", "step", "state", "action", "return", "ended"], steps)
+            write_csv(partial, ["path", "step", "state", "action", "return", "ended"], steps())
 
 
 def label(labels: Sequence[str] | None, index: int) -> Any:

@@ -18,8 +18,12 @@ from zdeep.record.folder import CONFIG, SUMMARY, RunFolder, whole, write_whole
 Row = dict[str, Any]
 SEEDS = ("seed", "env.seed")
 SHOWN = ("states", "steps", "log_z_error", "oracle.rmse", "estimate_error", "estimate.ess", "seconds", "peak_memory_mb")
-COLUMNS = (*SHOWN, "parameters", "env_steps", "log_z", "return", "oracle.log_z", "oracle.max_error", "oracle.policy_tv")
-COLUMNS += ("oracle.greedy_success", "estimate.log_z", "estimate.stderr", "estimate.lower_bound")  # type: ignore[assignment]
+COLUMNS = (
+    *SHOWN,
+    *("parameters", "env_steps", "log_z", "return"),
+    *("oracle.log_z", "oracle.max_error", "oracle.policy_tv", "oracle.greedy_success"),
+    *("estimate.log_z", "estimate.stderr", "estimate.lower_bound"),
+)
 PANELS = {
     "error, nats": {
         "log_z_error": "network, at the start",

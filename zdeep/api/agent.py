@@ -1,0 +1,140 @@
+"""A trained network as users hold it: observations in, NumPy out."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from zdeep.api.model import Model, PathLike
+from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.grade.curves import derivatives
+from zdeep.grade.estimate import Estimate, estimate
+from zdeep.infer.guide import at
+from zdeep.infer.sample import Trajectory
+from zdeep.infer.search import search
+from zdeep.nets.export import export
+from zdeep.nets.heads import ILLEGAL
+from zdeep.protocol.problem import as_given
+from zdeep.protocol.sampling import draw
+from zdeep.record.folder import RunFolder
+
+
+class Agent:
+    """Made by `zdeep.fit` or `zdeep.load`. `summary` holds its grade.
+
+    Methods take a batch of observations, or a single one, in which case the batch axis is left out of the result.
+    They take these keywords: `beta`, if the network was trained over a range; `time`, the steps taken so far, if there
+    is a horizon; `action_mask`, if the environment's masks cannot be told from its observations.
+    """
+
+    def __init__(self, model: Model, summary: dict[str, Any]) -> None:
+        self.env, self.summary = as_given(model.problem), summary
+        self._model, self._head, self._config = model, model.head.eval(), model.config
+        self._generator = torch.Generator().manual_seed(model.config.seed)
+
+    def log_z(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
+        """[B]."""
+        return self._ask(self._head.true_log_z, obs, beta, **context)
+
+    def log_z_sa(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
+        """[B, A], and -inf where an action is illegal."""
+        log_z_sa = self._ask(self._head.log_z_sa, obs, beta, **context)
+        return np.where(log_z_sa > np.float32(ILLEGAL), log_z_sa, -np.inf)
+
+    def policy(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
+        """[B, A]. All zeros where no action is legal."""
+        return self._ask(self._head.policy, obs, beta, **context)
+
+    def value(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
+        """d log Z / d beta, the expected return [B]."""
+        return self._derivative(1, obs, beta, **context)
+
+    def variance(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
+        """d2 log Z / d beta2, the variance of the return that is due to the agent's choices [B]."""
+        return self._derivative(2, obs, beta, **context)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+        **context: Any,
+    ) -> tuple[np.ndarray, None]:
+        """The greedy or a sampled action, with the signature that Stable-Baselines3's evaluators call."""
+        context.setdefault("action_mask", action_masks)
+        policy = torch.from_numpy(self.policy(observation, **context))
+        rows = policy.reshape(-1, policy.shape[-1])
+        action = rows.argmax(1) if deterministic else draw(rows, self._generator)
+        return (action + self._model.problem.first_action).reshape(policy.shape[:-1]).numpy()[()], None
+
+    def belief_log_z(self, obs: Any, weights: ArrayLike, beta: float | None = None, time: int = 0) -> float:
+        """log Z of the belief that puts `weights[i]` on `obs[i]`."""
+        guide, belief = self._model.belief(obs, weights, time)
+        with torch.no_grad():
+            return float(guide.log_z(belief, at(self._model.beta(beta), belief)))
+
+    def belief_policy(self, obs: Any, weights: ArrayLike, beta: float | None = None, time: int = 0) -> np.ndarray:
+        """[A], for the same belief."""
+        guide, belief = self._model.belief(obs, weights, time)
+        with torch.no_grad():
+            return guide.policy(belief, at(self._model.beta(beta), belief))[0].numpy()
+
+    def sample(self, n: int, beta: float | None = None, seed: int | None = None) -> list[Trajectory]:
+        """n episodes of the policy."""
+        return self._model.sample(_count("n", n), self._model.beta(beta), self._stream(seed))
+
+    def estimate(self, n: int = 4096, beta: float | None = None, seed: int | None = None) -> Estimate:
+        """log Z at the start, by importance sampling from n episodes. Warns if it is not to be trusted."""
+        found = estimate(self._head, _count("n", n), self._model.beta(beta), self._stream(seed))
+        if found.doubt:
+            warnings.warn(found.doubt, ZDeepWarning, stacklevel=2)
+        return found
+
+    def search(self, obs: Any, width: int = 1024, beta: float | None = None) -> list[int] | None:
+        """The best plan that a beam search finds from one observation, or None."""
+        state, _ = self._model.states(obs)
+        if len(state) != 1:
+            raise InputError(f"search takes one observation, not {len(state)}")
+        actions = search(self._head, state[0], _count("width", width), self._model.beta(beta)).actions
+        return actions and [action + self._model.problem.first_action for action in actions]
+
+    def save(self, folder: PathLike) -> None:
+        """Write a run folder that `zdeep.load` opens. It holds no optimiser, so it cannot be resumed."""
+        with RunFolder(Path(folder), fresh=True) as run:
+            run.write_checkpoint(self._model.contents(self.summary))
+            run.write_config(self._config.model_dump(mode="json"))
+            run.write_summary(self.summary)
+
+    def export(self, path: PathLike) -> None:
+        """Write a program for `torch.export.load` that maps a batch of observations to (log Z, policy)."""
+        export(self._head, self._model.problem, Path(path))
+
+    def _ask(self, function: Any, obs: Any, beta: float | None, **context: Any) -> np.ndarray:
+        state, single = self._model.states(obs, **context)
+        with torch.no_grad():
+            result = function(state, at(self._model.beta(beta), state)).numpy()
+        return result[0] if single else result
+
+    def _derivative(self, order: int, obs: Any, beta: float | None, **context: Any) -> np.ndarray:
+        if self._head.beta_range is None:
+            raise InputError("value and variance are derivatives in beta; train with beta_range=[low,high] to get them")
+        return self._ask(lambda state, betas: derivatives(self._head, state, betas)[order], obs, beta, **context)
+
+    def _stream(self, seed: int | None) -> torch.Generator:
+        return self._generator if seed is None else torch.Generator().manual_seed(int(seed))
+
+
+def model_of(agent: Agent) -> Model:
+    """For zdeep's own use. It is no member, since every member of an agent must be kept for good."""
+    return agent._model
+
+
+def _count(name: str, value: float) -> int:
+    if not (value >= 1 and value % 1 == 0):
+        raise InputError(f"{name} must be a whole number, at least 1, not {value!r}")
+    return int(value)

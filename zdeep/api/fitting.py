@@ -1,0 +1,118 @@
+"""`fit`: from its arguments to a run, fresh or resumed."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import torch
+
+from zdeep.api.agent import Agent
+from zdeep.api.loading import damage_named, reopen
+from zdeep.api.model import PathLike
+from zdeep.api.run import Run
+from zdeep.config.build import build_problem
+from zdeep.config.environments import from_object, name_of
+from zdeep.config.overrides import GROUPS, defaults, override
+from zdeep.config.presets import preset_for, presets
+from zdeep.config.schema import TrainConfig, validate
+from zdeep.core.errors import InputError
+from zdeep.core.mdp import TabularMDP
+from zdeep.core.schema import dotted
+from zdeep.learn import ranks
+from zdeep.protocol.env import Env
+from zdeep.protocol.problem import Problem
+from zdeep.record.folder import RunFolder, read_checkpoint
+
+CHANGEABLE = ("steps", "minutes", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
+
+
+def fit(env: Any = None, *, run_dir: PathLike | None = None, verbose: bool = True, **keys: Any) -> Agent:
+    """Train on a preset's name, a Gymnasium id, environment or factory, a `zdeep.Env` or a `TabularMDP`.
+
+    `keys` are the config keys of `zdeep.train`: `beta=2`, `learn={"envs": 64}`, `**{"env.size": 41}`, `net="large"`.
+    With `run_dir` the run folder is written there. With `resume=folder` that run carries on, and `env` is needed only
+    if it is your own.
+    """
+    if keys.get("resume") is not None:
+        if run_dir is not None:
+            raise InputError("a resumed run stays in its folder, so leave out run_dir")
+        return resume(keys, env, verbose)
+    groups = {group: keys.pop(group) for group in GROUPS if isinstance(keys.get(group), str)}
+    config, problem = _named(env, groups, keys) if isinstance(env, str) else _given(env, groups, keys)
+    return start(config, problem, run_dir, verbose)
+
+
+def _named(name: str, groups: dict[str, str], keys: dict[str, Any]) -> tuple[TrainConfig, Problem]:
+    if name in presets():
+        values = defaults(name, groups)
+    elif "-v" in name or ":" in name or name in gymnasium.registry:
+        values = override(defaults(preset_for(name), groups), {"env.id": name})
+    else:
+        raise InputError(f"{name!r} is neither a Gymnasium id nor a preset ({', '.join(presets())})")
+    config = validate(TrainConfig, override(values, keys))
+    return config, build_problem(config)
+
+
+def _given(env: Any, groups: dict[str, str], keys: dict[str, Any]) -> tuple[TrainConfig, Problem]:
+    open_keys = ["starts"] if isinstance(env, TabularMDP) else [] if isinstance(env, Env) else ["action_mask"]
+    options = {key: keys.pop(f"env.{key}") for key in open_keys if f"env.{key}" in keys}
+    if given := [key for key in keys if key.startswith("env.")]:
+        raise InputError(f"{given[0]} cannot change an environment that is already made; give its name instead")
+    spec = env.spec if isinstance(env, gymnasium.Env) else None
+    gym_preset = preset_for(spec.id) if spec and not spec.additional_wrappers else "gym"
+    if gym_preset != "gym":
+        options.setdefault("action_mask", defaults(gym_preset, {})["env"]["action_mask"])
+    problem = from_object(env, **options)
+    name = name_of(problem)
+    values = defaults(gym_preset if name == "gym" else name, groups) | {"env": {"name": name}}
+    return validate(TrainConfig, override(values, keys)), problem
+
+
+def start(config: TrainConfig, problem: Problem, run_dir: PathLike | None, verbose: bool) -> Agent:
+    with _process(config):
+        run = Run(config, problem)
+        with _open(run_dir, fresh=True) as folder:
+            return run.train(folder, verbose and not ranks.index())
+
+
+def resume(changes: Mapping[str, Any], env: Any, verbose: bool) -> Agent:
+    path = Path(changes["resume"])
+    path = path.parent if path.is_file() else path
+    if not path.is_dir():
+        raise InputError(f"resume={path}: there is no such folder")
+    ranks.join()
+    with _open(path, fresh=False) as folder:
+        saved = read_checkpoint(path)
+        before = dict(dotted(saved["config"]))
+        for key, value in dotted(changes):
+            if key.partition(".")[0] not in CHANGEABLE and before.get(key) != value:
+                raise InputError(f"{key} cannot change on resuming; only {', '.join(CHANGEABLE[:-2])} can")
+        steps, taken = changes.get("steps"), saved["summary"].get("steps", 0)
+        if isinstance(steps, int | float) and steps < taken:
+            raise InputError(f"the run has already taken {taken} steps; steps= is the total, so make it larger")
+        changes = {"minutes": None} | dict(changes) if "steps" in changes else changes
+        config, problem = reopen(saved, changes, env, changes.get("trust") is True)
+        with _process(config):
+            with damage_named(path):
+                run = Run(config, problem, saved)
+            return run.train(folder, verbose and not ranks.index())
+
+
+def _open(path: PathLike | None, fresh: bool) -> contextlib.AbstractContextManager[RunFolder | None]:
+    return RunFolder(Path(path), fresh) if path is not None and not ranks.index() else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _process(config: TrainConfig) -> Iterator[None]:
+    """Sets the threads for the run only. Small networks gain nothing from a second one."""
+    ranks.join()
+    earlier = torch.get_num_threads()
+    automatic = earlier if config.net.width > 128 else 1
+    torch.set_num_threads(automatic if config.threads == "auto" else config.threads)
+    try:
+        with torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(earlier)

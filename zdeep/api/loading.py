@@ -1,0 +1,57 @@
+"""`load`: from a checkpoint to an agent."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from zdeep.api.agent import Agent
+from zdeep.api.model import Model, PathLike
+from zdeep.config.build import build_head
+from zdeep.config.environments import from_object, restore
+from zdeep.config.overrides import override
+from zdeep.config.schema import TrainConfig, validate
+from zdeep.core.errors import InputError
+from zdeep.nets.heads import SumHead
+from zdeep.protocol.problem import Problem
+from zdeep.record.folder import read_checkpoint
+
+
+def load(run: PathLike, env: Any = None, trust: bool = False) -> Agent:
+    """The agent of a run folder. Nothing in it is executed, unless `trust` lets it import a module that it names.
+
+    `env` is needed only where the run was trained on your own code.
+    """
+    with damage_named(run):
+        saved = read_checkpoint(Path(run))
+        return Agent(_model(saved, env, trust), saved["summary"])
+
+
+def _model(saved: dict[str, Any], env: Any, trust: bool) -> Model:
+    config, problem = reopen(saved, {}, env, trust)
+    parts = tuple((_model(part, None, False), part["summary"]) for part in saved["parts"])
+    heads = [part.head for part, _ in parts]
+    head = SumHead(heads, torch.zeros(len(heads)), problem) if heads else build_head(config, problem)
+    head.load_state_dict(saved["weights"])
+    return Model(head, problem, config, parts)
+
+
+def reopen(saved: dict[str, Any], changes: Mapping[str, Any], env: Any, trust: bool) -> tuple[TrainConfig, Problem]:
+    config = validate(TrainConfig, override(saved["config"], {**changes, "resume": None, "trust": False}))
+    if isinstance(env, str) or (env is not None and saved["env"]["name"] not in ("gym", "custom")):
+        raise InputError("the run holds its own environment, so leave env out")
+    if env is not None:
+        return config, from_object(env, saved["env"]["arguments"]["masked"])
+    with damage_named("the checkpoint"):
+        return config, restore(saved["env"], config.env, trust, needs_model=config.head != "state_action")
+
+
+@contextlib.contextmanager
+def damage_named(what: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, RuntimeError, TypeError, AssertionError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{what} is damaged, or does not fit this environment ({cause:.200})") from error

@@ -1,0 +1,166 @@
+"""One training run from beginning to end: the budget, checkpoints and the summary."""
+
+import contextlib
+import time
+import warnings
+from typing import Any
+
+import torch
+
+from zdeep.api.agent import Agent
+from zdeep.api.model import Model
+from zdeep.api.signals import Interrupted, StopRequests
+from zdeep.config.automatic import resolve
+from zdeep.config.build import build_head, build_learner, place
+from zdeep.config.schema import TrainConfig
+from zdeep.core.errors import DivergenceError, InputError, ZDeepError, ZDeepWarning
+from zdeep.grade.doubts import Training
+from zdeep.grade.examiner import Examiner
+from zdeep.grade.grade import UNGRADED, Grade
+from zdeep.learn import ranks
+from zdeep.protocol.problem import Problem
+from zdeep.record.console import folder_lines, grade_lines, show
+from zdeep.record.folder import FORMAT, RunFolder, strict
+from zdeep.record.monitor import Monitor
+
+UNANCHORED_AT = 0.2  # the share of the run after which it is worth saying that no episode has ended
+
+
+class Run:
+    """Making one checks all that can be checked, and writes nothing. `saved` is a checkpoint to carry on from."""
+
+    def __init__(self, config: TrainConfig, problem: Problem, saved: dict[str, Any] | None = None) -> None:
+        self.began = time.perf_counter()
+        self.config = config = resolve(config, problem)
+        head = build_head(config, problem)
+        place(head, config.device, config.net.precision)
+        self.model = Model(head, problem, config)
+        self.agent = Agent(self.model, {})
+        self.examiner = Examiner(head, config.grade, config.seed)
+        self.learner = build_learner(config, head)
+        self.earlier_seconds, self.trained_seconds = 0.0, 0.0
+        self.metrics: dict[str, float] = {}
+        self.stop = StopRequests()
+        if saved:
+            if "learner" not in saved:
+                raise InputError("this run was written by agent.save and holds no optimiser, so it cannot be resumed")
+            head.load_state_dict(saved["weights"])
+            self.learner.load_state_dict(saved["learner"])
+            self.earlier_seconds, self.trained_seconds = saved["summary"]["seconds"], saved["trained_seconds"]
+            self.metrics = {"train/residual_rms": saved["summary"]["residual"]}
+
+    @property
+    def progress(self) -> float:
+        if self.config.minutes:
+            return min(1.0, self.trained_seconds / (60 * self.config.minutes))
+        return min(1.0, self.learner.steps / int(self.config.steps))
+
+    def train(self, folder: RunFolder | None, verbose: bool) -> Agent:
+        """`folder` is open. Only rank 0 has one, and only rank 0 should be verbose."""
+        config = self.config.model_dump(mode="json")
+        path = folder and folder.path
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self.stop.listening())
+            stack.callback(self.learner.collector.episodes.close)
+            self._save(folder, "running")
+            if folder:
+                folder.write_config(config)
+            monitor = Monitor(self.examiner, folder, config, self.learner.steps, self.progress, verbose)
+            try:
+                with contextlib.closing(monitor):
+                    self._loop(folder, monitor)
+                    grade = self._conclude(folder, monitor)
+            except Exception as error:
+                self._fail(folder, error)
+                raise
+        for doubt in grade.doubts if not ranks.index() else ():
+            warnings.warn(doubt, ZDeepWarning, stacklevel=2)
+        if verbose:
+            lines = grade_lines(grade) + (folder_lines(path) if path else [])
+            show(lines + ([("stopped", f"carry on with resume={path}")] if path and self.progress < 1 else []))
+        if self.progress < 1:
+            raise Interrupted(self.stop.signal)
+        return self.agent
+
+    def _loop(self, folder: RunFolder | None, monitor: Monitor) -> None:
+        learner, config, warned = self.learner, self.config, False
+        while self.progress < 1 and not self.stop.agreed():
+            began, before, counts = time.perf_counter(), learner.steps, learner.collector.counts
+            updates = config.learn.updates if config.minutes else min(config.learn.updates, int(config.steps) - before)
+            self.metrics = learner.round(self.progress, updates)
+            seconds = time.perf_counter() - began
+            speed = {
+                "speed/steps_per_second": updates / seconds,
+                "speed/env_steps_per_second": ranks.count() * int(config.learn.envs) * config.learn.unroll / seconds,
+            }
+            monitor.after_round(self.metrics | speed, learner.steps, self._after(seconds), self._seconds())
+            if config.minutes:  # the clock includes grading, and is the same on every rank
+                self.trained_seconds += float(ranks.average(torch.tensor(time.perf_counter() - began)))
+            if self.progress >= UNANCHORED_AT and not (counts["ended"] or warned) and config.gamma == 1:
+                warned = True
+                message = f"no episode has ended in {counts['env_steps']:,} steps, so nothing anchors log Z yet"
+                warnings.warn(f"{message}; explore more, or set gamma below 1 or a horizon", ZDeepWarning, stacklevel=2)
+            if before // config.checkpoint_every != learner.steps // config.checkpoint_every and self.progress < 1:
+                self._save(folder, "running")
+
+    def _after(self, seconds: float) -> float:
+        minutes = self.config.minutes
+        return min(1.0, self.progress + seconds / (60 * minutes)) if minutes else self.progress
+
+    def _conclude(self, folder: RunFolder | None, monitor: Monitor) -> Grade:
+        """Saves before grading, which can take a while."""
+        if self.progress < 1:
+            self._save(folder, "interrupted")
+            grade = self.examiner.glance()
+            self._save(folder, "interrupted", grade, monitor.peak_memory_mb)
+            return grade
+        self._save(folder, "running")
+        training = Training(
+            episodes_ended=self.learner.collector.counts["ended"],
+            met_dead_end=self.learner.dead_ends.met,
+            residual_mean=self.metrics.get("train/residual_mean", 0.0),
+            residual_rms=self.metrics["train/residual_rms"],
+        )
+        grade = self.examiner.grade(training)
+        monitor.finish(grade, self.learner.steps)
+        self._save(folder, "finished", grade, monitor.peak_memory_mb)
+        return grade
+
+    def _fail(self, folder: RunFolder | None, error: Exception) -> None:
+        """Says so in the summary, and leaves the checkpoint as it is."""
+        if folder:
+            error.add_note(f"the checkpoint of step {self.agent.summary['steps']} is kept in {folder.path}")
+            status = "diverged" if isinstance(error, DivergenceError) else "failed"
+            with contextlib.suppress(ZDeepError):
+                folder.write_summary(self.agent.summary | {"status": status, "error": str(error)})
+
+    def _save(
+        self, folder: RunFolder | None, status: str, grade: Grade | None = None, peak_memory_mb: float | None = None
+    ) -> None:
+        """Every rank must call this."""
+        config, head, counts = self.config, self.learner.head, ranks.gather(self.learner.collector.counts)
+        summary = {
+            "format": FORMAT,
+            "status": status,
+            "env": config.env["name"],
+            "states": self.model.problem.n_states,
+            "steps": self.learner.steps,
+            "env_steps": sum(own["env_steps"] for own in counts),
+            "episodes": sum(own["episodes"] for own in counts),
+            "seconds": self._seconds(),
+            "parameters": sum(p.numel() for p in head.parameters()),
+            "beta": config.beta,
+            "mu": config.mu,
+            "residual": self.metrics.get("train/residual_rms"),
+            "peak_memory_mb": peak_memory_mb,
+        }
+        summary = strict(summary | (grade.summary() if grade else UNGRADED))
+        if folder or ranks.count() > 1:
+            training = {"learner": self.learner.state_dict(), "trained_seconds": self.trained_seconds}
+            if folder:
+                folder.write_checkpoint(self.model.contents(summary) | training)
+                folder.write_summary(summary)
+        self.agent.summary = summary
+
+    def _seconds(self) -> float:
+        return self.earlier_seconds + time.perf_counter() - self.began

@@ -1,0 +1,46 @@
+"""Stopping a run at a signal's request, on every rank in the same round."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from zdeep.learn import ranks
+
+
+class Interrupted(KeyboardInterrupt):
+    """The run was saved and stopped at a signal's request."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(signal.Signals(number).name)
+        self.number = number
+
+
+class StopRequests:
+    def __init__(self) -> None:
+        self.signal = 0
+
+    def agreed(self) -> bool:
+        """Whether any rank was asked to stop. Every rank must call this."""
+        self.signal = max(ranks.gather(self.signal))
+        return self.signal > 0
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """The first Ctrl-C or SIGTERM ends the run after its round; a second acts as it would have."""
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        earlier = {number: signal.getsignal(number) for number in numbers}
+
+        def request_stop(number: int, _: Any) -> None:
+            self.signal = number
+            if ranks.count() == 1:  # torchrun repeats to its workers a signal that they got already
+                signal.signal(number, earlier[signal.Signals(number)])
+
+        for number in numbers:
+            signal.signal(number, request_stop)
+        try:
+            yield
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, handler)

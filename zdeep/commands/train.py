@@ -1,0 +1,53 @@
+"""What `zdeep.train` does with its config: begin a run, or resume one."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from zdeep.api.fitting import resume, start
+from zdeep.commands import cli
+from zdeep.config.build import build_problem
+from zdeep.config.overrides import plain
+from zdeep.config.schema import TrainConfig, validate
+from zdeep.core.errors import ZDeepError
+from zdeep.learn import ranks
+from zdeep.record.folder import FORMAT, SUMMARY, write_json
+
+
+def train_and_record(given: DictConfig, folder: Path) -> None:
+    values = plain(given)
+    if values.get("resume") is not None:
+        resume(_typed(given), None, verbose=True)
+    elif cli.in_sweep():
+        _job_of_sweep(values, folder)
+    else:
+        _start(values, folder)
+    ranks.leave()
+
+
+def _start(values: dict[str, Any], folder: Path) -> None:
+    config = validate(TrainConfig, values)
+    start(config, build_problem(config), folder, verbose=True)
+
+
+def _typed(given: DictConfig) -> dict[str, Any]:
+    """What the command line set, without the defaults."""
+    typed = {key: OmegaConf.select(given, key) for key in cli.typed_keys()}
+    if "env" in typed:
+        typed["env"] = {"name": given.env.name}
+    return plain(OmegaConf.create(typed))
+
+
+def _job_of_sweep(values: dict[str, Any], folder: Path) -> None:
+    """Jobs share the machine. If one fails the others carry on, and the report must list it."""
+    try:
+        _start(values | {"threads": 1} if values["threads"] == "auto" else values, folder)
+    except ZDeepError as error:
+        print(f"error in {folder}: {cli.describe(error)}", file=sys.stderr)
+        if not (folder / SUMMARY).exists():
+            with contextlib.suppress(ZDeepError):
+                write_json(folder / SUMMARY, {"format": FORMAT, "status": "failed", "error": str(error)})
+        raise

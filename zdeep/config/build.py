@@ -1,0 +1,69 @@
+"""A resolved config as objects: the problem, the head and the learner."""
+
+import torch
+
+from zdeep.config.algorithm import choose_algorithm
+from zdeep.config.environments import from_name
+from zdeep.config.schema import ProblemConfig, TrainConfig
+from zdeep.core.ensemble import Ensemble
+from zdeep.core.errors import InputError
+from zdeep.learn import ranks
+from zdeep.learn.loop import Learner
+from zdeep.nets.belief_heads import MixtureHead
+from zdeep.nets.heads import Head, StateActionHead, StateHead, TrainedHead
+from zdeep.nets.trunk import Trunk, has_fast_bfloat16
+from zdeep.protocol.beliefs import Beliefs
+from zdeep.protocol.problem import Problem
+from zdeep.protocol.wrappers import Horizon, Prior
+
+# At point beliefs, where the product family is trained, the belief-state loss is the state head's.
+HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
+
+
+def build_problem(config: ProblemConfig) -> Problem:
+    arguments = dict(config.env)
+    return from_name(arguments.pop("name", None), arguments)
+
+
+def with_prior(problem: Problem, config: ProblemConfig) -> Problem:
+    if config.prior is None:
+        return problem
+    return Prior(problem, [1.0] * problem.n_actions if config.prior == "uniform" else config.prior)
+
+
+def build_head(config: TrainConfig, problem: Problem) -> TrainedHead:
+    """The network, around the problem as the horizon, prior and beliefs change it."""
+    assert config.mu != "auto"
+    ensemble = Ensemble(config.beta, config.mu, config.gamma, config.horizon, config.backup)
+    problem = with_prior(problem.for_training(ensemble, uses_model=config.head != "state_action"), config)
+    if config.horizon:
+        problem = Horizon(problem, config.horizon)
+    width, dtype = sum(leaf.width for leaf in problem.leaves), torch.long if problem.discrete else torch.float32
+    example = problem.complete(torch.zeros(1, width, dtype=dtype), action_mask=torch.ones(1, problem.n_actions))
+    shared = (ensemble, config.beta_range, config.net, example)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(config.seed)
+        if config.belief.family == "mixture":
+            return MixtureHead(Beliefs(problem, config.belief.support), *shared, config.belief.components)
+        return HEADS[config.head](problem, *shared)
+
+
+def build_learner(config: TrainConfig, head: TrainedHead) -> Learner:
+    algorithm = choose_algorithm(config, head.problem)
+    return Learner(head, algorithm, config.learn, config.explore, config.optim, config.seed)
+
+
+def place(head: Head, name: str, precision: str) -> None:
+    """Move the trunk to the device `name`, and settle its precision there."""
+    trunks = [module for module in head.modules() if isinstance(module, Trunk)]
+    if name == "auto":
+        name = f"cuda:{ranks.index() % torch.cuda.device_count()}" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
+        for trunk in trunks:
+            trunk.to(device)
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"device={name} cannot be used ({str(error).splitlines()[0]:.100}); try device=cpu") from None
+    for trunk in trunks:
+        trunk.halved = precision == "bfloat16" or (precision == "auto" and has_fast_bfloat16(device))

@@ -1,0 +1,116 @@
+"""Environments as problems: by name, from what users pass, and to and from a checkpoint."""
+
+import pkgutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+
+from zdeep.core.errors import InputError
+from zdeep.core.mdp import TabularMDP
+from zdeep.core.schema import checked
+from zdeep.envs.catalogue import BUILT_IN
+from zdeep.formats.graph import read_graph
+from zdeep.formats.table import read_table
+from zdeep.gym.make import from_factory, from_id, from_instance, saved_gym
+from zdeep.gym.played import GymEnv, GymTable
+from zdeep.gym.view import View
+from zdeep.protocol.check import check_env
+from zdeep.protocol.env import Env
+from zdeep.protocol.problem import Problem, as_problem
+from zdeep.protocol.table import Starts, Table, saved_table
+
+Label = str | int
+NAMES = {kind: name for name, kind in BUILT_IN.items()} | {Table: "table", GymEnv: "gym", GymTable: "gym"}
+SHAPES_OUTPUTS = ("features", "action_order", "legal", "baseline", "log_prior")
+
+
+@checked
+def table_file(file: Path, start: Label | None = None, starts: Starts = "anywhere") -> Table:
+    return Table(read_table(file, start=None if start is None else str(start)), starts)
+
+
+@checked
+def graph_file(
+    file: Path,
+    goal: Label | list[Label],
+    start: Label | None = None,
+    directed: bool | None = None,
+    starts: Starts = "anywhere",
+) -> Table:
+    goals = [str(label) for label in (goal if isinstance(goal, list) else [goal])]
+    return Table(read_graph(file, goals, start=None if start is None else str(start), directed=directed), starts)
+
+
+@checked
+def import_env(id: str, kwargs: dict[str, Any] | None = None) -> Problem:
+    """A user's own `Env`, named as module:Class."""
+    try:
+        env = pkgutil.resolve_name(id)(**kwargs or {})
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"cannot make env.id={id}, which should read module:Class: {error}") from None
+    check_env(env)
+    return as_problem(env)
+
+
+def from_name(name: str, arguments: dict[str, Any]) -> Problem:
+    factories: dict[str, Callable[..., Problem]] = {"table": table_file, "graph": graph_file, "gym": from_id}
+    factories |= {"custom": import_env, **BUILT_IN}
+    if name not in factories:
+        raise InputError(f"env.name={name!r} is none of {', '.join(sorted(factories))}")
+    return factories[name](**{key: value for key, value in arguments.items() if value is not None})
+
+
+def from_object(env: Any, action_mask: bool = True, starts: Starts = "anywhere") -> Problem:
+    if isinstance(env, TabularMDP):
+        return Table(env, starts)
+    if isinstance(env, gymnasium.Env):
+        bare = env is env.unwrapped or (env.spec is not None and not env.spec.additional_wrappers)
+        if isinstance(env.unwrapped, View) and bare:
+            return as_problem(env.unwrapped.native)
+        return from_instance(env, action_mask)
+    if isinstance(env, Env):
+        if type(env) not in NAMES:
+            check_env(env)
+        return as_problem(env)
+    if callable(env) and isinstance(first := env(), gymnasium.Env):
+        first.close()
+        return from_factory(lambda **_: env(), None, action_mask)
+    raise InputError(
+        f"cannot train on {env!r}: give a preset's name, a Gymnasium id or (single) environment, "
+        "an instance of zdeep.Env, or a TabularMDP"
+    )
+
+
+def name_of(problem: Problem) -> str:
+    return NAMES.get(type(problem), "custom")
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """Plain data from which `restore` makes the environment, or as much of a user's as a network needs."""
+    if name_of(problem) != "custom":
+        return {"name": name_of(problem), "arguments": problem.arguments()}
+    shaped = any(problem.defines(method) for method in SHAPES_OUTPUTS)
+    return {
+        "name": "custom",
+        "arguments": GymEnv(problem.leaves, int(problem.n_actions)).arguments(),
+        "needs_code": shaped,
+    }
+
+
+def restore(saved: dict[str, Any], configured: dict[str, Any], trust: bool, needs_model: bool) -> Problem:
+    """Only `trust` lets a saved run name code to import."""
+    name, arguments = saved["name"], saved["arguments"]
+    if name == "custom" and trust and configured.get("id"):
+        return import_env(configured["id"], configured.get("kwargs"))
+    if name == "custom" and (saved["needs_code"] or needs_model):
+        raise InputError(
+            "the run was trained on its author's own zdeep.Env, whose code a run does not hold: "
+            "use zdeep.load(run, env=...), or add trust=true if it was trained with env=custom"
+        )
+    if name in ("gym", "custom"):
+        return saved_gym(trust=trust, **arguments)
+    if "file" in arguments:
+        raise InputError("the checkpoint names a file to read, which zdeep never writes into one")
+    return saved_table(**arguments) if name == "table" else BUILT_IN[name](**arguments)

@@ -1,0 +1,46 @@
+"""From a preset and the changes that Python callers give, to the values of a config."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import DictConfig, OmegaConf
+
+from zdeep.core.errors import InputError
+
+GROUPS = ("net", "optim")
+CONF = "zdeep.conf"
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    return {str(key): value for key, value in OmegaConf.to_container(config, resolve=True).items()}  # type: ignore[union-attr]
+
+
+def defaults(preset: str, groups: Mapping[str, str]) -> dict[str, Any]:
+    """What `env=preset` composes to. A Hydra application that calls this keeps its own Hydra."""
+    theirs = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_module(CONF, version_base="1.3"):
+            return plain(compose("train", [f"{group}={name}" for group, name in {"env": preset, **groups}.items()]))
+    except OSError:
+        raise InputError(f"no such config among {dict(groups)}") from None
+    finally:
+        GlobalHydra.instance().hydra = theirs
+
+
+def override(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply changes whose keys may be dotted, and whose values may be dicts of further changes."""
+    result = dict(values)
+    for key, value in changes.items():
+        group, _, rest = key.partition(".")
+        if rest or (isinstance(value, Mapping) and isinstance(result.get(group), dict)):
+            inner = result.get(group) or {}
+            if not isinstance(inner, dict):
+                raise InputError(f"{key}: no such setting")
+            result[group] = override(inner, {rest: value} if rest else value)
+        else:
+            result[key] = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    return result

@@ -1,0 +1,36 @@
+"""The built-in problems by name. A new one is listed here, and gets a file of defaults in conf/env."""
+
+from typing import Any
+
+from zdeep.core.errors import InputError
+from zdeep.envs.hanoi import Hanoi
+from zdeep.envs.hypergrid import Hypergrid
+from zdeep.envs.ising import Ising
+from zdeep.envs.lattice import Lattice
+from zdeep.envs.maze import Maze
+from zdeep.envs.puzzle import Puzzle
+from zdeep.envs.tree import Tree
+from zdeep.gym.view import View
+from zdeep.protocol.env import Env
+from zdeep.protocol.problem import Problem
+
+BUILT_IN: dict[str, type[Problem]] = {
+    "maze": Maze,
+    "tree": Tree,
+    "lattice": Lattice,
+    "hypergrid": Hypergrid,
+    "ising": Ising,
+    "puzzle": Puzzle,
+    "hanoi": Hanoi,
+}
+
+
+class GymView(View):
+    """A `zdeep.Env`, or a built-in problem given by its name and arguments, as a Gymnasium environment."""
+
+    def __init__(self, env: Env | str, render_mode: str | None = None, **arguments: Any) -> None:
+        if isinstance(env, str):
+            if env not in BUILT_IN:  # a saved run can choose these arguments, so none may name code
+                raise InputError(f"env={env!r} is none of {', '.join(BUILT_IN)}")
+            env = BUILT_IN[env](**{key: value for key, value in arguments.items() if value is not None})
+        super().__init__(env, render_mode)

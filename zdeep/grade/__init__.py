@@ -1,0 +1,1 @@
+"""How wrong a network is. Nothing here may reach training."""

@@ -1,0 +1,37 @@
+"""What a run does, as one named choice for each part. `zdeep.config.algorithm` makes the choices."""
+
+from dataclasses import dataclass
+
+from zdeep.learn.losses import Loss
+from zdeep.learn.means import Mean
+from zdeep.learn.residuals import Residual
+from zdeep.learn.schedules import Schedule
+from zdeep.learn.sweeps import Sweeps, Swept
+from zdeep.learn.traces import Trace
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The learning rule of one head under one backup."""
+
+    residual: Residual
+    trace: Trace
+    swept: Swept
+    mean: Mean
+    loss: Loss
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    rule: Rule
+    decay: float  # lambda of the trace
+    sweeps: Sweeps | None  # replace the trace while they last
+    step_size: Schedule
+    merge_states: bool  # the visits to a state become one row of the regression
+    count_visits: (
+        bool  # rows are weighted by their visits, since how often a random step is retried depends on its luck
+    )
+    pin_traps: bool
+    episode_limit: int
+    whole_episodes: bool  # training episodes begin where the task does
+    scouts: float  # their share of the episodes

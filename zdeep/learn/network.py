@@ -1,0 +1,19 @@
+"""The head as training queries it."""
+
+from torch import Tensor
+
+from zdeep.nets.heads import TrainedHead
+
+
+class Network:
+    """Evaluates equal states once, from the time that training has seen them repeat within a round."""
+
+    def __init__(self, head: TrainedHead) -> None:
+        self.head, self.problem, self.ensemble = head, head.problem, head.ensemble
+        self.repeats = False
+
+    def log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        return self.head.log_z(state, beta, merge=self.repeats)
+
+    def log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
+        return self.head.log_z_sa(state, beta, merge=self.repeats)

@@ -1,0 +1,161 @@
+"""An environment as zdeep works with it: an `Env`, and what listing, training and saving need beyond that."""
+
+import math
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from zdeep.core.ensemble import Ensemble
+from zdeep.core.mdp import TabularMDP
+from zdeep.protocol.env import Env
+from zdeep.protocol.episodes import Episodes
+from zdeep.protocol.spaces import Leaf, flatten, leaves_of
+
+START_SAMPLES = 4096
+Class = TypeVar("Class", bound=type)
+
+
+class Problem(Env):
+    """zdeep's own environments derive from this. A user's `Env` is put inside an `Adapter`, and sees none of it."""
+
+    first_action = 0  # what the outside world calls action 0
+    may_trap = True  # there may be loops with no way out
+    truncates = False  # it stops episodes at `max_steps` by itself
+    parallel = 4096  # how many episodes may run at once
+    plane: Tensor | None = None  # [A, 2] moves, where a state begins with a cell of a grid that can be drawn
+
+    @property
+    def observed_leaves(self) -> list[Leaf]:
+        """The observations that users give."""
+        return self.leaves
+
+    @property
+    def needs_mask(self) -> bool:
+        """Whether the legal actions cannot be told from the observation."""
+        return False
+
+    @property
+    def has_model(self) -> bool:
+        return self.deterministic or self.defines("outcomes")
+
+    @cached_property
+    def leaves(self) -> list[Leaf]:
+        return leaves_of(self.observation_space)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the same state is likely to be met twice."""
+        return all(leaf.kind == "discrete" for leaf in self.leaves)
+
+    def start_distribution(self) -> tuple[Tensor, Tensor]:
+        """The start states and their probabilities: exact for a table, else the shares of a sample."""
+        states, counts = self.start(START_SAMPLES, torch.Generator().manual_seed(0)).unique(dim=0, return_counts=True)
+        return states, counts.double() / START_SAMPLES
+
+    def offered(self, state: Tensor) -> Tensor:
+        """The legal actions before `for_training` took any away."""
+        return self.legal(state)
+
+    def defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Env, method)
+
+    def raw_features(self) -> list[Leaf]:
+        """The leading features that are raw measurements, for the network to scale."""
+        return [] if self.defines("features") else [leaf for leaf in self.leaves if leaf.kind != "discrete"]
+
+    def observe(self, obs: Any) -> tuple[Tensor, bool]:
+        """A user's observations as states, and whether there was just one."""
+        rows, single = flatten(self.observed_leaves, obs)
+        return torch.from_numpy(rows), single
+
+    def complete(self, state: Tensor, time: int | Tensor = 0, action_mask: Tensor | None = None) -> Tensor:
+        """Add to flattened observations what a state holds beyond them."""
+        return state
+
+    def refuse_invalid(self, state: Tensor) -> None:
+        """Raise `InputError` for observations that lie in the space but are no states of the problem."""
+
+    def keys(self, state: Tensor) -> Tensor:
+        """One int64 a state [..., D]: its exact index in a discrete space that has few enough, else a hash."""
+        if state.dtype != torch.long:
+            bits = (state.float() + 0.0).view(torch.int32).long()
+            return ((bits ^ (bits >> 15)) * _hash_weights(state.shape[-1])).sum(-1)
+        return (state * (_hash_weights(state.shape[-1]) if self._strides is None else self._strides)).sum(-1)
+
+    def for_training(self, ensemble: Ensemble, uses_model: bool) -> "Problem":
+        """The problem that a head is built around, once the ensemble is settled. It has the same log Z."""
+        return self
+
+    def tabular(self) -> TabularMDP | None:
+        """The table behind an environment that is one."""
+        return None
+
+    def episodes(self, n: int, generator: Generator, training: bool) -> Episodes:
+        return Episodes(self, generator, training)
+
+    def arguments(self) -> dict[str, Any]:
+        """Plain data and tensors from which a built-in environment is made again, without its files."""
+        return {}
+
+    @cached_property
+    def _strides(self) -> Tensor | None:
+        sizes = [size for leaf in self.leaves for size in leaf.sizes]
+        if not self.discrete or math.prod(sizes) >= 2**63:
+            return None
+        return torch.tensor([math.prod(sizes[i + 1 :]) for i in range(len(sizes))])
+
+
+@cache
+def _hash_weights(width: int) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(0).integers(-(2**63), 2**63, width) | 1)
+
+
+def members(interface: type) -> set[str]:
+    """The public names of a class, with those that it only annotates."""
+    names = {name for kind in interface.__mro__ for name in (*vars(kind), *vars(kind).get("__annotations__", ()))}
+    return {name for name in names if not name.startswith("_")}
+
+
+class _Forwarded:
+    """Reads a member from `inner`. It has no setter, so an instance's own attribute comes first."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, outer: Any, owner: type) -> Any:
+        return self if outer is None else getattr(outer.inner, self.name)
+
+
+def forwards(interface: type) -> Callable[[Class], Class]:
+    """Make a class leave to its `inner` every member of `interface` that it does not define itself."""
+
+    def decorate(outer: Class) -> Class:
+        for name in members(interface) - set(vars(outer)):
+            setattr(outer, name, _Forwarded(name))
+        return outer
+
+    return decorate
+
+
+@forwards(Env)
+class Adapter(Problem):
+    """A user's own environment."""
+
+    def __init__(self, inner: Env) -> None:
+        self.inner = inner
+
+    def defines(self, method: str) -> bool:
+        return getattr(type(self.inner), method) is not getattr(Env, method)
+
+
+def as_problem(env: Env) -> Problem:
+    return env if isinstance(env, Problem) else Adapter(env)
+
+
+def as_given(problem: Problem) -> Env:
+    """The inverse of `as_problem`."""
+    return problem.inner if isinstance(problem, Adapter) else problem

@@ -1,0 +1,56 @@
+"""Which figures a run gets, and from what."""
+
+from functools import cached_property
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from zdeep.core.segments import segment_softmax
+from zdeep.grade.curves import Curves, exact_curves, learned_curves
+from zdeep.grade.examiner import Examiner
+from zdeep.grade.grade import Grade
+from zdeep.grade.oracle import TabularOracle
+from zdeep.infer.sample import play, sample
+from zdeep.record import figures
+
+CURVE_POINTS, DRAWN_PATHS = 21, 6
+
+
+class Pictures:
+    def __init__(self, examiner: Examiner) -> None:
+        self.examiner, self.head = examiner, examiner.head
+
+    def of(self, grade: Grade) -> dict[str, Figure]:
+        drawn = {"log_z": self._state_by_state(grade) or self._log_weights(grade)}
+        if self.head.beta_range:
+            curves = {"learned": learned_curves(self.head, *self.examiner.starts, self._betas)}
+            drawn["beta_curves"] = figures.curves_figure(self._betas, self._exact_curves | curves)
+        return drawn
+
+    def _state_by_state(self, grade: Grade) -> Figure | None:
+        oracle, compared = self.examiner.oracle, grade.comparison
+        if compared is None:
+            return None
+        if not isinstance(oracle, TabularOracle) or compared.choice_log_z is None or self.head.problem.plane is None:
+            return figures.scatter_figure(compared.exact, compared.learned)
+        policy = segment_softmax(compared.choice_log_z, oracle.listing.mdp.state_ptr)[1]
+        paths = sample(self.head, DRAWN_PATHS, self.examiner.beta, self.examiner.stream())
+        plane = figures.lay_flat(oracle.listing, oracle.graded, policy, [path.observations for path in paths])
+        return figures.plane_figure(plane, compared.exact, compared.learned)
+
+    def _log_weights(self, grade: Grade) -> Figure:
+        episodes = 256 if self.head.problem.has_model else 16
+        totals = play(self.head, episodes, self.examiner.beta, self.examiner.stream())
+        marks = {"learned log Z": grade.log_z, "exact log Z": grade.oracle.log_z if grade.oracle else None}
+        label = "log weight of an episode (a right log Z is its mean, and without chance its only value)"
+        return figures.histogram_figure((totals.log_weight + totals.tail).numpy(), label, "episodes", marks)
+
+    @property
+    def _betas(self) -> np.ndarray:
+        assert self.head.beta_range
+        return np.linspace(*self.head.beta_range, CURVE_POINTS)
+
+    @cached_property
+    def _exact_curves(self) -> dict[str, Curves]:
+        curves = exact_curves(self.examiner.oracle, self.head.problem, self.head.ensemble, self._betas)
+        return {"exact": curves} if curves else {}
