@@ -10,6 +10,7 @@ MARK = "<!-- benchmarks/page.py writes all that follows -->\n"
 TITLES = {
     "maze": "Mazes",
     "worlds": "Random worlds and beliefs",
+    "calibration": "The verdict",
     "control": "Classic control",
     "large": "Beyond tables",
     "hypergrid": "Hypergrid",

@@ -48,3 +48,4 @@ grade:
   max_states: 1000000
   samples: 2048
   episodes: 100
+  tolerance: 0.5

@@ -10,7 +10,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 import zdeep
 from zdeep.gym.make import from_id, from_instance
-from zdeep.gym.played import GymTable
+from zdeep.gym.tabled import GymTable
 from zdeep.record.folder import read_checkpoint
 
 QUICK = {"steps": 300, "gamma": 1.0, "mu": 0.0, "beta": 2.0, "learn.replayed": 512}

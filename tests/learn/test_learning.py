@@ -23,7 +23,7 @@ SMALL = {"steps": 600, "learn.replayed": 3000, "net": "tiny"}
 
 def learner_for(problem, keys):
     config = resolve(validate(TrainConfig, override(defaults("maze", {}), keys)), problem)
-    return build_learner(config, build_head(config, problem))
+    return build_learner(config, build_head(config, problem), problem)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from zdeep.api.model import Model, PathLike
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.grade.curves import derivatives
 from zdeep.grade.estimate import Estimate, estimate
-from zdeep.infer.guide import at
+from zdeep.infer.guide import Merging, at
 from zdeep.infer.sample import Trajectory
 from zdeep.infer.search import search
 from zdeep.nets.export import export
@@ -89,10 +89,10 @@ class Agent:
         return self._model.sample(_count("n", n), self._model.beta(beta), self._stream(seed))
 
     def estimate(self, n: int = 4096, beta: float | None = None, seed: int | None = None) -> Estimate:
-        """log Z at the start, by importance sampling from n episodes. Warns if it is not to be trusted."""
-        found = estimate(self._head, _count("n", n), self._model.beta(beta), self._stream(seed))
-        if found.doubt:
-            warnings.warn(found.doubt, ZDeepWarning, stacklevel=2)
+        """log Z at the start, from beams that hold n states in all, and n episodes. Warns of any doubt."""
+        found = estimate(Merging(self._head), _count("n", n), self._model.beta(beta), self._stream(seed))
+        for doubt in found.doubts + found.policy_doubts:
+            warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         return found
 
     def search(self, obs: Any, width: int = 1024, beta: float | None = None) -> list[int] | None:

@@ -1,5 +1,6 @@
 """Agents for separate goals, combined into one for the mixed goal (Todorov, 2009, Eq. 20)."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 
 from zdeep.api.agent import Agent, model_of
 from zdeep.api.model import Model
-from zdeep.core.errors import InputError
+from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.envs.maze import Maze
 from zdeep.grade.examiner import Examiner
 from zdeep.nets.heads import SumHead
@@ -33,6 +34,8 @@ def compose(agents: Sequence[Agent], weights: Sequence[float]) -> Agent:
     maze = Maze(**arguments)
     head = SumHead([model.head for model in models], torch.from_numpy(log_w).float(), maze)
     grade = Examiner(head, config.grade, config.seed).grade()
+    for doubt in grade.warnings:
+        warnings.warn(doubt, ZDeepWarning, stacklevel=2)
     summary = {"format": FORMAT, "status": "composed", "env": "maze", "beta": ensemble.beta, "mu": ensemble.mu}
     parts = tuple((model, agent.summary) for model, agent in zip(models, agents, strict=True))
     return Agent(Model(head, maze, config, parts), strict(summary | grade.summary()))

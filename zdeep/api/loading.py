@@ -10,7 +10,7 @@ import torch
 from zdeep.api.agent import Agent
 from zdeep.api.model import Model, PathLike
 from zdeep.config.build import build_head
-from zdeep.config.environments import from_object, restore
+from zdeep.config.environments import given_again, restore
 from zdeep.config.overrides import override
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError
@@ -43,7 +43,7 @@ def reopen(saved: dict[str, Any], changes: Mapping[str, Any], env: Any, trust: b
     if isinstance(env, str) or (env is not None and saved["env"]["name"] not in ("gym", "custom")):
         raise InputError("the run holds its own environment, so leave env out")
     if env is not None:
-        return config, from_object(env, saved["env"]["arguments"]["masked"])
+        return config, given_again(env, saved["env"])
     with damage_named("the checkpoint"):
         return config, restore(saved["env"], config.env, trust, needs_model=config.head != "state_action")
 

@@ -19,7 +19,7 @@ from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import UNGRADED, Grade
 from zdeep.learn import ranks
 from zdeep.protocol.problem import Problem
-from zdeep.record.console import folder_lines, grade_lines, show
+from zdeep.record.console import folder_lines, grade_lines, show, verdict_line
 from zdeep.record.folder import FORMAT, RunFolder, strict
 from zdeep.record.monitor import Monitor
 
@@ -37,7 +37,7 @@ class Run:
         self.model = Model(head, problem, config)
         self.agent = Agent(self.model, {})
         self.examiner = Examiner(head, config.grade, config.seed)
-        self.learner = build_learner(config, head)
+        self.learner = build_learner(config, head, problem)
         self.earlier_seconds, self.trained_seconds = 0.0, 0.0
         self.metrics: dict[str, float] = {}
         self.stop = StopRequests()
@@ -73,11 +73,12 @@ class Run:
             except Exception as error:
                 self._fail(folder, error)
                 raise
-        for doubt in grade.doubts if not ranks.index() else ():
+        for doubt in grade.warnings if not ranks.index() else ():
             warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         if verbose:
             lines = grade_lines(grade) + (folder_lines(path) if path else [])
-            show(lines + ([("stopped", f"carry on with resume={path}")] if path and self.progress < 1 else []))
+            lines += [("stopped", f"carry on with resume={path}")] if path and self.progress < 1 else []
+            show([*lines, verdict_line(grade)])
         if self.progress < 1:
             raise Interrupted(self.stop.signal)
         return self.agent
@@ -120,6 +121,7 @@ class Run:
             met_dead_end=self.learner.dead_ends.met,
             residual_mean=self.metrics.get("train/residual_mean", 0.0),
             residual_rms=self.metrics["train/residual_rms"],
+            seconds=time.perf_counter() - self.began,
         )
         grade = self.examiner.grade(training)
         monitor.finish(grade, self.learner.steps)

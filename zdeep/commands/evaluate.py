@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import torch
 from PIL import Image
-from scipy import stats
 from tqdm import tqdm
 
 from zdeep.api.agent import model_of
@@ -24,11 +23,11 @@ from zdeep.formats.delimited import content
 from zdeep.formats.sheet import unguard, write_csv
 from zdeep.formats.starts import read_starts
 from zdeep.formats.text import fault, read_lines
-from zdeep.grade.estimate import mean_and_stderr
+from zdeep.grade.earned import half_width, mean_and_stderr
 from zdeep.grade.examiner import Examiner
 from zdeep.infer.sample import film, play
 from zdeep.infer.search import replay, search
-from zdeep.record.console import grade_lines, show
+from zdeep.record.console import grade_lines, show, verdict_line
 from zdeep.record.folder import FORMAT, RunFolder, whole, write_json
 from zdeep.record.solution import label, row_name
 
@@ -39,6 +38,7 @@ class Findings(NamedTuple):
     numbers: dict[str, Any]  # for evaluation.json
     lines: list[tuple[str, str]]
     files: dict[str, Callable[[Path], None]]  # how to write each
+    last_lines: tuple[tuple[str, str], ...] = ()
 
 
 def evaluate_and_record(config: EvaluateConfig) -> None:
@@ -50,13 +50,13 @@ def evaluate_and_record(config: EvaluateConfig) -> None:
     out = config.out or next(path for n in itertools.count(1) if not (path := run / f"evaluation-{n}").exists())
     if (out / "evaluation.json").exists():
         raise InputError(f"{out} already holds an evaluation; choose another out=")
-    found, lines, files = (_plan if config.starts else _grade)(model, config)
+    found, lines, files, last_lines = (_plan if config.starts else _grade)(model, config)
     with RunFolder(out, fresh=False):
         for name, write in files.items():
             with whole(out / name) as partial:
                 write(partial)
         write_json(out / "evaluation.json", {"format": FORMAT, "beta": head.ensemble.beta} | found)
-    show([*lines, ("written", f"{out}: {', '.join(['evaluation.json', *files])}")])
+    show([*lines, ("written", f"{out}: {', '.join(['evaluation.json', *files])}"), *last_lines])
 
 
 def _grade(model: Model, config: EvaluateConfig) -> Findings:
@@ -64,12 +64,12 @@ def _grade(model: Model, config: EvaluateConfig) -> Findings:
     settings = model.config.grade.model_copy(update={"samples": config.samples, "episodes": config.episodes})
     grade = Examiner(head, settings, config.seed).grade()
     found, lines = grade.summary(), grade_lines(replace(grade, greedy_return=None))
-    for doubt in grade.doubts:
+    for doubt in grade.warnings:
         warnings.warn(doubt, ZDeepWarning, stacklevel=2)
     for name in ("greedy", "sampled"):
         totals = play(head, config.episodes, beta, generator, greedy=name == "greedy")
         mean, stderr = mean_and_stderr(totals.total_reward)
-        half, ended = float(stats.t.ppf(0.975, config.episodes - 1)) * stderr, int(totals.ended.sum())
+        half, ended = half_width(stderr, config.episodes), int(totals.ended.sum())
         found[name] = {
             "return": mean,
             "interval": [mean - half, mean + half],
@@ -86,7 +86,7 @@ def _grade(model: Model, config: EvaluateConfig) -> Findings:
         duration = max(30, min(250, 6000 // len(frames)))
         options = {"save_all": True, "append_images": frames[1:], "duration": duration, "loop": 0}
         files["episode.gif"] = lambda path: frames[0].save(path, "GIF", **options)
-    return Findings(found, lines, files)
+    return Findings(found, lines, files, (verdict_line(grade),))
 
 
 def _sample_rows(model: Model, n: int, generator: torch.Generator) -> Iterator[list[Any]]:

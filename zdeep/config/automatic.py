@@ -21,8 +21,9 @@ def resolve(config: TrainConfig, problem: Problem) -> TrainConfig:
             f"head={config.head} needs a model of the transitions, and this environment has none; "
             "use head=state_action, which learns from samples"
         )
-    size = min((problem.n_states or UNKNOWN_SIZE) * (config.horizon or 1), LARGEST_SIZE)
-    automatic = {"envs": _episodes_at_once(config, problem, size), "batch": min(1024, max(256, size // 8))}
+    seen = problem.as_played() if config.head == "state_action" else problem
+    size = min((seen.n_states or UNKNOWN_SIZE) * (config.horizon or 1), LARGEST_SIZE)
+    automatic = {"envs": _episodes_at_once(config, seen, size), "batch": min(1024, max(256, size // 8))}
     learn = {key: value for key, value in automatic.items() if getattr(config.learn, key) == "auto"}
     hundreds_of_steps = round(min(300, max(10, 3 * math.sqrt(size))))
     low, high = config.beta_range or (config.beta, config.beta)

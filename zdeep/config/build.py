@@ -35,9 +35,7 @@ def build_head(config: TrainConfig, problem: Problem) -> TrainedHead:
     """The network, around the problem as the horizon, prior and beliefs change it."""
     assert config.mu != "auto"
     ensemble = Ensemble(config.beta, config.mu, config.gamma, config.horizon, config.backup)
-    problem = with_prior(problem.for_training(ensemble, uses_model=config.head != "state_action"), config)
-    if config.horizon:
-        problem = Horizon(problem, config.horizon)
+    problem = _wrapped(problem.for_training(ensemble, uses_model=config.head != "state_action"), config)
     width, dtype = sum(leaf.width for leaf in problem.leaves), torch.long if problem.discrete else torch.float32
     example = problem.complete(torch.zeros(1, width, dtype=dtype), action_mask=torch.ones(1, problem.n_actions))
     shared = (ensemble, config.beta_range, config.net, example)
@@ -48,9 +46,17 @@ def build_head(config: TrainConfig, problem: Problem) -> TrainedHead:
         return HEADS[config.head](problem, *shared)
 
 
-def build_learner(config: TrainConfig, head: TrainedHead) -> Learner:
+def build_learner(config: TrainConfig, head: TrainedHead, problem: Problem) -> Learner:
+    """`problem` is the one that was given."""
+    if config.head == "state_action" and (played := problem.as_played()) is not problem:
+        head = head.over(_wrapped(played, config))
     algorithm = choose_algorithm(config, head.problem)
     return Learner(head, algorithm, config.learn, config.explore, config.optim, config.seed)
+
+
+def _wrapped(problem: Problem, config: ProblemConfig) -> Problem:
+    problem = with_prior(problem, config)
+    return Horizon(problem, config.horizon) if config.horizon else problem
 
 
 def place(head: Head, name: str, precision: str) -> None:

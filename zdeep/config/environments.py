@@ -14,12 +14,13 @@ from zdeep.envs.catalogue import BUILT_IN
 from zdeep.formats.graph import read_graph
 from zdeep.formats.table import read_table
 from zdeep.gym.make import from_factory, from_id, from_instance, saved_gym
-from zdeep.gym.played import GymEnv, GymTable
+from zdeep.gym.played import GymEnv
+from zdeep.gym.tabled import GymTable
 from zdeep.gym.view import View
 from zdeep.protocol.check import check_env
 from zdeep.protocol.env import Env
 from zdeep.protocol.problem import Problem, as_problem
-from zdeep.protocol.table import Starts, Table, saved_table
+from zdeep.protocol.table import Beginning, Table, saved_table
 
 Label = str | int
 NAMES = {kind: name for name, kind in BUILT_IN.items()} | {Table: "table", GymEnv: "gym", GymTable: "gym"}
@@ -27,7 +28,7 @@ SHAPES_OUTPUTS = ("features", "action_order", "legal", "baseline", "log_prior")
 
 
 @checked
-def table_file(file: Path, start: Label | None = None, starts: Starts = "anywhere") -> Table:
+def table_file(file: Path, start: Label | None = None, starts: Beginning = "anywhere") -> Table:
     return Table(read_table(file, start=None if start is None else str(start)), starts)
 
 
@@ -37,7 +38,7 @@ def graph_file(
     goal: Label | list[Label],
     start: Label | None = None,
     directed: bool | None = None,
-    starts: Starts = "anywhere",
+    starts: Beginning = "anywhere",
 ) -> Table:
     goals = [str(label) for label in (goal if isinstance(goal, list) else [goal])]
     return Table(read_graph(file, goals, start=None if start is None else str(start), directed=directed), starts)
@@ -62,7 +63,7 @@ def from_name(name: str, arguments: dict[str, Any]) -> Problem:
     return factories[name](**{key: value for key, value in arguments.items() if value is not None})
 
 
-def from_object(env: Any, action_mask: bool = True, starts: Starts = "anywhere") -> Problem:
+def from_object(env: Any, action_mask: bool = True, starts: Beginning = "anywhere") -> Problem:
     if isinstance(env, TabularMDP):
         return Table(env, starts)
     if isinstance(env, gymnasium.Env):
@@ -81,6 +82,14 @@ def from_object(env: Any, action_mask: bool = True, starts: Starts = "anywhere")
         f"cannot train on {env!r}: give a preset's name, a Gymnasium id or (single) environment, "
         "an instance of zdeep.Env, or a TabularMDP"
     )
+
+
+def given_again(env: Any, saved: dict[str, Any]) -> Problem:
+    """A user's environment, read as it was when the run that `saved` describes was trained."""
+    problem = from_object(env, saved["arguments"]["masked"])
+    if isinstance(problem, GymTable) and saved["arguments"].get("always_seen"):
+        return GymTable(problem.mdp, problem.outside, always_seen=True)
+    return problem
 
 
 def name_of(problem: Problem) -> str:

@@ -10,11 +10,12 @@ from zdeep import exact
 from zdeep.core.ensemble import Ensemble
 from zdeep.grade.oracle import Oracle, TabularOracle, closed_form
 from zdeep.infer.guide import Guide
-from zdeep.protocol.problem import Problem
+from zdeep.protocol.problem import Problem, Starts
 
 Curves = dict[str, np.ndarray]
 NAMES = ("log_z", "value", "variance")
 STEP = 1e-3
+MOST_STARTS = 1024
 
 
 def derivatives(guide: Guide, state: Tensor, beta: Tensor) -> list[Tensor]:
@@ -27,7 +28,9 @@ def derivatives(guide: Guide, state: Tensor, beta: Tensor) -> list[Tensor]:
     return [part.detach() for part in found]
 
 
-def learned_curves(guide: Guide, starts: Tensor, weights: Tensor, betas: np.ndarray) -> Curves:
+def learned_curves(guide: Guide, given: Starts, betas: np.ndarray) -> Curves:
+    weights, rows = given.prob.topk(min(len(given.prob), MOST_STARTS))
+    starts, weights = given.states[rows], weights / weights.sum()
     beta = torch.tensor(betas, dtype=torch.float32).repeat_interleave(len(starts))
     found = derivatives(guide, starts.repeat(len(betas), 1), beta)
     return {

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import torch
 
-from zdeep.nets.heads import Head
+from zdeep.nets.heads import Head, StateActionHead
 from zdeep.protocol.beliefs import Beliefs
+from zdeep.protocol.problem import Problem
 from zdeep.protocol.reach import reached_at_random
 
 NOTABLE_LOSS = 1e-4  # of a belief's weight
@@ -21,22 +22,42 @@ class Training:
     met_dead_end: bool
     residual_mean: float
     residual_rms: float
+    seconds: float
+
+    def risks_dead_ends(self, head: Head) -> bool:
+        return self.met_dead_end and not head.problem.deterministic and head.ensemble.backup == "variational"
+
+
+def lost_weight(problem: Problem) -> float:
+    """The most that a belief loses to the limit on its support, if that is worth a word."""
+    if not isinstance(problem, Beliefs):
+        return 0.0
+    beliefs = reached_at_random(problem, torch.Generator().manual_seed(0))
+    lost = max(float(problem.overflow(chunk).max()) for chunk in beliefs.split(256))
+    return lost if lost > NOTABLE_LOSS else 0.0
+
+
+def advice_for(head: Head, training: Training | None) -> str:
+    """What to try first, if the network is off."""
+    problem = head.problem
+    if training and not training.episodes_ended and head.ensemble.gamma == 1:
+        return "no episode ended, so explore more (explore.epsilon, explore.hold), or set a horizon"
+    if isinstance(head, StateActionHead) and problem.has_model and not problem.deterministic:
+        return "try head=state, which uses the model and has no sampling noise, or more steps"
+    return "try more steps, a larger net, or a lower beta"
 
 
 def doubts_about(head: Head, training: Training, known_finite: bool) -> Iterator[str]:
     problem, discounted = head.problem, head.ensemble.gamma < 1
     if discounted and not training.episodes_ended:
         yield "no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed"
-    if training.met_dead_end and not problem.deterministic and head.ensemble.backup == "variational":
+    if training.risks_dead_ends(head):
         yield (
             f"a dead end counted as log Z = {float(head.dead_end):.3g}, not -inf, so an action with a "
             "small risk of one may be overrated; end such episodes with a penalty, or make those actions illegal"
         )
-    if isinstance(problem, Beliefs):
-        beliefs = reached_at_random(problem, torch.Generator().manual_seed(0))
-        lost = max(float(problem.overflow(chunk).max()) for chunk in beliefs.split(256))
-        if lost > NOTABLE_LOSS:
-            yield f"beliefs lost up to {lost:.2g} of their weight to belief.support={problem.support}; raise it"
+    if lost := lost_weight(problem):
+        yield f"beliefs lost up to {lost:.2g} of their weight to belief.support; raise it"
     drift = training.residual_mean
     rising = drift > NOTABLE_DRIFT and drift > 0.1 * training.residual_rms
     if rising and not (discounted or problem.acyclic or known_finite):

@@ -1,22 +1,34 @@
-"""The grade without an oracle: what the policy's own episodes say that log Z is."""
+"""log Z at the start without an oracle: by beams, by a bracket, or from below, as the problem allows."""
 
 import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator
 
-from zdeep.core.errors import InputError
+from zdeep.grade.earned import Earned, earned_by_playing, earned_in_model
+from zdeep.grade.lookahead import Lookahead
+from zdeep.grade.paths import Residuals, Trajectories
+from zdeep.grade.starts import Panel, learned_at, starts_of
+from zdeep.grade.witness import ROUNDING, Witness, testify
 from zdeep.infer.guide import Guide
 from zdeep.infer.sample import play
 
-START_GROUPS = 64
-MIN_ESS, MIN_EFFECTIVE = 0.05, 30
+MIN_ESS = 0.05
+PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
+TIGHT = 0.2  # nats between the ends of a bracket, likewise
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`ess` is a fraction of the n episodes. Under random dynamics only `lower_bound` holds, and the rest is None."""
+    """The bounds are the ends of a 95% interval for log Z, or None where one cannot be given.
+
+    `log_z` and `stderr` are the beams', which need a Z that is a sum over trajectories. `ess` is a fraction of n
+    episodes of the plain policy, of which `cut_off` did not end.
+    """
 
     log_z: float | None
     stderr: float | None
@@ -24,62 +36,132 @@ class Estimate:
     ess: float | None
     n: int
     cut_off: int
+    upper_bound: float | None = None
+    earned: Earned | None = None
+    exact: bool = False  # the beams held every state, so no mode can be hidden from them
+    doubts: tuple[str, ...] = ()  # about the interval
 
     @property
-    def doubt(self) -> str | None:
-        """Why not to trust it, if there is a reason."""
-        if self.ess is not None and (self.ess < MIN_ESS or self.ess * self.n < MIN_EFFECTIVE):
-            return (
-                f"ESS is {self.ess:.2g} ({self.ess * self.n:.0f} of {self.n} episodes), too low to trust the estimate "
-                "or its standard error; train for longer, or draw more episodes"
-            )
-        if self.cut_off:
-            return (
-                f"{self.cut_off} of {self.n} episodes were cut off at the step limit, so the estimate leaves those out"
-            )
-        return None
+    def policy_doubts(self) -> tuple[str, ...]:
+        if self.ess is None or self.ess >= MIN_ESS:
+            return ()
+        return (f"the policy's ESS is {self.ess:.2g}, too low for its samples to stand for Z; train for longer",)
 
 
-@dataclass(frozen=True)
-class Earned:
-    log_z: float
-    stderr: float
+def estimate(guide: Guide, n: int, beta: float, generator: Generator, seconds: float = 0.0) -> Estimate:
+    """Plays n episodes, and runs beams that hold n states in all; wider ones too, as far as `seconds` allow."""
+    problem, ensemble, deadline = guide.problem, guide.ensemble, time.perf_counter() + seconds
+    if not problem.has_model:
+        return _from_below(earned_by_playing(guide, n, beta, generator), n)
+    starts = starts_of(guide, generator)
+    panel = Panel.of(starts, learned_at(guide, starts.states, beta), generator)
+    linear = ensemble.gamma == 1 and (problem.deterministic or ensemble.backup == "averaged")
+    return (_by_beams if linear else _by_bracket)(guide, panel, n, beta, generator, deadline)
 
 
-def mean_and_stderr(values: Tensor) -> tuple[float, float]:
-    return float(values.mean()), float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, deadline: float) -> Estimate:
+    """Two witnesses, with the network and without. The better one is believed, so a poor network does no harm."""
+
+    def call(guided: bool, room: int) -> Witness:
+        return testify(Trajectories(guide, beta, guided), panel, room, generator)
+
+    with_network, seconds = _timed(partial(call, True), n)
+    best, guided, doubts = with_network, True, []
+    if not with_network.exact:
+        without, its_seconds = _timed(partial(call, False), n)
+        if without.merit > with_network.merit:
+            best, guided, seconds = without, False, its_seconds
+        best = _widened(partial(call, guided), best, n, seconds, deadline)
+    if best.low > with_network.high + TIGHT:
+        gap = best.log_z - with_network.log_z
+        doubts.append(
+            f"other beams found {gap:.2g} nats more than the network's first ones, so the network misses a mode, and "
+            "they may miss another; explore more with explore.epsilon, or lower beta"
+        )
+    if not best.finished:
+        doubts.append(
+            "the beams were cut off with weight left, so Z may be larger, or infinite; lower mu, or raise max_steps"
+        )
+    elif best.log_z == -math.inf:
+        doubts.append("no beam reached an end, so they say nothing of log Z; train for longer, or raise grade.samples")
+    elif best.high == math.inf:
+        doubts.append("the beams differ too much to bound log Z from above; train for longer, or raise grade.samples")
+    ess, cut_off = _policy_ess(guide, panel, best, n, beta, generator)
+    low, upper = _finite(best.low), _finite(best.high)
+    return Estimate(best.log_z, best.stderr, low, ess, n, cut_off, upper, None, best.exact, tuple(doubts))
 
 
-def estimate(guide: Guide, n: int, beta: float, generator: Generator) -> Estimate:
-    """Importance sampling: mean(w) is unbiased for Z, and mean(log w) estimates a lower bound on log Z.
+def _by_bracket(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, deadline: float) -> Estimate:
+    """f + E[D] <= log Z <= f + log E[e^D], for any f (compare Brown, Smith & Sun, 2010)."""
+    gamma = guide.ensemble.gamma
+    earned = earned_in_model(Lookahead(guide, beta), panel.starts, n, generator)
 
-    Where the start is random the result is the mean of log Z over starts, so episodes are grouped by start.
-    """
+    def call(shift: float, room: int) -> Witness:
+        return testify(Residuals(guide, beta, shift), panel, room, generator)
+
+    upper, seconds = _timed(partial(call, 0.0), n)
+    shift, level_error = 0.0, earned.log_z - float(panel.starts.prob @ panel.learned)
+    if gamma < 1 and upper.high - earned.low > TIGHT and TIGHT < abs(level_error) < math.inf:
+        # Under a discount an error in the level of f adds up step after step, and loosens the bound for nothing.
+        centred = call(level_error, n)
+        shift, upper = (level_error, centred) if centred.high < upper.high else (0.0, upper)
+    if upper.high - earned.low > TIGHT:
+        upper = _widened(partial(call, shift), upper, n, seconds, deadline)
+    low = earned.low - ROUNDING * (10 + abs(earned.low))
+    # The beams leave out a little flow. If they fall below what the policy earns, they have missed more.
+    high = upper.high + 10 * math.exp(Residuals.negligible)
+    doubts = _doubts_from_below(earned)
+    if high == math.inf or high < low - TIGHT:
+        high = math.inf
+        doubts += ("the network's residuals are too uneven to bound log Z from above; train for longer",)
+    return Estimate(
+        None, None, _finite(min(low, high)), None, n, earned.cut_off, _finite(max(low, high)), earned, False, doubts
+    )
+
+
+def _from_below(earned: Earned, n: int) -> Estimate:
+    return Estimate(
+        None, None, _finite(earned.low), None, n, earned.cut_off, None, earned, False, _doubts_from_below(earned)
+    )
+
+
+def _doubts_from_below(earned: Earned) -> tuple[str, ...]:
+    if earned.log_z == -math.inf:
+        return ("the policy runs into dead ends, so it bounds nothing from below",)
+    if earned.low == -math.inf and earned.cut_off:
+        return (f"{earned.network_share:.0%} of the episodes were cut off, too many to bound log Z from below",)
+    return ()
+
+
+def _timed(call: Callable[[int], Witness], room: int) -> tuple[Witness, float]:
+    began = time.perf_counter()
+    return call(room), time.perf_counter() - began
+
+
+def _widened(call: Callable[[int], Witness], found: Witness, room: int, seconds: float, deadline: float) -> Witness:
+    """Run it again, wider, while that is needed and there is time. What was certain before stays so."""
+    while not found.exact and found.finished and found.high - found.low > 5 * PRECISE:
+        affordable = (deadline - time.perf_counter()) / seconds
+        if affordable < 2:
+            break
+        room *= 4 if affordable > 20 else int(affordable)
+        wider, seconds = _timed(call, room)
+        found = found if found.low > wider.high + TIGHT else wider
+    return found
+
+
+def _policy_ess(
+    guide: Guide, panel: Panel, witness: Witness, n: int, beta: float, generator: Generator
+) -> tuple[float | None, int]:
+    """The ESS, and the episodes cut off. An episode's weight is taken relative to its own start's Z."""
     problem = guide.problem
-    if guide.ensemble.gamma < 1:
-        raise InputError("a discounted Z is no sum over trajectories, so it cannot be estimated; that needs gamma=1")
-    if not problem.deterministic:
-        totals = play(guide, n, beta, generator, starts=problem.start(n, generator) if problem.has_model else None)
-        mean = float(totals.log_weight.mean()) if totals.ended.all() else None
-        return Estimate(None, None, mean, None, n, int(totals.cut_off.sum()))
-    starts = problem.start(max(2, min(START_GROUPS, n // 16)), generator)
-    starts = starts[:1] if (problem.start(256, generator) == starts[0]).all() else starts
-    each = max(1, n // len(starts))
-    totals = play(guide, each * len(starts), beta, generator, starts=starts.repeat_interleave(each, 0))
-    ended = totals.ended.view(-1, each)
-    log_w = totals.log_weight.view(-1, each).masked_fill(~ended, -torch.inf)
-    if not ended.any(1).all():
-        return Estimate(-math.inf, math.inf, -math.inf, 0.0, ended.numel(), int(totals.cut_off.sum()))
-    log_z = log_w.logsumexp(1) - math.log(each)
-    relative = (log_w - log_z[:, None]).exp()
-    # Jensen's inequality over the episodes that ended: those of weight 0 would make the plain mean -inf.
-    bound = log_w.masked_fill(~ended, 0.0).sum(1) / ended.sum(1) + ended.double().mean(1).log()
-    stderr = mean_and_stderr(relative[0] if len(starts) == 1 else log_z)[1]
-    ess = float((1 / relative.square().mean(1)).mean())
-    return Estimate(float(log_z.mean()), stderr, float(bound.mean()), ess, ended.numel(), int(totals.cut_off.sum()))
+    row = torch.searchsorted(panel.prob.cumsum(0), (torch.arange(n) + 0.5) / n).clamp(max=len(panel.rows) - 1)
+    limit = witness.steps if witness.finished and witness.log_z > -math.inf else problem.max_steps
+    totals = play(guide, n, beta, generator, starts=panel.states[row], limit=limit)
+    log_w = (totals.log_weight - witness.by_start[row].nan_to_num(neginf=0.0))[totals.ended]
+    ess = float((2 * log_w.logsumexp(0) - (2 * log_w).logsumexp(0)).exp()) / n if len(log_w) else 0.0
+    return ess if problem.deterministic else None, int(totals.cut_off.sum())
 
 
-def earned(guide: Guide, n: int, beta: float, generator: Generator) -> Earned:
-    """The discounted weight that the policy collects, and its standard error. A right log Z promises just this."""
-    totals = play(guide, n, beta, generator)
-    return Earned(*mean_and_stderr(totals.log_weight + totals.tail))
+def _finite(bound: float) -> float | None:
+    return bound if math.isfinite(bound) else None

@@ -1,29 +1,34 @@
 """The one place where a `Grade` is computed."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from zdeep.grade.doubts import Training, doubts_about
-from zdeep.grade.estimate import earned, estimate
+from zdeep.grade.doubts import Training, advice_for, doubts_about, lost_weight
+from zdeep.grade.earned import half_width
+from zdeep.grade.estimate import Estimate, estimate
 from zdeep.grade.grade import Grade
-from zdeep.grade.oracle import TabularOracle, find_oracle
+from zdeep.grade.oracle import Comparison, OracleGrade, TabularOracle, find_oracle
 from zdeep.grade.settings import GradeSettings
-from zdeep.infer.guide import at
+from zdeep.grade.starts import learned_at, sampling_error, starts_of
+from zdeep.grade.verdict import Evidence, judge, tolerance_for
+from zdeep.infer.guide import Merging
 from zdeep.infer.sample import play
 from zdeep.nets.heads import Head
+from zdeep.protocol.problem import Starts
 
-BRIEF = {"samples": 256, "episodes": 8}
+SPARE_TIME = 0.1  # of the training time, which the last grade may spend on wider beams
+BRIEF_SAMPLES, BRIEF_EPISODES = 256, 8
+NOTABLE_SHARE = 0.05
 
 
 class Examiner:
     """Draws from its own random stream, so looking at a run never changes it."""
 
     def __init__(self, head: Head, settings: GradeSettings, seed: int) -> None:
-        self.head, self.settings, self.seed = head, settings, seed
+        self.head, self.guide, self.settings, self.seed = head, Merging(head), settings, seed
         self.problem, self.beta = head.problem, head.ensemble.beta
         self.oracle = find_oracle(head, settings.max_states)
 
@@ -31,53 +36,72 @@ class Examiner:
         return torch.Generator().manual_seed(self.seed + 1)
 
     @cached_property
-    def starts(self) -> tuple[Tensor, Tensor]:
-        """Start states and their probabilities."""
-        if isinstance(self.oracle, TabularOracle):
-            start = self.oracle.listing.mdp.start
-            return self.oracle.listing.states[np.flatnonzero(start)], torch.from_numpy(start[start > 0])
-        n = min(256, self.problem.parallel)
-        episodes = self.problem.episodes(n, self.stream(), training=False)
-        states, counts = episodes.begin(torch.arange(n)).unique(dim=0, return_counts=True)
-        episodes.close()
-        return states, counts.double() / n
+    def starts(self) -> Starts:
+        return starts_of(self.guide, self.stream())
 
     def glance(self) -> Grade:
         """What can be said without playing."""
-        return self._by_oracle(quick=True)
+        return self._graded(samples=0, episodes=0, quick=True)
 
     def progress_report(self) -> Grade:
         """A whole grade from few episodes."""
-        return self._graded(self.settings.model_copy(update=BRIEF))
+        samples = 0 if isinstance(self.oracle, TabularOracle) and not self.problem.deterministic else BRIEF_SAMPLES
+        return self._graded(min(samples, self.settings.samples), min(BRIEF_EPISODES, self.settings.episodes))
 
     def grade(self, training: Training | None = None) -> Grade:
-        grade = self._graded(self.settings)
-        doubts = [grade.estimate.doubt] if grade.estimate and grade.estimate.doubt else []
-        if training:
-            doubts += doubts_about(self.head, training, known_finite=isinstance(self.oracle, TabularOracle))
-        return replace(grade, doubts=tuple(doubts))
+        return self._graded(self.settings.samples, self.settings.episodes, training=training)
 
-    @torch.no_grad()
-    def _by_oracle(self, quick: bool) -> Grade:
-        states, weights = self.starts
-        log_z = float(self.head.log_z(states, at(self.beta, states)).double() @ weights)
-        oracle, comparison = self.oracle.grade(self.head, quick) if self.oracle else (None, None)
-        return Grade(log_z, oracle, comparison=comparison)
-
-    def _graded(self, settings: GradeSettings) -> Grade:
+    def _graded(self, samples: int, episodes: int, quick: bool = False, training: Training | None = None) -> Grade:
         """A count of 0 leaves that part out."""
-        grade, episodes = self._by_oracle(quick=False), settings.episodes
-        samples = settings.samples if self.problem.has_model else min(settings.samples, episodes)  # played one by one
-        if episodes:
-            grade = replace(grade, greedy_return=self._greedy_return(grade, episodes))
-        if samples and self.head.ensemble.gamma == 1:
-            grade = replace(grade, estimate=estimate(self.head, samples, self.beta, self.stream()))
-        elif samples and episodes and not isinstance(self.oracle, TabularOracle):
-            grade = replace(grade, earned=earned(self.head, max(2, episodes // 4), self.beta, self.stream()))
-        return grade
+        log_z = float(learned_at(self.guide, self.starts.states, self.beta) @ self.starts.prob)
+        oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)
+        greedy_return = self._greedy_return(comparison, episodes) if episodes else None
+        found = self._estimate(samples, episodes, SPARE_TIME * training.seconds if training else 0.0)
+        doubts = tuple(doubts_about(self.head, training, isinstance(self.oracle, TabularOracle))) if training else ()
+        if found:  # an oracle settles log Z, but not how well the policy samples
+            doubts = (() if oracle else found.doubts) + found.policy_doubts + doubts
+        evidence = self._by_oracle(oracle) if oracle else self._by_sampling(found, training)
+        least, ensemble = self.settings.tolerance, self.head.ensemble
+        tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence)
+        verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))
+        return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts)
 
-    def _greedy_return(self, grade: Grade, episodes: int) -> float:
-        exact = self.oracle.greedy_return(grade.comparison) if self.oracle else None
+    def _greedy_return(self, comparison: Comparison | None, episodes: int) -> float:
+        exact = self.oracle.greedy_return(comparison) if self.oracle else None
         if exact is not None:
             return exact
-        return float(play(self.head, episodes, self.beta, self.stream(), greedy=True).total_reward.mean())
+        return float(play(self.guide, episodes, self.beta, self.stream(), greedy=True).total_reward.mean())
+
+    def _estimate(self, samples: int, episodes: int, seconds: float) -> Estimate | None:
+        if not self.problem.has_model and self.problem.truncates:  # Gymnasium's episodes are played one by one
+            samples = min(samples, episodes if self.head.ensemble.gamma == 1 else math.ceil(episodes / 4))
+        if isinstance(self.oracle, TabularOracle):
+            seconds = 0.0
+        return estimate(self.guide, max(2, samples), self.beta, self.stream(), seconds) if samples else None
+
+    def _by_oracle(self, oracle: OracleGrade) -> Evidence:
+        """Exact, but for the shares of random starts if those come from a sample."""
+        margin = 0.0
+        if isinstance(self.oracle, TabularOracle) and math.isfinite(self.starts.draws):
+            log_z = torch.from_numpy(self.oracle.solution.log_z)[self.oracle.listing.index(self.starts.states)]
+            margin = half_width(sampling_error(self.starts, log_z), int(self.starts.draws))
+        return Evidence(oracle.log_z - margin, oracle.log_z + margin, oracle.rmse)
+
+    def _by_sampling(self, found: Estimate | None, training: Training | None) -> Evidence:
+        if found is None:
+            return Evidence(gaps=("there is no oracle, and nothing was sampled; zdeep.evaluate grades a saved run",))
+        if lost_weight(self.problem):
+            return Evidence(gaps=("beliefs were cut down to belief.support, which changes Z; raise it",))
+        low = -math.inf if found.lower_bound is None else found.lower_bound
+        high = math.inf if found.upper_bound is None else found.upper_bound
+        evidence = Evidence(low, high, sampled=not found.exact, gaps=found.doubts)
+        if not self.problem.has_model:
+            gap = "without a model nothing bounds it from above; give the environment outcomes(state), or a table P"
+            evidence = replace(evidence, gaps=(*evidence.gaps, gap))
+        if found.earned and found.earned.network_share > NOTABLE_SHARE:
+            gap = f"{found.earned.network_share:.0%} of log Z lies past the step limit, on the network's word alone"
+            evidence = replace(evidence, gaps=(*evidence.gaps, gap))
+        if training and training.risks_dead_ends(self.head):
+            gap = "a small risk of a dead end would make it -inf, and samples cannot rule that out"
+            evidence = replace(evidence, low=-math.inf, gaps=(*evidence.gaps, gap))
+        return evidence

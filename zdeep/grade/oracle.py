@@ -1,6 +1,7 @@
 """How wrong a log Z function is, by whichever exact answer exists. Nothing here may reach training."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,8 @@ class OracleGrade:
     rmse: float | None = None
     max_error: float | None = None
     policy_tv: float | None = None
-    greedy_success: float | None = None
+    greedy_success: float | None = None  # only where ending is the aim
+    optimal_return: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +93,29 @@ class TabularOracle(Oracle):
         comparison = Comparison(self.solution.log_z[graded], _learned(guide, states[graded]), choice_log_z)
         gap = np.abs(segment_softmax(choice_log_z, mdp.state_ptr)[1] - self.solution.choice_policy)
         errors = comparison.errors() | {"policy_tv": float(segment_sum(gap, mdp.state_ptr)[graded].mean() / 2)}
-        if mdp.terminal.any() and guide.ensemble.horizon is None:  # with a horizon every policy ends
+        if self._aims_to_end and guide.ensemble.horizon is None:  # with a horizon every policy ends
             errors["greedy_success"] = float(self._solved(choice_log_z)[graded].mean())
-        return replace(grade, **errors), comparison
+        return replace(grade, optimal_return=None if quick else self._optimal_return, **errors), comparison
+
+    @cached_property
+    def _aims_to_end(self) -> bool:
+        """Whether every step costs, and no ending is worse than another by more than a step could be."""
+        mdp = self.listing.mdp
+        ends = mdp.terminal[mdp.next_state]
+        steps, last_steps = mdp.reward[~ends], mdp.reward[ends]
+        if not (len(steps) and len(last_steps)) or steps.max() >= 0 or np.ptp(mdp.final_reward[mdp.terminal]) > 0:
+            return False
+        return bool(np.ptp(last_steps) == 0 or steps.min() <= last_steps.min() <= last_steps.max() <= steps.max())
+
+    @cached_property
+    def _optimal_return(self) -> float | None:
+        """Within the step limit, where that is affordable."""
+        mdp, problem = self.listing.mdp, self.listing.problem
+        if problem.acyclic:
+            return at_start(mdp, exact.optimal(mdp).value)
+        if problem.max_steps * len(mdp.prob) > MAX_RETURN_WORK / 10:
+            return None
+        return at_start(mdp, exact.optimal(mdp, horizon=problem.max_steps).value)
 
     @torch.no_grad()
     def _choice_log_z(self, guide: Guide) -> np.ndarray:

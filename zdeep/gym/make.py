@@ -11,7 +11,8 @@ from gymnasium.utils.env_checker import data_equivalence
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import checked, dotted
-from zdeep.gym.played import UNLIMITED_STEPS, Factory, GymEnv, GymTable, find_mask
+from zdeep.gym.played import UNLIMITED_STEPS, Factory, GymEnv, find_mask
+from zdeep.gym.tabled import GymTable
 from zdeep.protocol.spaces import Leaf, leaves_of
 from zdeep.protocol.table import saved_table
 
@@ -106,7 +107,12 @@ def _trial(env: gymnasium.Env) -> tuple:
 
 
 def saved_gym(
-    leaves: list[dict[str, Any]], trust: bool, first_action: int = 0, mdp: dict[str, Any] | None = None, **rest: Any
+    leaves: list[dict[str, Any]],
+    trust: bool,
+    first_action: int = 0,
+    mdp: dict[str, Any] | None = None,
+    always_seen: bool = False,
+    **rest: Any,
 ) -> GymEnv | GymTable:
     """The inverse of `arguments`. Without `trust` the id must be registered, and name no code or file."""
     env = GymEnv([Leaf(**leaf) for leaf in leaves], **rest)
@@ -116,4 +122,4 @@ def saved_gym(
         names_code = any(key == "file" or {":", "/"} & set(str(x)) for key, x in dotted(env.source["kwargs"]))
         if trust or (env_id in gymnasium.registry and not names_code):
             env.make = _maker(env_id, env.source["kwargs"])
-    return GymTable(saved_table(mdp, "fixed").mdp, env) if mdp else env
+    return GymTable(saved_table(mdp, "fixed").mdp, env, always_seen=always_seen) if mdp else env

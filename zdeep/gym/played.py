@@ -11,13 +11,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError, ZDeepWarning
-from zdeep.core.mdp import TabularMDP
 from zdeep.protocol.episodes import Episodes, Step
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.spaces import Features, Leaf, flatten
-from zdeep.protocol.table import Starts, Table
 
 Factory = Callable[..., gymnasium.Env]
 UNLIMITED_STEPS = 1000  # where the environment has no time limit of its own
@@ -85,35 +82,6 @@ class GymEnv(Problem):
         leaves = [dataclasses.asdict(leaf) for leaf in self.leaves]
         names = ("n_actions", "masked", "max_steps", "source", "first_action")
         return {"leaves": leaves} | {name: getattr(self, name) for name in names}
-
-
-class GymTable(Table):
-    """An environment whose `unwrapped.P` is a true model. Only heads that need the model are trained in it."""
-
-    truncates = True
-    parallel = GymEnv.parallel
-
-    def __init__(self, mdp: TabularMDP, outside: GymEnv, starts: Starts = "fixed") -> None:
-        super().__init__(mdp, starts)
-        self.outside, self.max_steps = outside, outside.max_steps
-        self.first_action = outside.first_action
-
-    def for_training(self, ensemble: Ensemble, uses_model: bool) -> Problem:
-        """A backup through the model reads every landing state, so none may go untrained."""
-        table = GymTable(self.mdp, self.outside, "anywhere") if uses_model else self
-        return Table.for_training(table, ensemble, uses_model)
-
-    @property
-    def observed_leaves(self) -> list[Leaf]:
-        return self.outside.leaves
-
-    def episodes_from(self, starts: Problem, n: int, generator: Generator, training: bool) -> Episodes:
-        if training and self.starts_anywhere:
-            return super().episodes_from(starts, n, generator, training)
-        return GymEpisodes(self.outside, n, generator, training, listed=True)
-
-    def arguments(self) -> dict[str, Any]:
-        return self.outside.arguments() | {"mdp": super().arguments()["mdp"]}
 
 
 class GymEpisodes(Episodes):

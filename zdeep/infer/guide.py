@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.exact import Solution
-from zdeep.nets.heads import ILLEGAL
+from zdeep.nets.heads import ILLEGAL, Head
 from zdeep.protocol.listing import Listing
 from zdeep.protocol.problem import Problem
 
@@ -45,6 +45,27 @@ class Exact:
 
     def log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
         return torch.from_numpy(self.solution.log_z_sa)[self.listing.index(state)].clamp(min=ILLEGAL)
+
+
+@dataclass(frozen=True, eq=False)
+class Merging:
+    """A head that evaluates equal states once, as the beams and episodes of a grade meet many."""
+
+    head: Head
+
+    @property
+    def problem(self) -> Problem:
+        return self.head.problem
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.head.ensemble
+
+    def log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        return self.head.log_z(state, beta, merge=self.problem.has_model)
+
+    def log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
+        return self.head.log_z_sa(state, beta, merge=self.problem.has_model)
 
 
 def at(beta: float, state: Tensor) -> Tensor:

@@ -23,7 +23,9 @@ class Totals(NamedTuple):
 
     total_reward: Tensor
     log_weight: Tensor  # beta return + mu length + log prior - log policy, each step discounted
-    tail: Tensor  # where the episode was cut off, the discounted log Z that the guide expected from there; else 0
+    unplayed: Tensor  # the discount at which the episode was cut off; else 0
+    worst_step: Tensor  # the least beta r + mu + log prior - log policy, or 0
+    final: Tensor  # beta times the final reward
     ended: Tensor
     cut_off: Tensor  # neither ended nor at a dead end
 
@@ -46,27 +48,35 @@ def play(
     greedy: bool = False,
     starts: Tensor | None = None,
     watch: Watcher | None = None,
+    limit: int | None = None,
 ) -> Totals:
-    """Play n episodes in the environment itself, or from `starts` [n, D] in its model."""
+    """Play n episodes in the environment itself, or from `starts` [n, D] in its model, up to a `limit` on steps."""
     problem, parts = guide.problem, []
     for slots in torch.arange(n).split(problem.parallel if starts is None else 4096):
         in_model = Episodes(problem, generator, training=False)
         episodes = problem.episodes(len(slots), generator, training=False) if starts is None else in_model
         with closing(episodes):
             state = episodes.begin(slots - slots[0]) if starts is None else starts[slots]
-            parts.append(_play_batch(guide, episodes, state, int(slots[0]), beta, greedy, watch))
+            parts.append(
+                _play_batch(guide, episodes, state, int(slots[0]), beta, greedy, watch, limit or problem.max_steps)
+            )
     return Totals(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def _play_batch(
-    guide: Guide, episodes: Episodes, state: Tensor, first: int, beta: float, greedy: bool, watch: Watcher | None
+    guide: Guide,
+    episodes: Episodes,
+    state: Tensor,
+    first: int,
+    beta: float,
+    greedy: bool,
+    watch: Watcher | None,
+    limit: int,
 ) -> Totals:
     problem, ensemble, slots = guide.problem, guide.ensemble, torch.arange(len(state))
-    total_reward, log_weight, tail = torch.zeros(3, len(state), dtype=torch.float64)
+    total_reward, log_weight, unplayed, worst_step, final = torch.zeros(5, len(state), dtype=torch.float64)
     ended, cut_off = torch.zeros(2, len(state), dtype=torch.bool)
     done, truncated, action = problem.terminal(state), torch.zeros_like(ended), None
-    # Gymnasium's time limit is no part of Z, so episodes in the model may go on past it.
-    limit = 10 * problem.max_steps if problem.truncates and type(episodes) is Episodes else problem.max_steps
     for time in range(limit + 1):
         if watch:
             watch(episodes, first + slots, action, state)
@@ -77,8 +87,7 @@ def _play_batch(
             total_reward[slots[done]] += final_reward
             log_weight[slots[done]] += discount * beta * final_reward
             ended[slots[done]], cut_off[slots[late]] = True, True
-            if late.any():
-                tail[slots[late]] = discount * guide.log_z(state[late], at(beta, state[late])).double()
+            final[slots[done]], unplayed[slots[late]] = beta * final_reward, discount
             slots, state = slots[going], state[going]
             if not len(slots):
                 break
@@ -88,8 +97,10 @@ def _play_batch(
         surprise = (-log_policy if log_prior is None else log_prior - log_policy).gather(1, action[:, None])[:, 0]
         state, reward, done, truncated = episodes.step(slots, state, action)
         total_reward[slots] += reward
-        log_weight[slots] += discount * (beta * reward.double() + ensemble.mu + surprise)
-    return Totals(total_reward, log_weight, tail, ended, cut_off)
+        gain = beta * reward.double() + ensemble.mu + surprise
+        log_weight[slots] += discount * gain
+        worst_step[slots] = worst_step[slots].minimum(gain)
+    return Totals(total_reward, log_weight, unplayed, worst_step, final, ended, cut_off)
 
 
 def sample(guide: Guide, n: int, beta: float, generator: Generator) -> list[Trajectory]:

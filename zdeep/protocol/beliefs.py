@@ -42,7 +42,7 @@ class Beliefs(Problem):
     def __init__(self, hidden: Problem, support: int, start: tuple[Tensor, Tensor] | None = None) -> None:
         self.hidden, self.support, self.leaves = hidden, support, hidden.leaves
         self.n_actions, self.acyclic, self.max_steps = hidden.n_actions, hidden.acyclic, hidden.max_steps
-        starts, prob = start or hidden.start_distribution()
+        starts, prob = start or hidden.start_distribution()[:2]
         if len(starts) > support:
             raise InputError(f"the start is spread over {len(starts)} states, so belief.support={support} is too small")
         self._dtype = starts.dtype

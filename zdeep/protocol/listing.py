@@ -79,7 +79,7 @@ def list_states(problem: Problem, limit: int = MAX_STATES, roots: Tensor | None 
     if (mdp := problem.tabular()) is not None:
         return Listing(problem, torch.arange(mdp.n_states)[:, None], mdp)
     generator = torch.Generator().manual_seed(0)
-    starts, start_prob = problem.start_distribution()
+    starts, start_prob, _ = problem.start_distribution()
     states = problem.all_states()
     if states is None:
         roots = problem.training_start(START_SAMPLES, generator) if roots is None else roots

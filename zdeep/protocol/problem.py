@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,12 @@ from zdeep.protocol.spaces import Leaf, flatten, leaves_of
 
 START_SAMPLES = 4096
 Class = TypeVar("Class", bound=type)
+
+
+class Starts(NamedTuple):
+    states: Tensor
+    prob: Tensor
+    draws: float = math.inf  # the size of the sample whose shares `prob` is
 
 
 class Problem(Env):
@@ -51,10 +57,18 @@ class Problem(Env):
         """Whether the same state is likely to be met twice."""
         return all(leaf.kind == "discrete" for leaf in self.leaves)
 
-    def start_distribution(self) -> tuple[Tensor, Tensor]:
-        """The start states and their probabilities: exact for a table, else the shares of a sample."""
-        states, counts = self.start(START_SAMPLES, torch.Generator().manual_seed(0)).unique(dim=0, return_counts=True)
-        return states, counts.double() / START_SAMPLES
+    def start_distribution(self) -> Starts:
+        """Exact for a table, else a sample; a larger one if few states differ, which costs no more later."""
+        generator = torch.Generator().manual_seed(0)
+        starts = self.tally(self.start(START_SAMPLES, generator))
+        if 1 < len(starts.prob) <= START_SAMPLES // 4 and starts.states.shape[1] <= 64:
+            starts = self.tally(self.start(16 * START_SAMPLES, generator))
+        return starts
+
+    def tally(self, states: Tensor) -> Starts:
+        """The distinct states of a sample, with their shares."""
+        _, first, counts = np.unique(self.keys(states).numpy(), return_index=True, return_counts=True)
+        return Starts(states[first], torch.from_numpy(counts / len(states)), len(states))
 
     def offered(self, state: Tensor) -> Tensor:
         """The legal actions before `for_training` took any away."""
@@ -88,6 +102,10 @@ class Problem(Env):
 
     def for_training(self, ensemble: Ensemble, uses_model: bool) -> "Problem":
         """The problem that a head is built around, once the ensemble is settled. It has the same log Z."""
+        return self
+
+    def as_played(self) -> "Problem":
+        """What a learner that needs no model may know of it."""
         return self
 
     def tabular(self) -> TabularMDP | None:

@@ -16,11 +16,11 @@ from zdeep.core.segments import owners
 from zdeep.exact.structure import is_acyclic, max_step_reward, viable_choices
 from zdeep.protocol.env import Outcomes, is_live
 from zdeep.protocol.episodes import Episodes
-from zdeep.protocol.problem import Problem
+from zdeep.protocol.problem import Problem, Starts
 from zdeep.protocol.sampling import draw
 from zdeep.protocol.wrappers import Wrapper
 
-Starts = Literal["anywhere", "fixed"]
+Beginning = Literal["anywhere", "fixed"]
 MAX_PAIRS = 10**8
 
 
@@ -29,8 +29,8 @@ class Table(Problem):
 
     may_trap = False
 
-    def __init__(self, mdp: TabularMDP, starts: Starts = "anywhere") -> None:
-        if starts not in get_args(Starts):
+    def __init__(self, mdp: TabularMDP, starts: Beginning = "anywhere") -> None:
+        if starts not in get_args(Beginning):
             raise InputError(f"env.starts={starts!r}: should be 'anywhere' or 'fixed'")
         self.mdp, self.starts = mdp, starts
         self.observation_space = spaces.Discrete(mdp.n_states)
@@ -47,9 +47,9 @@ class Table(Problem):
     def for_training(self, ensemble: Ensemble, uses_model: bool) -> Problem:
         return self if ensemble.horizon else Pruned(self, viable_choices(self.mdp, ensemble.backup, ensemble.gamma))
 
-    def start_distribution(self) -> tuple[Tensor, Tensor]:
+    def start_distribution(self) -> Starts:
         states = self._columns["start"].nonzero()
-        return states, self._columns["start"][states[:, 0]]
+        return Starts(states, self._columns["start"][states[:, 0]])
 
     def training_start(self, n: int, generator: Generator) -> Tensor:
         return self.start_among(self._live_states, n, generator)
@@ -176,7 +176,7 @@ class Pruned(Wrapper):
         return self.inner.mdp
 
 
-def saved_table(mdp: dict[str, Any], starts: Starts) -> Table:
+def saved_table(mdp: dict[str, Any], starts: Beginning) -> Table:
     """The inverse of `Table.arguments`."""
     fields: dict[str, Any] = {
         name: value.numpy() if isinstance(value, Tensor) else value for name, value in mdp.items()

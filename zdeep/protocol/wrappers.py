@@ -12,7 +12,7 @@ from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.protocol.env import Outcomes
 from zdeep.protocol.episodes import Episodes, Step
-from zdeep.protocol.problem import Problem, forwards
+from zdeep.protocol.problem import Problem, Starts, forwards
 
 MAX_ONE_HOT_TIME = 64
 
@@ -71,9 +71,12 @@ class Horizon(Wrapper):
     def training_start(self, n: int, generator: Generator) -> Tensor:
         return at_time(self.inner.training_start(n, generator), self.training_time(n, generator))
 
-    def start_distribution(self) -> tuple[Tensor, Tensor]:
-        states, prob = self.inner.start_distribution()
-        return at_time(states, 0), prob
+    def start_distribution(self) -> Starts:
+        starts = self.inner.start_distribution()
+        return starts._replace(states=at_time(starts.states, 0))
+
+    def tally(self, states: Tensor) -> Starts:
+        return Problem.tally(self, states)
 
     def training_time(self, n: int, generator: Generator) -> Tensor:
         return torch.randint(self.horizon if self.starts_anywhere else 1, (n,), generator=generator)

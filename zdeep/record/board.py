@@ -17,6 +17,7 @@ from torch.utils.tensorboard import summary
 from zdeep.core.schema import dotted
 
 PREFIX = "events.out.tfevents."
+INTERVAL = ["eval/log_z", "verdict/low", "verdict/high"]
 COMPARED = ("oracle/rmse", "oracle/log_z_error", "estimate/ess", "eval/return", "train/residual_rms")
 
 
@@ -33,6 +34,7 @@ class Board:
             shown = {k: v if isinstance(v, int | float) else str(v) for k, v in dotted(config) if v is not None}
             for part in summary.hparams(shown, dict.fromkeys(COMPARED, 0.0)):
                 self._write(summary=part)
+            self._write(summary=summary.custom_scalars({"verdict": {"log Z in its interval": ["Multiline", INTERVAL]}}))
 
     def scalars(self, values: Mapping[str, Any], step: int) -> None:
         for tag, value in values.items():

@@ -1,5 +1,6 @@
 """What a person sees on the terminal."""
 
+import math
 import shlex
 import sys
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from zdeep.grade.estimate import Estimate
 from zdeep.grade.grade import Grade
 
 
@@ -46,7 +48,7 @@ def status(scalars: Mapping[str, Any]) -> str:
 
 
 def grade_lines(grade: Grade) -> list[tuple[str, str]]:
-    oracle, estimate, earned = grade.oracle, grade.estimate, grade.earned
+    oracle, estimate = grade.oracle, grade.estimate
     versus = f", {oracle.log_z:.4f} exact, off by {grade.log_z - oracle.log_z:+.2g}" if oracle else ""
     lines = [("log Z", f"{grade.log_z:.4f} learned{versus}")]
     if oracle and oracle.states:
@@ -56,16 +58,28 @@ def grade_lines(grade: Grade) -> list[tuple[str, str]]:
         percent = int(1000 * solved) / 10  # rounded down, so that 100% means all
         count = f"{round(solved * oracle.states):,} of {oracle.states:,}"
         lines.append(("solved", f"{percent:g}%: the greedy policy ends the episode from {count} states"))
-    if estimate and estimate.log_z is not None:
-        spread = f"{estimate.log_z:.4f} +- {estimate.stderr:.2g}, ESS {estimate.ess:.3f}"
-        lines.append(("estimate", f"{spread}, from {estimate.n:,} episodes"))
-    elif estimate and estimate.lower_bound is not None:
-        lines.append(("estimate", f"{estimate.lower_bound:.4f} estimates a lower bound on log Z"))
-    if earned:
-        lines.append(("earned", f"{earned.log_z:.4f} +- {earned.stderr:.2g} by the policy, against that log Z"))
+    if estimate:
+        lines += _estimate_lines(estimate)
     if grade.greedy_return is not None:
-        lines.append(("return", f"{grade.greedy_return:.6g} for the greedy policy"))
+        best = f", {oracle.optimal_return:.6g} at best" if oracle and oracle.optimal_return is not None else ""
+        lines.append(("return", f"{grade.greedy_return:.6g} for the greedy policy{best}"))
     return lines
+
+
+def _estimate_lines(estimate: Estimate) -> list[tuple[str, str]]:
+    lines, earned = [], estimate.earned
+    if estimate.log_z is not None and math.isfinite(estimate.log_z):
+        how = "by beams that held every state" if estimate.exact else f"+- {estimate.stderr:.2g} by beams"
+        ess = "" if estimate.ess is None else f"; the policy's ESS is {estimate.ess:.3f}"
+        lines.append(("estimate", f"{estimate.log_z:.4f} {how}{ess}"))
+    if earned and math.isfinite(earned.log_z):
+        unplayed = f"; {earned.network_share:.0%} of log Z lies past the step limit" if earned.cut_off else ""
+        lines.append(("earned", f"{earned.log_z:.4f} +- {earned.stderr:.2g} by the policy{unplayed}"))
+    return lines
+
+
+def verdict_line(grade: Grade) -> tuple[str, str]:
+    return "verdict", str(grade.verdict)
 
 
 def folder_lines(folder: Path) -> list[tuple[str, str]]:

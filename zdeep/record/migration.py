@@ -15,6 +15,9 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(saved: dict[str, Any]) -> None:
+    saved["config"]["grade"]["tolerance"] = 0.5
+    if saved["env"]["name"] == "gym" and "mdp" in saved["env"]["arguments"]:
+        saved["env"]["arguments"]["always_seen"] = True
     belief = saved["config"]["belief"]
     if belief["family"] == "mixture" and "learner" in saved:
         for rank in saved["learner"]["ranks"]:

@@ -2,15 +2,20 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import psutil
 
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import Grade
+from zdeep.grade.verdict import Verdict
 from zdeep.record.console import Progress, status
 from zdeep.record.folder import RunFolder
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+GLANCE = "at a glance"  # TensorBoard opens on the group that sorts first
 SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY = 0.005, 0.025, 0.1  # shares of the run
 LOOKING_SHARE = 0.1  # of the time, at most, for each of grading and drawing
 
@@ -50,6 +55,7 @@ class Monitor:
             _Pace(n, progress) for n in (SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY)
         )
         self.latest: dict[str, Any] = {}
+        self.history: list[tuple[int, float, Verdict]] = []
         self.peak_memory_mb = 0.0
         self._process = psutil.Process()
 
@@ -61,24 +67,22 @@ class Monitor:
             self.scalars.done(progress, began)
         if progress < 1 and (self.board or self.bar) and self.grades.due(progress):
             began = time.perf_counter()
-            self._log(tagged(self.examiner.glance()), step)
+            self._show(self.examiner.glance(), step)
             self.grades.done(progress, began)
         if progress < 1 and self.board and self.pictures.due(progress):
             began = time.perf_counter()
             grade = self.examiner.progress_report()
-            self._log(tagged(grade), step)
-            for name, figure in self.drawing.of(grade).items():
-                self.board.figure(name, figure, step)
+            self._show(grade, step)
+            self._draw(grade, step)
             self.pictures.done(progress, began)
         if self.bar:
             self.bar.status = status(self.latest)
             self.bar.update(progress, step, seconds)
 
     def finish(self, grade: Grade, step: int) -> None:
-        self._log(tagged(grade), step)
-        if self.board and self.folder:
-            for name, figure in self.drawing.of(grade).items():
-                self.board.figure(name, figure, step)
+        self._show(grade, step)
+        if self.folder:
+            for name, figure in self._draw(grade, step).items():
                 self.folder.write_figure(name, figure)
         self._memory_mb()
 
@@ -86,6 +90,17 @@ class Monitor:
         for part in (self.bar, self.board):
             if part:
                 part.close()
+
+    def _show(self, grade: Grade, step: int) -> None:
+        self.history.append((step, grade.log_z, grade.verdict))
+        self._log(tagged(grade), step)
+
+    def _draw(self, grade: Grade, step: int) -> dict[str, "Figure"]:
+        assert self.board
+        drawn = self.drawing.of(grade)
+        for name, figure in (drawn | {f"{GLANCE}/1 log Z": self.drawing.progress(self.history)}).items():
+            self.board.figure(name, figure, step)
+        return drawn
 
     def _memory_mb(self) -> float:
         now = self._process.memory_info().rss / 2**20
@@ -106,4 +121,6 @@ def tagged(grade: Grade) -> dict[str, Any]:
         scalars |= {f"{part}/{name}": value for name, value in numbers.items() if name not in ("states", "n")}
     if grade.oracle:
         scalars["oracle/log_z_error"] = grade.log_z - grade.oracle.log_z
-    return scalars
+    verdict = grade.verdict
+    scalars |= {"verdict/low": verdict.low, "verdict/high": verdict.high}
+    return scalars | {f"{GLANCE}/2 error, nats": grade.error, f"{GLANCE}/3 return": grade.greedy_return}

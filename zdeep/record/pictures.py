@@ -10,6 +10,7 @@ from zdeep.grade.curves import Curves, exact_curves, learned_curves
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import Grade
 from zdeep.grade.oracle import TabularOracle
+from zdeep.grade.verdict import Verdict
 from zdeep.infer.sample import play, sample
 from zdeep.record import figures
 
@@ -23,9 +24,14 @@ class Pictures:
     def of(self, grade: Grade) -> dict[str, Figure]:
         drawn = {"log_z": self._state_by_state(grade) or self._log_weights(grade)}
         if self.head.beta_range:
-            curves = {"learned": learned_curves(self.head, *self.examiner.starts, self._betas)}
+            curves = {"learned": learned_curves(self.head, self.examiner.starts, self._betas)}
             drawn["beta_curves"] = figures.curves_figure(self._betas, self._exact_curves | curves)
         return drawn
+
+    def progress(self, history: list[tuple[int, float, Verdict]]) -> Figure:
+        steps, learned, verdicts = zip(*history, strict=True)
+        low, high = np.array([(verdict.low, verdict.high) for verdict in verdicts], dtype=float).T
+        return figures.interval_figure(np.array(steps), np.array(learned), low, high, verdicts[-1].word)
 
     def _state_by_state(self, grade: Grade) -> Figure | None:
         oracle, compared = self.examiner.oracle, grade.comparison
@@ -42,8 +48,8 @@ class Pictures:
         episodes = 256 if self.head.problem.has_model else 16
         totals = play(self.head, episodes, self.examiner.beta, self.examiner.stream())
         marks = {"learned log Z": grade.log_z, "exact log Z": grade.oracle.log_z if grade.oracle else None}
-        label = "log weight of an episode (a right log Z is its mean, and without chance its only value)"
-        return figures.histogram_figure((totals.log_weight + totals.tail).numpy(), label, "episodes", marks)
+        label = "log weight of an episode (a right log Z is the mean of whole ones)"
+        return figures.histogram_figure(totals.log_weight.numpy(), label, "episodes", marks)
 
     @property
     def _betas(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Many runs side by side: a CSV, a table and scaling plots."""
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,8 @@ COLUMNS = (
     *SHOWN,
     *("parameters", "env_steps", "log_z", "return"),
     *("oracle.log_z", "oracle.max_error", "oracle.policy_tv", "oracle.greedy_success"),
-    *("estimate.log_z", "estimate.stderr", "estimate.lower_bound"),
+    *("estimate.log_z", "estimate.stderr", "estimate.lower_bound", "estimate.upper_bound"),
+    *("verdict.word", "verdict.low", "verdict.high", "verdict.tolerance"),
 )
 PANELS = {
     "error, nats": {
@@ -85,7 +86,7 @@ def _values(rows: list[Row], column: str) -> list[float]:
 def table(rows: list[Row], keys: list[str]) -> str:
     """Medians over seeds, in Markdown."""
     keys = [key for key in keys if key not in SHOWN]
-    lines = [["env", *keys, "finished", *SHOWN]]
+    lines = [["env", *keys, "finished", "verdict", *SHOWN]]
     groups = grouped(rows, lambda row: tuple(str(row["config"].get(k, "")) for k in ("env.name", *keys, "steps")))
     for (*name, _), group in sorted(
         groups.items(), key=lambda item: (item[0][0], [_values(item[1], c)[:1] for c in ("states", *keys, "steps")])
@@ -93,7 +94,9 @@ def table(rows: list[Row], keys: list[str]) -> str:
         done = [row for row in group if row["status"] == "finished"]
         medians = [np.median(values) if (values := _values(done, column)) else None for column in SHOWN]
         cells = ["" if m is None else f"{m:.0f}" if 100 <= m < 1e6 else f"{m:.3g}" for m in medians]
-        lines.append([*name, f"{len(done)} of {len(group)}", *cells])
+        words = Counter(row.get("verdict.word") or "ungraded" for row in done)
+        verdicts = ", ".join(f"{count} {word}" for word, count in sorted(words.items()))
+        lines.append([*name, f"{len(done)} of {len(group)}", verdicts, *cells])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     text = ["| " + " | ".join(c.ljust(w) for c, w in zip(line, widths, strict=True)) + " |" for line in lines]

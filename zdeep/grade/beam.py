@@ -1,0 +1,106 @@
+"""An unbiased estimate of a sum over paths, by a beam that drops states at random (Fearnhead & Clifford, 2003).
+
+Each step expands every state of the beam, adds what ends to the sum, merges equal states, and keeps each of the rest
+with a probability p, dividing its weight by p. Any positive p is unbiased, and while all are kept the sum is exact.
+Several independent beams run side by side. Shapes: B states in all of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zdeep.grade.kernels import keep_at_random, logsumexp_by, merge, shares_by, slots_of
+from zdeep.grade.paths import Branches, PathSum
+from zdeep.grade.scouting import SCOUTS, Scouts
+
+# Shares of a beam's room: by the guess at a state's flow, by its weight so far, for scouts, and for states that the
+# beam has never held, which lead it out of a well-connected region that has no end.
+GUESSED, PLAIN, SCOUTED, NEW = 0.7, 0.1, 0.2, 0.25
+NARROWEST = 1 / 16  # of its width, when little flow is left
+MEMORY_BITS = 23
+
+
+class Sums(NamedTuple):
+    """One entry for each beam."""
+
+    log_z: np.ndarray
+    certain: np.ndarray  # the log weight of the very paths that it followed, which the sum cannot be below
+    exact: np.ndarray  # it dropped nothing
+    finished: np.ndarray  # no flow worth counting was left when it stopped
+    steps: np.ndarray
+
+
+class _Held(NamedTuple):
+    """The states of all beams, in order of beam."""
+
+    row: np.ndarray  # of the branches that led here
+    beam: np.ndarray
+    weight: np.ndarray  # a log, like the next two
+    certain: np.ndarray  # the weight without the factors 1 / p
+    flow: np.ndarray  # the weight times the guess at what follows
+    scouted: np.ndarray  # [B, scouts], each one's chance of being here
+    slot: np.ndarray  # in the memory of states that were held
+
+    def only(self, rows: np.ndarray) -> "_Held":
+        return _Held(*(field.take(rows, axis=0) for field in self))
+
+
+@torch.no_grad()
+def run_beams(paths: PathSum, starts: Tensor, width: int, rng: np.random.Generator) -> Sums:
+    """One beam of at most `width` states from each row of `starts`."""
+    n, before, ended = len(starts), paths.before(starts).numpy(), paths.problem.terminal(starts).numpy()
+    scouts, held_before = Scouts(n, paths.problem.n_actions, rng), np.zeros(2**MEMORY_BITS, dtype=bool)
+    beams, states = np.arange(n), starts
+    now = _Held(beams, beams, before, before, before, np.ones((n, SCOUTS)), beams).only(np.flatnonzero(~ended))
+    log_z = certain = np.where(ended, before, -math.inf)
+    exact, steps, best_end = np.ones(n, dtype=bool), np.zeros(n, dtype=int), 0.0
+    for step in range(paths.max_steps):
+        if not len(now.beam) or (log_z > paths.ceiling(before)).any():
+            break
+        branches = paths.branches(states.index_select(0, torch.from_numpy(now.row)))
+        log_z = np.logaddexp(log_z, logsumexp_by(now.weight + branches.ended, now.beam, n))
+        certain = np.logaddexp(certain, logsumexp_by(now.certain + branches.ended, now.beam, n))
+        best_end, steps[now.beam] = max(best_end, branches.ended.max()), step + 1
+        states, keys = branches.state, paths.problem.keys(branches.state).numpy()
+        now = _merged(now, branches, keys, scouts.moved(now.scouted, step, now.beam, branches))
+        room, new = np.full(n, width), np.zeros(len(now.beam), dtype=bool)
+        if paths.negligible > -math.inf:
+            # What is left, by the guess or if every state were a step from the best end, whichever is more.
+            left = logsumexp_by(np.maximum(now.flow, now.weight + best_end), now.beam, n)
+            left, new = left - log_z.clip(min=-1e300), ~held_before[now.slot]
+            exploring = exact & (np.bincount(now.beam, new, n) > 0)
+            going = np.flatnonzero(((left >= paths.negligible) | exploring)[now.beam])
+            now, new = now.only(going), new[going]
+            room = np.ceil(width * np.exp(left.clip(max=0) / 2).clip(min=NARROWEST)).astype(int)
+        count = np.bincount(now.beam, minlength=n)
+        exact &= count <= width
+        if not exact[now.beam].all():
+            now = _thinned(now, new, count, np.where(exact, width, room), rng)
+        held_before[now.slot] = True
+    return Sums(log_z, certain, exact, np.bincount(now.beam, minlength=n) == 0, steps)
+
+
+def _merged(now: _Held, branches: Branches, keys: np.ndarray, scouted: np.ndarray) -> _Held:
+    """The states that the branches lead to, each once in each beam. Relatives stay side by side."""
+    beam, weight, certain = (field[branches.parent] for field in (now.beam, now.weight, now.certain))
+    logs = np.stack([weight + branches.gain, certain + branches.gain, weight + branches.guess], axis=1)
+    first = merge(keys, beam, logs, scouted)
+    weight, certain, flow = (column.take(first) for column in logs.T)
+    slot = slots_of(keys[first], beam[first], MEMORY_BITS)
+    return _Held(first, beam[first], weight, certain, flow, scouted.take(first, axis=0), slot)
+
+
+def _thinned(now: _Held, new: np.ndarray, count: np.ndarray, room: np.ndarray, rng: np.random.Generator) -> _Held:
+    def shares(logs: np.ndarray) -> np.ndarray:
+        return np.exp(logs - logsumexp_by(logs, now.beam, len(room)).clip(min=-1e300)[now.beam])
+
+    scouted = shares_by(now.scouted, now.beam, len(room))
+    score = GUESSED * shares(now.flow) + PLAIN * shares(now.weight) + scouted @ np.full(SCOUTS, SCOUTED / SCOUTS)
+    score += NEW * new / np.bincount(now.beam, new).clip(min=1)[now.beam]
+    p = keep_at_random(score, count, room, rng.random(len(room)))
+    rows = np.flatnonzero(p)
+    kept, p = now._replace(scouted=scouted).only(rows), p[rows]
+    return kept._replace(weight=kept.weight - np.log(p), scouted=kept.scouted / p[:, None])

@@ -1,0 +1,122 @@
+"""The sums over paths that a beam estimates: Z itself, and the upper end of the bracket."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zdeep.grade.lookahead import Lookahead, choices_at
+from zdeep.infer.guide import Guide, at
+from zdeep.protocol.listing import distinct
+from zdeep.protocol.problem import Problem
+
+
+class Branches(NamedTuple):
+    """One step from each of B states. Only branches that can go on are listed, in order of parent."""
+
+    ended: np.ndarray  # [B], the log weight of the branches that end
+    parent: np.ndarray  # [N]
+    action: np.ndarray  # [N]
+    gain: np.ndarray  # [N], the log weight of the step
+    guess: np.ndarray  # [N], that plus a guess at all that follows
+    state: Tensor  # [N, D]
+
+    @classmethod
+    def of(cls, ended: Tensor, parent: Tensor, action: Tensor, gain: Tensor, guess: Tensor, state: Tensor) -> "Branches":
+        return cls(ended.numpy(), parent.contiguous().numpy(), action.numpy(), gain.numpy(), guess.numpy(), state)
+
+
+class PathSum(ABC):
+    negligible: float  # the log of the share of the sum that may be left out; -inf to follow every path to its end
+
+    def __init__(self, guide: Guide, beta: float) -> None:
+        self.guide, self.problem, self.beta = guide, guide.problem, beta
+        self.max_steps = step_limit(guide.problem, guide.ensemble.gamma)
+
+    @abstractmethod
+    def branches(self, state: Tensor) -> Branches:
+        """Of states that are not terminal."""
+
+    @abstractmethod
+    def before(self, start: Tensor) -> Tensor:
+        """[B], the log weight with which paths begin. From a terminal state that is the whole sum."""
+
+    def ceiling(self, before: np.ndarray) -> np.ndarray | float:
+        """The log of the sum at which it is no longer worth knowing."""
+        return math.inf
+
+    def _action(self, choice: Tensor, n_choices: int) -> Tensor:
+        return choice * self.problem.n_actions // n_choices
+
+
+def step_limit(problem: Problem, gamma: float) -> int:
+    """A limit on an episode's steps is no part of Z, so in the model paths may go on past it."""
+    generous = problem.max_steps * (10 if problem.acyclic or problem.truncates else 2)
+    return generous if gamma == 1 or problem.acyclic else math.ceil(25 / (1 - gamma))
+
+
+class Trajectories(PathSum):
+    """Z, where it is a sum over trajectories. Unless `guided`, the guess is a step's own weight: no network."""
+
+    def __init__(self, guide: Guide, beta: float, guided: bool) -> None:
+        super().__init__(guide, beta)
+        self.guided, self.negligible = guided, -math.inf if self.problem.acyclic else -16.0
+
+    def before(self, start: Tensor) -> Tensor:
+        return torch.where(self.problem.terminal(start), self.beta * self.problem.final_reward(start).double(), 0.0)
+
+    def branches(self, state: Tensor) -> Branches:
+        problem, choices = self.problem, choices_at(self.guide, state, self.beta)
+        parent, choice = choices.legal.nonzero().T
+        landed, gain = choices.landed.flatten(0, 2), choices.gain.flatten()
+        if not choices.legal.all():
+            landed, gain = landed[choices.legal.flatten()], gain[choices.legal.flatten()]
+        ends = problem.terminal(landed)
+        ending = torch.full(choices.legal.shape, -math.inf, dtype=torch.float64)
+        if ends.any():
+            ending[parent[ends], choice[ends]] = gain[ends] + self.beta * problem.final_reward(landed[ends]).double()
+        going = ~ends & problem.legal(landed).any(1)
+        if not going.all():
+            parent, choice, landed, gain = parent[going], choice[going], landed[going], gain[going]
+        action = self._action(choice, choices.legal.shape[1])
+        if not self.guided or not len(parent):
+            guess = gain
+        elif problem.deterministic:
+            guess = self.guide.log_z_sa(state, at(self.beta, state))[parent, action].double()
+        else:
+            guess = gain + self.guide.log_z(landed, at(self.beta, landed))
+        return Branches.of(ending.logsumexp(1), parent, action, gain, guess, landed)
+
+
+class Residuals(PathSum):
+    """e^f(start) E[e^D], where D is the sum of the residuals along an episode of the lookahead policy.
+
+    A discount is an end with probability 1 - gamma after each step.
+    """
+
+    negligible = -9.0
+
+    def __init__(self, guide: Guide, beta: float, shift: float) -> None:
+        super().__init__(guide, beta)
+        self.lookahead = Lookahead(guide, beta, shift)
+
+    def before(self, start: Tensor) -> Tensor:
+        return self.lookahead.f(start)
+
+    def ceiling(self, before: np.ndarray) -> np.ndarray | float:
+        """The sum may well be infinite, and a bound so far above f settles nothing."""
+        return before + 10 + 0.1 * np.abs(before)
+
+    def branches(self, state: Tensor) -> Branches:
+        first, row = distinct(self.problem.keys(state))  # the beams meet the same states
+        ahead, gamma = self.lookahead(state[first]), self.guide.ensemble.gamma
+        chance = ahead.policy[..., None] * ahead.prob
+        ending = gamma * (chance * ahead.ends).sum((1, 2)) + (1 - gamma)
+        parent, choice, outcome = ((chance > 0) & ~ahead.ends)[row].nonzero().T
+        taken = row[parent], choice, outcome
+        gain = ahead.delta[row[parent]] + (gamma * chance[taken]).log()
+        action = self._action(choice, chance.shape[1])
+        return Branches.of((ahead.delta + ending.log())[row], parent, action, gain, gain, ahead.landed[taken])

@@ -1,0 +1,75 @@
+"""What independent beams say of a sum over paths: an estimate, its error, and a 95% interval."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Generator, Tensor
+
+from zdeep.grade.beam import Sums, run_beams
+from zdeep.grade.paths import PathSum
+from zdeep.grade.starts import Panel
+
+BEAMS, BEAMS_A_DRAWN_START = 8, 4
+MAX_ENTRIES = 2**22  # of the landing states in one step of the beams that run at once
+WILDEST = 2.0  # nats of spread among beams, above which their mean says nothing of how much they all missed
+MARKOV = math.log(40)  # an unbiased estimate is 40 times too large at most once in 40
+ROUNDING = 2e-6  # relative, of rewards in float32
+
+
+@dataclass(frozen=True)
+class Witness:
+    log_z: float
+    stderr: float
+    low: float
+    high: float  # inf if the beams cannot tell
+    exact: bool
+    finished: bool
+    steps: int
+    by_start: Tensor
+
+    @property
+    def merit(self) -> float:
+        """An unbiased estimate errs far only downwards, so the better of two is the one that surely shows more."""
+        return self.low - min(self.stderr, MARKOV)
+
+
+def testify(paths: PathSum, panel: Panel, room: int, generator: Generator) -> Witness:
+    """The mean over starts of the log of the sum, from beams that hold about `room` states in all."""
+    repeats = BEAMS if panel.whole else BEAMS_A_DRAWN_START
+    width = max(2, round(room / repeats / math.sqrt(len(panel.rows))))
+    widest = max(2, MAX_ENTRIES // paths.problem.outcomes(panel.states[:1]).next_state.numel())
+    repeats, width = repeats * math.ceil(width / widest), math.ceil(width / math.ceil(width / widest))
+    starts = panel.states.repeat_interleave(repeats, 0)
+    rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+    parts = [run_beams(paths, some, width, rng) for some in starts.split(max(1, widest // width))]
+    sums = Sums(*(np.concatenate(field).reshape(-1, repeats) for field in zip(*parts, strict=True)))
+    return _weighed(sums, panel)
+
+
+def _weighed(sums: Sums, panel: Panel) -> Witness:
+    """`sums` has a row for each start, and a column for each repeat."""
+    repeats = sums.log_z.shape[1]
+    logs = torch.from_numpy(sums.log_z)
+    by_start = logs.logsumexp(1) - math.log(repeats)
+    exact, finished, steps = bool(sums.exact.all()), bool(sums.finished.all()), int(sums.steps.max())
+    if not by_start.isfinite().all():
+        return Witness(-math.inf, math.inf, -math.inf, math.inf, exact, finished, steps, by_start)
+    relative = (logs - by_start[:, None]).exp()
+    spread = logs.std(1).nan_to_num(math.inf).maximum(relative.std(1))
+    own_error = (spread / math.sqrt(repeats)).clamp(max=MARKOV)
+    # The log of a mean is too low by half its variance, which does not average out over starts.
+    log_z, stderr = panel.mean(by_start + (0 if panel.whole else relative.var(1) / repeats / 2), own_error)
+    quantile = float(stats.t.ppf(0.975, repeats - 1 if panel.whole else len(panel.rows) - 1))
+    rounding = ROUNDING * (10 + abs(log_z))
+    certain, its_error = panel.mean(torch.from_numpy(sums.certain.max(1)), torch.zeros_like(own_error))
+    low = max(log_z - quantile * stderr, certain - quantile * its_error)
+    if len(panel.rows) == 1:
+        low = max(low, log_z - MARKOV)
+    # Beams that differ are skewed: most fall short, and a rare one makes up for it.
+    unseen = float(panel.prob @ spread**2)
+    high = max(low, log_z + quantile * stderr + unseen) if finished and unseen <= WILDEST**2 else math.inf
+    whole_truth = exact and panel.whole and stderr < rounding
+    return Witness(log_z, stderr, low - rounding, high + rounding, whole_truth, finished, steps, by_start)

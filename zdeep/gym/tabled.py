@@ -1,0 +1,63 @@
+"""A Gymnasium environment whose `unwrapped.P` is a true model."""
+
+from typing import Any
+
+from torch import Generator, Tensor
+
+from zdeep.core.ensemble import Ensemble
+from zdeep.core.mdp import TabularMDP
+from zdeep.gym.played import GymEnv, GymEpisodes
+from zdeep.protocol.episodes import Episodes
+from zdeep.protocol.problem import Problem
+from zdeep.protocol.spaces import Leaf
+from zdeep.protocol.table import Beginning, Table
+from zdeep.protocol.wrappers import Wrapper
+
+
+class GymTable(Table):
+    """Only heads that need the model are trained in it.
+
+    `always_seen` keeps the networks of format 1 as they were: all had an input for the table's end, and its pruning.
+    """
+
+    truncates = True
+    parallel = GymEnv.parallel
+
+    def __init__(
+        self, mdp: TabularMDP, outside: GymEnv, starts: Beginning = "fixed", always_seen: bool = False
+    ) -> None:
+        super().__init__(mdp, starts)
+        self.outside, self.max_steps = outside, outside.max_steps
+        self.first_action, self.always_seen = outside.first_action, always_seen
+
+    def for_training(self, ensemble: Ensemble, uses_model: bool) -> Problem:
+        if uses_model:  # a backup through the model reads every landing state, so none may go untrained
+            return Table.for_training(GymTable(self.mdp, self.outside, "anywhere"), ensemble, uses_model)
+        return super().for_training(ensemble, uses_model) if self.always_seen else Unseen(self)
+
+    def as_played(self) -> Problem:
+        return self if self.always_seen else self.outside
+
+    @property
+    def observed_leaves(self) -> list[Leaf]:
+        return self.outside.leaves
+
+    def episodes_from(self, starts: Problem, n: int, generator: Generator, training: bool) -> Episodes:
+        if training and self.starts_anywhere:
+            return super().episodes_from(starts, n, generator, training)
+        return GymEpisodes(self.outside, n, generator, training, listed=True)
+
+    def arguments(self) -> dict[str, Any]:
+        return self.outside.arguments() | {"mdp": super().arguments()["mdp"], "always_seen": self.always_seen}
+
+
+class Unseen(Wrapper):
+    """The table of a network that learns by playing. It serves the grade and the agent, and training never sees it."""
+
+    inner: GymTable
+
+    def features(self, state: Tensor) -> Tensor:
+        return self.inner.outside.features(state)
+
+    def tabular(self) -> TabularMDP:
+        return self.inner.mdp
