@@ -33,6 +33,7 @@ def test_the_main_job(command):
     assert summary["oracle"]["rmse"] < 0.02
     assert summary["mu"] == pytest.approx(-np.log(4) - 0.1)
     assert all(text in done.out for text in ("learned", "exact", "RMSE", "100%", f"tensorboard --logdir {run}"))
+    assert done.out.splitlines()[-1].startswith("verdict   close")
     assert "\r" not in done.err
     assert "RMSE" in done.err
     assert Image.open(run / "log_z.png").width > 1000

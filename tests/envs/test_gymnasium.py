@@ -94,7 +94,7 @@ def test_truncation_bootstraps_and_an_endless_task_is_flagged(fit):
     with pytest.warns(zdeep.ZDeepWarning, match="no training episode ended"):
         agent = fit(Treadmill(), **QUICK | {"gamma": 0.5, "beta": 1.0})
     assert agent.log_z([[0.0], [1.0]]) == pytest.approx([2, 2], abs=0.02)
-    assert agent.summary["earned"]["log_z"] == pytest.approx(2, abs=0.02)
+    assert agent.summary["earned"]["log_z"] == 1.5
 
 
 def test_an_unanchored_log_z_is_flagged_early(fit):
@@ -215,3 +215,45 @@ def test_a_known_id_gets_its_preset_unless_it_is_wrapped(fit):
 def test_a_head_with_a_model_trains_where_its_policy_never_goes(fit):
     agent = fit("CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=2400, learn={"replay": 0})
     assert agent.log_z(36) == pytest.approx(-38.56440226, abs=0.05)
+
+
+class Risky(gymnasium.Env):
+    """Action 0 nearly always pays 1, but may fall into a trap that only the table shows."""
+
+    observation_space, action_space = spaces.Discrete(3), spaces.Discrete(2)
+
+    def __init__(self):
+        trap, end = ({action: [(1.0, s, -1.0, s == 2)] for action in (0, 1)} for s in (1, 2))
+        self.P = {0: {0: [(1 - 1e-9, 2, 1.0, True), (1e-9, 1, 0.0, False)], 1: [(1.0, 2, 0.0, True)]}, 1: trap, 2: end}
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 2, 1.0 - action, True, False, {}
+
+
+@pytest.mark.filterwarnings("ignore::zdeep.ZDeepWarning")
+@pytest.mark.parametrize(
+    ("make", "keys"),
+    [
+        (Risky, {}),
+        (lambda: gymnasium.make("FrozenLake-v1"), {"learn.envs": "auto", "learn.batch": "auto"}),
+        (lambda: gymnasium.make("FrozenLake-v1", is_slippery=False), {"horizon": 8, "prior": "uniform"}),
+        (lambda: gymnasium.make("CliffWalking-v1"), {"gamma": 0.9, "beta_range": [1, 2]}),
+        (lambda: gymnasium.make("CliffWalkingSlippery-v1"), {"backup": "averaged"}),
+        (lambda: gymnasium.make("Taxi-v4"), {"env.action_mask": True}),
+        (lambda: gymnasium.make("Taxi-v4"), {"env.action_mask": False}),
+    ],
+)
+def test_model_free_training_sees_nothing_of_a_table(fit, tmp_path, make, keys):
+    """A wrapper that might change rewards hides the table."""
+    keys = {"steps": 72, "gamma": 1, "mu": -2, "beta": 1, "grade.samples": 0, "grade.episodes": 0} | keys
+    shown = fit(make, run_dir=tmp_path / "shown", **keys)
+    hidden = fit(lambda: gymnasium.wrappers.TransformReward(make(), float), run_dir=tmp_path / "hidden", **keys)
+    assert (shown.summary["oracle"] is None, hidden.summary["oracle"] is None) == (False, True)
+    first, second = (read_checkpoint(tmp_path / name)["weights"] for name in ("shown", "hidden"))
+    assert all(torch.equal(first[name], second[name]) for name in first)
+    assert zdeep.load(tmp_path / "shown").log_z(0) == shown.log_z(0)
+    if not keys.get("env.action_mask"):
+        assert shown.policy(0) == pytest.approx(hidden.policy(0), abs=1e-6)

@@ -20,7 +20,7 @@ from zdeep.grade.scouting import SCOUTS, Scouts
 # beam has never held, which lead it out of a well-connected region that has no end.
 GUESSED, PLAIN, SCOUTED, NEW = 0.7, 0.1, 0.2, 0.25
 NARROWEST = 1 / 16  # of its width, when little flow is left
-MEMORY_BITS = 23
+MEMORY_BITS = 24  # of the hashed memory of states that were held
 
 
 class Sums(NamedTuple):
@@ -42,7 +42,7 @@ class _Held(NamedTuple):
     certain: np.ndarray  # the weight without the factors 1 / p
     flow: np.ndarray  # the weight times the guess at what follows
     scouted: np.ndarray  # [B, scouts], each one's chance of being here
-    slot: np.ndarray  # in the memory of states that were held
+    key: np.ndarray
 
     def only(self, rows: np.ndarray) -> "_Held":
         return _Held(*(field.take(rows, axis=0) for field in self))
@@ -52,35 +52,59 @@ class _Held(NamedTuple):
 def run_beams(paths: PathSum, starts: Tensor, width: int, rng: np.random.Generator) -> Sums:
     """One beam of at most `width` states from each row of `starts`."""
     n, before, ended = len(starts), paths.before(starts).numpy(), paths.problem.terminal(starts).numpy()
-    scouts, held_before = Scouts(n, paths.problem.n_actions, rng), np.zeros(2**MEMORY_BITS, dtype=bool)
+    scouts, loops = Scouts(n, paths.problem.n_actions, rng), _Loops(paths.negligible, n, width)
     beams, states = np.arange(n), starts
     now = _Held(beams, beams, before, before, before, np.ones((n, SCOUTS)), beams).only(np.flatnonzero(~ended))
     log_z = certain = np.where(ended, before, -math.inf)
-    exact, steps, best_end = np.ones(n, dtype=bool), np.zeros(n, dtype=int), 0.0
+    exact, steps = np.ones(n, dtype=bool), np.zeros(n, dtype=int)
     for step in range(paths.max_steps):
         if not len(now.beam) or (log_z > paths.ceiling(before)).any():
             break
         branches = paths.branches(states.index_select(0, torch.from_numpy(now.row)))
         log_z = np.logaddexp(log_z, logsumexp_by(now.weight + branches.ended, now.beam, n))
         certain = np.logaddexp(certain, logsumexp_by(now.certain + branches.ended, now.beam, n))
-        best_end, steps[now.beam] = max(best_end, branches.ended.max()), step + 1
-        states, keys = branches.state, paths.problem.keys(branches.state).numpy()
-        now = _merged(now, branches, keys, scouts.moved(now.scouted, step, now.beam, branches))
-        room, new = np.full(n, width), np.zeros(len(now.beam), dtype=bool)
-        if paths.negligible > -math.inf:
-            # What is left, by the guess or if every state were a step from the best end, whichever is more.
-            left = logsumexp_by(np.maximum(now.flow, now.weight + best_end), now.beam, n)
-            left, new = left - log_z.clip(min=-1e300), ~held_before[now.slot]
-            exploring = exact & (np.bincount(now.beam, new, n) > 0)
-            going = np.flatnonzero(((left >= paths.negligible) | exploring)[now.beam])
-            now, new = now.only(going), new[going]
-            room = np.ceil(width * np.exp(left.clip(max=0) / 2).clip(min=NARROWEST)).astype(int)
+        states, steps[now.beam] = branches.state, step + 1
+        scouted = scouts.moved(now.scouted, step, now.beam, branches)
+        now = _merged(now, branches, paths.problem.keys(states).numpy(), scouted)
+        now, new, room = loops.weigh(now, branches, log_z)
         count = np.bincount(now.beam, minlength=n)
         exact &= count <= width
         if not exact[now.beam].all():
             now = _thinned(now, new, count, np.where(exact, width, room), rng)
-        held_before[now.slot] = True
-    return Sums(log_z, certain, exact, np.bincount(now.beam, minlength=n) == 0, steps)
+        loops.remember(now)
+    stopped = np.bincount(now.beam, minlength=n) == 0
+    return Sums(log_z, certain, exact, stopped | loops.spent, steps)
+
+
+class _Loops:
+    """Where paths can go on for ever: when a beam may narrow, and when it may stop."""
+
+    def __init__(self, negligible: float, n: int, width: int) -> None:
+        self.negligible, self.n, self.width = negligible, n, width
+        self.needed, self.best_end, self.spent = negligible > -math.inf, 0.0, np.zeros(n, dtype=bool)
+        self.bits = min(MEMORY_BITS, (1024 * n * width).bit_length())
+        self.held_before = np.zeros(2**self.bits if self.needed else 0, dtype=bool)
+
+    def weigh(self, now: _Held, branches: Branches, log_z: np.ndarray) -> tuple[_Held, np.ndarray, np.ndarray]:
+        """The states of the beams that go on, which of them are new, and each beam's room."""
+        if not self.needed:
+            return now, np.zeros(len(now.beam), dtype=bool), np.full(self.n, self.width)
+        # The share of the sum that is left: by the guess, or if every state were a step from the best end.
+        self.best_end = max(self.best_end, branches.ended.max())
+        flow = logsumexp_by(np.maximum(now.flow, now.weight + self.best_end), now.beam, self.n)
+        left = flow - log_z.clip(min=-1e300)
+        self.spent = left < self.negligible
+        # While it can hold all its new states a beam goes on, since a far prize may outweigh any cost.
+        new = ~self.held_before[slots_of(now.key, now.beam, self.bits)]
+        n_new = np.bincount(now.beam, new, self.n)
+        exploring = (n_new > 0) & (n_new <= self.width / 4)
+        going = np.flatnonzero((~self.spent | exploring)[now.beam])
+        share = np.where(exploring, 1.0, np.exp(left.clip(max=0) / 2).clip(min=NARROWEST))
+        return now.only(going), new[going], np.ceil(self.width * share).astype(int)
+
+    def remember(self, now: _Held) -> None:
+        if self.needed:
+            self.held_before[slots_of(now.key, now.beam, self.bits)] = True
 
 
 def _merged(now: _Held, branches: Branches, keys: np.ndarray, scouted: np.ndarray) -> _Held:
@@ -89,8 +113,7 @@ def _merged(now: _Held, branches: Branches, keys: np.ndarray, scouted: np.ndarra
     logs = np.stack([weight + branches.gain, certain + branches.gain, weight + branches.guess], axis=1)
     first = merge(keys, beam, logs, scouted)
     weight, certain, flow = (column.take(first) for column in logs.T)
-    slot = slots_of(keys[first], beam[first], MEMORY_BITS)
-    return _Held(first, beam[first], weight, certain, flow, scouted.take(first, axis=0), slot)
+    return _Held(first, beam[first], weight, certain, flow, scouted.take(first, axis=0), keys[first])
 
 
 def _thinned(now: _Held, new: np.ndarray, count: np.ndarray, room: np.ndarray, rng: np.random.Generator) -> _Held:

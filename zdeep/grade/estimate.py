@@ -62,16 +62,20 @@ def estimate(guide: Guide, n: int, beta: float, generator: Generator, seconds: f
 def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, deadline: float) -> Estimate:
     """Two witnesses, with the network and without. The better one is believed, so a poor network does no harm."""
 
-    def call(guided: bool, room: int) -> Witness:
-        return testify(Trajectories(guide, beta, guided), panel, room, generator)
+    def call(paths: Trajectories, room: int) -> Witness:
+        return testify(paths, panel, room, generator)
 
-    with_network, seconds = _timed(partial(call, True), n)
-    best, guided, doubts = with_network, True, []
+    paths = Trajectories(guide, beta, guided=True)
+    with_network, seconds = _timed(partial(call, paths), n)
+    best, doubts = with_network, []
     if not with_network.exact:
-        without, its_seconds = _timed(partial(call, False), n)
+        plain = Trajectories(guide, beta, guided=False)
+        if with_network.finished and plain.negligible > -math.inf:  # with nothing to lead it, it may never find an end
+            plain.max_steps = min(plain.max_steps, 2 * with_network.steps)
+        without, its_seconds = _timed(partial(call, plain), n)
         if without.merit > with_network.merit:
-            best, guided, seconds = without, False, its_seconds
-        best = _widened(partial(call, guided), best, n, seconds, deadline)
+            best, paths, seconds = without, plain, its_seconds
+        best = _widened(partial(call, paths), best, n, seconds, deadline)
     if best.low > with_network.high + TIGHT:
         gap = best.log_z - with_network.log_z
         doubts.append(

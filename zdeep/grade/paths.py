@@ -25,7 +25,9 @@ class Branches(NamedTuple):
     state: Tensor  # [N, D]
 
     @classmethod
-    def of(cls, ended: Tensor, parent: Tensor, action: Tensor, gain: Tensor, guess: Tensor, state: Tensor) -> "Branches":
+    def of(
+        cls, ended: Tensor, parent: Tensor, action: Tensor, gain: Tensor, guess: Tensor, state: Tensor
+    ) -> "Branches":
         return cls(ended.numpy(), parent.contiguous().numpy(), action.numpy(), gain.numpy(), guess.numpy(), state)
 
 

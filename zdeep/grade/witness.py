@@ -16,6 +16,7 @@ BEAMS, BEAMS_A_DRAWN_START = 8, 4
 MAX_ENTRIES = 2**22  # of the landing states in one step of the beams that run at once
 WILDEST = 2.0  # nats of spread among beams, above which their mean says nothing of how much they all missed
 MARKOV = math.log(40)  # an unbiased estimate is 40 times too large at most once in 40
+CLEARLY = 0.1  # nats by which the paths of one beam must outweigh the estimate to replace it
 ROUNDING = 2e-6  # relative, of rewards in float32
 
 
@@ -68,8 +69,10 @@ def _weighed(sums: Sums, panel: Panel) -> Witness:
     low = max(log_z - quantile * stderr, certain - quantile * its_error)
     if len(panel.rows) == 1:
         low = max(low, log_z - MARKOV)
-    # Beams that differ are skewed: most fall short, and a rare one makes up for it.
-    unseen = float(panel.prob @ spread**2)
-    high = max(low, log_z + quantile * stderr + unseen) if finished and unseen <= WILDEST**2 else math.inf
+    # Beams that differ are skewed: most fall short, and a rare one makes up for it. The more so, the worse their guess.
+    misled = (by_start - panel.learned[panel.rows]).abs()
+    unseen, tame = float(panel.prob @ (spread * (spread + misled / 10))), panel.prob @ spread**2 <= WILDEST**2
+    high = max(low, log_z + quantile * stderr + unseen) if finished and tame else math.inf
+    log_z = certain if certain - its_error > log_z + CLEARLY else log_z
     whole_truth = exact and panel.whole and stderr < rounding
     return Witness(log_z, stderr, low - rounding, high + rounding, whole_truth, finished, steps, by_start)
