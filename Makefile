@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: train test lint bench install
+.PHONY: train test test-slow lint bench install
 
 train: install
 	$(BIN)/python -m zdeep.train env=maze
 
 test: .venv/dev-installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# The manual's training commands at their full length: about ten minutes.
+test-slow: .venv/dev-installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m slow
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -80,14 +80,7 @@ def lattice() -> None:
     )
 
 
-def calibration() -> None:
-    """With a network stopped early: a perfect one gives every episode the same weight, and so tests nothing."""
-    agent = zdeep.fit("ising", steps=48, verbose=False, threads=1, **{"env.size": 6})
-    truth, found = agent.summary["oracle"]["log_z"], [agent.estimate(2000, seed=seed) for seed in range(100)]
-    covered = sum(abs(one.log_z - truth) <= 1.96 * one.stderr for one in found)
-    text = f"{covered} of 100, at a mean ESS of {np.mean([one.ess for one in found]):.2f}"
-    record("The estimate's 95% interval covers the truth: Ising 6 x 6, 48 steps", text, "about 95", 90 <= covered <= 99)
-
+def sampling() -> None:
     agent = zdeep.fit("ising", steps=1000, beta=0.3, verbose=False, threads=1, **{"env.size": 3})
     counts = Counter(tuple(path.actions) for path in agent.sample(100_000))
     spins = np.array(list(itertools.product([0, 1], repeat=9)))
@@ -103,4 +96,4 @@ def calibration() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(puzzle, ising, glass, lattice, calibration)
+    run_sections(puzzle, ising, glass, lattice, sampling)

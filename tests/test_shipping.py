@@ -4,6 +4,7 @@ import json
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 
 from zdeep.config.overrides import defaults
 from zdeep.core.schema import dotted
+from zdeep.grade.examiner import Examiner
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +23,23 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture
+def verdicts(monkeypatch):
+    """Those of every run that the test finishes in this process."""
+    found, real = [], Examiner.grade
+
+    def grade(*arguments):
+        found.append((graded := real(*arguments)).verdict)
+        return graded
+
+    monkeypatch.setattr(Examiner, "grade", grade)
+    return found
+
+
+def not_close(verdicts):
+    return [str(verdict) for verdict in verdicts if verdict.word != "close"]
 
 
 def test_the_wheel_runs_the_main_job_beside_a_users_own_conf(tmp_path):
@@ -59,18 +78,35 @@ def test_the_experiments_compose(command, name):
 
 
 @pytest.mark.parametrize(("name", "printed"), [("own_env", r"about (3\.9|4\.0)"), ("own_gymnasium", "order 3")])
-def test_the_examples(capsys, name, printed):
+def test_the_examples(capsys, verdicts, name, printed):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(printed, capsys.readouterr().out)
+    assert verdicts
+    assert not_close(verdicts) == []
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
-def test_the_docs_snippets_run(page, tmp_path, monkeypatch):
+def test_the_docs_snippets_run(page, tmp_path, monkeypatch, verdicts):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "snippet"}
     for snippet in snippets(page):
         exec(compile(snippet, page.name, "exec"), names)
     assert len(names) > 2
+    assert not_close(verdicts) == []
+
+
+def training_commands():
+    """Those of the manual that need no file or module of the reader's."""
+    lines = {line for page in PAGES for line in re.findall(r"^python -m zdeep.train (.*)", page.read_text(), re.M)}
+    return sorted(line for line in lines if not re.search(r"NAME|my_module|env.file|experiment=", line))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("line", training_commands())
+def test_the_docs_commands_end_close(command, verdicts, line):
+    assert command("train", *shlex.split(line, comments=True)).code == 0
+    assert verdicts
+    assert not_close(verdicts) == []
 
 
 def test_every_link_leads_somewhere():

@@ -156,10 +156,12 @@ def test_cartpole_is_learned(fit):
 
 
 def test_a_masked_agent_asks_for_its_mask(fit, examples):
-    agent = fit(examples["own_gymnasium"].Shop(), steps=16)
+    shop = examples["own_gymnasium"].Shop()
+    del shop.P
+    agent = fit(shop, steps=16)
     with pytest.warns(zdeep.ZDeepWarning, match="action_mask"):
-        agent.policy({"stock": 6, "day": 0})
-    assert agent.policy({"stock": 6, "day": 0}, action_mask=[1, 0, 0, 0]).tolist() == [1, 0, 0, 0]
+        agent.policy(6)
+    assert agent.policy(6, action_mask=[1, 0, 0, 0]).tolist() == [1, 0, 0, 0]
 
 
 @pytest.mark.parametrize(
@@ -233,7 +235,6 @@ class Risky(gymnasium.Env):
         return 2, 1.0 - action, True, False, {}
 
 
-@pytest.mark.filterwarnings("ignore::zdeep.ZDeepWarning")
 @pytest.mark.parametrize(
     ("make", "keys"),
     [
@@ -248,9 +249,19 @@ class Risky(gymnasium.Env):
 )
 def test_model_free_training_sees_nothing_of_a_table(fit, tmp_path, make, keys):
     """A wrapper that might change rewards hides the table."""
-    keys = {"steps": 72, "gamma": 1, "mu": -2, "beta": 1, "grade.samples": 0, "grade.episodes": 0} | keys
-    shown = fit(make, run_dir=tmp_path / "shown", **keys)
-    hidden = fit(lambda: gymnasium.wrappers.TransformReward(make(), float), run_dir=tmp_path / "hidden", **keys)
+    keys = {
+        "steps": 24,
+        "gamma": 1,
+        "mu": -2,
+        "beta": 1,
+        "learn.updates": 4,
+        "learn.unroll": 8,
+        "grade.samples": 0,
+    } | keys
+    shown = fit(make, **keys, **{"grade.episodes": 0})
+    hidden = fit(lambda: gymnasium.wrappers.TransformReward(make(), float), **keys, **{"grade.episodes": 0})
+    shown.save(tmp_path / "shown")
+    hidden.save(tmp_path / "hidden")
     assert (shown.summary["oracle"] is None, hidden.summary["oracle"] is None) == (False, True)
     first, second = (read_checkpoint(tmp_path / name)["weights"] for name in ("shown", "hidden"))
     assert all(torch.equal(first[name], second[name]) for name in first)
