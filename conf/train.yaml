@@ -19,6 +19,9 @@ resume: null
 trust: false
 checkpoint_every: 2000
 
+net:
+  encoder: null
+
 learn:
   envs: auto
   unroll: 12

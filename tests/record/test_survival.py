@@ -201,7 +201,19 @@ def test_one_writer_at_a_time(tmp_path):
 TWO_RANKS = """
 import os, torch, zdeep
 agent = zdeep.fit("maze", run_dir="run", steps=400, checkpoint_every=100, **{"env.size": 7, "learn.replayed": 2000})
-torch.save(agent._head.state_dict(), f"{os.environ['RANK']}.pt")
+
+class Own(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.table, self.norm, self.unused = torch.nn.EmbeddingBag(5, 8), torch.nn.BatchNorm1d(8), torch.nn.Linear(1, 1)
+
+    def forward(self, state):
+        return self.norm(self.table(state))
+
+own = zdeep.fit(zdeep.envs.Lattice(2, 4), encoder=Own(), callback=lambda step, *_: step > 16 * int(os.environ["RANK"]))
+assert own.summary["steps"] == 16
+weights = agent._head.state_dict() | own._head.state_dict(prefix="own.")
+torch.save(weights, f"{os.environ['RANK']}.pt")
 """
 
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import gymnasium
 import torch
+from torch import nn
 
 from zdeep.api.agent import Agent
 from zdeep.api.loading import damage_named, reopen
 from zdeep.api.model import PathLike
-from zdeep.api.run import Run
+from zdeep.api.run import Callback, Run
 from zdeep.config.build import build_problem
 from zdeep.config.environments import from_object, name_of
 from zdeep.config.overrides import GROUPS, defaults, override
@@ -28,20 +29,33 @@ from zdeep.record.folder import RunFolder, read_checkpoint
 CHANGEABLE = ("steps", "minutes", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
 
 
-def fit(env: Any = None, *, run_dir: PathLike | None = None, verbose: bool = True, **keys: Any) -> Agent:
+def fit(
+    env: Any = None,
+    *,
+    run_dir: PathLike | None = None,
+    verbose: bool = True,
+    encoder: nn.Module | None = None,
+    callback: Callback | None = None,
+    **keys: Any,
+) -> Agent:
     """Train on a preset's name, a Gymnasium id, environment or factory, a `zdeep.Env` or a `TabularMDP`.
 
     `keys` are the config keys of `zdeep.train`: `beta=2`, `learn={"envs": 64}`, `**{"env.size": 41}`, `net="large"`.
     With `run_dir` the run folder is written there. With `resume=folder` that run carries on, and `env` is needed only
-    if it is your own.
+    if it is your own. `encoder` maps observations to features [B, F], and is trained in place. `callback(step, metrics,
+    agent)` is called after each round; if it returns True the run stops, and is graded.
     """
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of (step, metrics, agent), not {callback!r:.80}")
     if keys.get("resume") is not None:
         if run_dir is not None:
             raise InputError("a resumed run stays in its folder, so leave out run_dir")
-        return resume(keys, env, verbose)
+        return resume(keys, env, verbose, encoder, callback)
     groups = {group: keys.pop(group) for group in GROUPS if isinstance(keys.get(group), str)}
     config, problem = _named(env, groups, keys) if isinstance(env, str) else _given(env, groups, keys)
-    return start(config, problem, run_dir, verbose)
+    if encoder is not None and config.net.encoder:
+        raise InputError("give encoder or net.encoder, not both")
+    return start(config, problem, run_dir, verbose, encoder, callback)
 
 
 def _named(name: str, groups: dict[str, str], keys: dict[str, Any]) -> tuple[TrainConfig, Problem]:
@@ -70,14 +84,27 @@ def _given(env: Any, groups: dict[str, str], keys: dict[str, Any]) -> tuple[Trai
     return validate(TrainConfig, override(values, keys)), problem
 
 
-def start(config: TrainConfig, problem: Problem, run_dir: PathLike | None, verbose: bool) -> Agent:
+def start(
+    config: TrainConfig,
+    problem: Problem,
+    run_dir: PathLike | None,
+    verbose: bool,
+    encoder: nn.Module | None = None,
+    callback: Callback | None = None,
+) -> Agent:
     with _process(config):
-        run = Run(config, problem)
+        run = Run(config, problem, encoder, callback)
         with _open(run_dir, fresh=True) as folder:
             return run.train(folder, verbose and not ranks.index())
 
 
-def resume(changes: Mapping[str, Any], env: Any, verbose: bool) -> Agent:
+def resume(
+    changes: Mapping[str, Any],
+    env: Any,
+    verbose: bool,
+    encoder: nn.Module | None = None,
+    callback: Callback | None = None,
+) -> Agent:
     path = Path(changes["resume"])
     path = path.parent if path.is_file() else path
     if not path.is_dir():
@@ -93,10 +120,10 @@ def resume(changes: Mapping[str, Any], env: Any, verbose: bool) -> Agent:
         if isinstance(steps, int | float) and steps < taken:
             raise InputError(f"the run has already taken {taken} steps; steps= is the total, so make it larger")
         changes = {"minutes": None} | dict(changes) if "steps" in changes else changes
-        config, problem = reopen(saved, changes, env, changes.get("trust") is True)
+        config, problem = reopen(saved, changes, env, changes.get("trust") is True, encoder)
         with _process(config):
             with damage_named(path):
-                run = Run(config, problem, saved)
+                run = Run(config, problem, encoder, callback, saved)
             return run.train(folder, verbose and not ranks.index())
 
 

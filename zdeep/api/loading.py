@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from zdeep.api.agent import Agent
 from zdeep.api.model import Model, PathLike
@@ -19,27 +20,36 @@ from zdeep.protocol.problem import Problem
 from zdeep.record.folder import read_checkpoint
 
 
-def load(run: PathLike, env: Any = None, trust: bool = False) -> Agent:
+def load(run: PathLike, env: Any = None, trust: bool = False, encoder: nn.Module | None = None) -> Agent:
     """The agent of a run folder. Nothing in it is executed, unless `trust` lets it import a module that it names.
 
-    `env` is needed only where the run was trained on your own code.
+    `env` and `encoder` are needed only if the run was trained with your own. The encoder is overwritten.
     """
     with damage_named(run):
         saved = read_checkpoint(Path(run))
-        return Agent(_model(saved, env, trust), saved["summary"])
+        return Agent(_model(saved, env, trust, encoder), saved["summary"])
 
 
-def _model(saved: dict[str, Any], env: Any, trust: bool) -> Model:
-    config, problem = reopen(saved, {}, env, trust)
-    parts = tuple((_model(part, None, False), part["summary"]) for part in saved["parts"])
+def _model(saved: dict[str, Any], env: Any, trust: bool, encoder: nn.Module | None) -> Model:
+    config, problem = reopen(saved, {}, env, trust, encoder)
+    parts = tuple((_model(part, None, False, None), part["summary"]) for part in saved["parts"])
     heads = [part.head for part, _ in parts]
-    head = SumHead(heads, torch.zeros(len(heads)), problem) if heads else build_head(config, problem)
+    head = SumHead(heads, torch.zeros(len(heads)), problem) if heads else build_head(config, problem, encoder)
     head.load_state_dict(saved["weights"])
     return Model(head, problem, config, parts)
 
 
-def reopen(saved: dict[str, Any], changes: Mapping[str, Any], env: Any, trust: bool) -> tuple[TrainConfig, Problem]:
+def reopen(
+    saved: dict[str, Any], changes: Mapping[str, Any], env: Any, trust: bool, encoder: nn.Module | None
+) -> tuple[TrainConfig, Problem]:
     config = validate(TrainConfig, override(saved["config"], {**changes, "resume": None, "trust": False}))
+    if encoder is not None and not saved["own_encoder"]:
+        raise InputError("the run was trained without an encoder, so leave encoder out")
+    if encoder is None and (saved["own_encoder"] or config.net.encoder) and not (trust and config.net.encoder):
+        raise InputError(
+            "the run was trained with its author's own encoder, whose code a run does not hold: "
+            "pass encoder= with a module like it, or add trust=true if it was trained with net.encoder"
+        )
     if isinstance(env, str) or (env is not None and saved["env"]["name"] not in ("gym", "custom")):
         raise InputError("the run holds its own environment, so leave env out")
     if env is not None:
@@ -54,4 +64,4 @@ def damage_named(what: PathLike) -> Iterator[None]:
         yield
     except (KeyError, RuntimeError, TypeError, AssertionError) as error:
         cause = " ".join(str(error).split())
-        raise InputError(f"{what} is damaged, or does not fit this environment ({cause:.200})") from error
+        raise InputError(f"{what} is damaged, or does not fit this environment or encoder ({cause:.200})") from error

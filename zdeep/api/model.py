@@ -37,6 +37,7 @@ class Model:
             "config": self.config.model_dump(mode="json"),
             "env": describe(self.problem),
             "weights": {name: tensor.cpu() for name, tensor in self.head.state_dict().items()},
+            "own_encoder": getattr(self.head, "encoder", None) is not None,
             "summary": summary,
             "parts": [part.contents(its_summary) for part, its_summary in self.parts],
         }

@@ -3,9 +3,11 @@
 import contextlib
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import nn
 
 from zdeep.api.agent import Agent
 from zdeep.api.model import Model
@@ -23,16 +25,24 @@ from zdeep.record.console import folder_lines, grade_lines, show, verdict_line
 from zdeep.record.folder import FORMAT, RunFolder, strict
 from zdeep.record.monitor import Monitor
 
+Callback = Callable[[int, dict[str, float], Agent], bool | None]
 UNANCHORED_AT = 0.2  # the share of the run after which it is worth saying that no episode has ended
 
 
 class Run:
     """Making one checks all that can be checked, and writes nothing. `saved` is a checkpoint to carry on from."""
 
-    def __init__(self, config: TrainConfig, problem: Problem, saved: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        config: TrainConfig,
+        problem: Problem,
+        encoder: nn.Module | None,
+        callback: Callback | None,
+        saved: dict[str, Any] | None = None,
+    ) -> None:
         self.began = time.perf_counter()
         self.config = config = resolve(config, problem)
-        head = build_head(config, problem)
+        head = build_head(config, problem, encoder)
         place(head, config.device, config.net.precision)
         self.model = Model(head, problem, config)
         self.agent = Agent(self.model, {})
@@ -40,7 +50,7 @@ class Run:
         self.learner = build_learner(config, head, problem)
         self.earlier_seconds, self.trained_seconds = 0.0, 0.0
         self.metrics: dict[str, float] = {}
-        self.stop = StopRequests()
+        self.stop, self.callback, self.called_off = StopRequests(), callback, False
         if saved:
             if "learner" not in saved:
                 raise InputError("this run was written by agent.save and holds no optimiser, so it cannot be resumed")
@@ -54,6 +64,10 @@ class Run:
         if self.config.minutes:
             return min(1.0, self.trained_seconds / (60 * self.config.minutes))
         return min(1.0, self.learner.steps / int(self.config.steps))
+
+    @property
+    def finished(self) -> bool:
+        return self.progress >= 1 or self.called_off
 
     def train(self, folder: RunFolder | None, verbose: bool) -> Agent:
         """`folder` is open. Only rank 0 has one, and only rank 0 should be verbose."""
@@ -77,15 +91,15 @@ class Run:
             warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         if verbose:
             lines = grade_lines(grade) + (folder_lines(path) if path else [])
-            lines += [("stopped", f"carry on with resume={path}")] if path and self.progress < 1 else []
+            lines += [("stopped", f"carry on with resume={path}")] if path and not self.finished else []
             show([*lines, verdict_line(grade)])
-        if self.progress < 1:
+        if not self.finished:
             raise Interrupted(self.stop.signal)
         return self.agent
 
     def _loop(self, folder: RunFolder | None, monitor: Monitor) -> None:
         learner, config, warned = self.learner, self.config, False
-        while self.progress < 1 and not self.stop.agreed():
+        while not self.finished and not self.stop.agreed():
             began, before, counts = time.perf_counter(), learner.steps, learner.collector.counts
             updates = config.learn.updates if config.minutes else min(config.learn.updates, int(config.steps) - before)
             self.metrics = learner.round(self.progress, updates)
@@ -95,13 +109,17 @@ class Run:
                 "speed/env_steps_per_second": ranks.count() * int(config.learn.envs) * config.learn.unroll / seconds,
             }
             monitor.after_round(self.metrics | speed, learner.steps, self._after(seconds), self._seconds())
+            if self.callback:  # it is shown nothing of the oracle's, which must not reach stopping
+                self.called_off = any(
+                    ranks.gather(bool(self.callback(learner.steps, self.metrics | speed, self.agent)))
+                )
             if config.minutes:  # the clock includes grading, and is the same on every rank
                 self.trained_seconds += float(ranks.average(torch.tensor(time.perf_counter() - began)))
             if self.progress >= UNANCHORED_AT and not (counts["ended"] or warned) and config.gamma == 1:
                 warned = True
                 message = f"no episode has ended in {counts['env_steps']:,} steps, so nothing anchors log Z yet"
                 warnings.warn(f"{message}; explore more, or set gamma below 1 or a horizon", ZDeepWarning, stacklevel=2)
-            if before // config.checkpoint_every != learner.steps // config.checkpoint_every and self.progress < 1:
+            if before // config.checkpoint_every != learner.steps // config.checkpoint_every and not self.finished:
                 self._save(folder, "running")
 
     def _after(self, seconds: float) -> float:
@@ -110,7 +128,7 @@ class Run:
 
     def _conclude(self, folder: RunFolder | None, monitor: Monitor) -> Grade:
         """Saves before grading, which can take a while."""
-        if self.progress < 1:
+        if not self.finished:
             self._save(folder, "interrupted")
             grade = self.examiner.glance()
             self._save(folder, "interrupted", grade, monitor.peak_memory_mb)

@@ -1,6 +1,9 @@
 """A resolved config as objects: the problem, the head and the learner."""
 
+import pkgutil
+
 import torch
+from torch import nn
 
 from zdeep.config.algorithm import choose_algorithm
 from zdeep.config.environments import from_name
@@ -11,7 +14,7 @@ from zdeep.learn import ranks
 from zdeep.learn.loop import Learner
 from zdeep.nets.belief_heads import MixtureHead
 from zdeep.nets.heads import Head, StateActionHead, StateHead, TrainedHead
-from zdeep.nets.trunk import Trunk, has_fast_bfloat16
+from zdeep.nets.trunk import has_fast_bfloat16
 from zdeep.protocol.beliefs import Beliefs
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.wrappers import Horizon, Prior
@@ -31,19 +34,30 @@ def with_prior(problem: Problem, config: ProblemConfig) -> Problem:
     return Prior(problem, [1.0] * problem.n_actions if config.prior == "uniform" else config.prior)
 
 
-def build_head(config: TrainConfig, problem: Problem) -> TrainedHead:
+def build_head(config: TrainConfig, problem: Problem, encoder: nn.Module | None = None) -> TrainedHead:
     """The network, around the problem as the horizon, prior and beliefs change it."""
     assert config.mu != "auto"
     ensemble = Ensemble(config.beta, config.mu, config.gamma, config.horizon, config.backup)
     problem = _wrapped(problem.for_training(ensemble, uses_model=config.head != "state_action"), config)
     width, dtype = sum(leaf.width for leaf in problem.leaves), torch.long if problem.discrete else torch.float32
-    example = problem.complete(torch.zeros(1, width, dtype=dtype), action_mask=torch.ones(1, problem.n_actions))
-    shared = (ensemble, config.beta_range, config.net, example)
+    example = problem.complete(torch.zeros(3, width, dtype=dtype), action_mask=torch.ones(3, problem.n_actions))
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(config.seed)
+        torch.default_generator.manual_seed(config.seed)
+        if encoder is None and config.net.encoder:
+            encoder = _imported(config.net.encoder)
+        shared = (ensemble, config.beta_range, config.net, example, encoder)
         if config.belief.family == "mixture":
             return MixtureHead(Beliefs(problem, config.belief.support), *shared, config.belief.components)
         return HEADS[config.head](problem, *shared)
+
+
+def _imported(name: str) -> nn.Module:
+    try:
+        return pkgutil.resolve_name(name)()
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"cannot make net.encoder={name}, which should read module:Class and need no arguments: {error}"
+        ) from None
 
 
 def build_learner(config: TrainConfig, head: TrainedHead, problem: Problem) -> Learner:
@@ -60,16 +74,15 @@ def _wrapped(problem: Problem, config: ProblemConfig) -> Problem:
 
 
 def place(head: Head, name: str, precision: str) -> None:
-    """Move the trunk to the device `name`, and settle its precision there."""
-    trunks = [module for module in head.modules() if isinstance(module, Trunk)]
+    """Move the network to the device `name`, and settle its precision there."""
     if name == "auto":
         name = f"cuda:{ranks.index() % torch.cuda.device_count()}" if torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).cpu()
-        for trunk in trunks:
-            trunk.to(device)
     except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(f"device={name} cannot be used ({str(error).splitlines()[0]:.100}); try device=cpu") from None
-    for trunk in trunks:
-        trunk.halved = precision == "bfloat16" or (precision == "auto" and has_fast_bfloat16(device))
+    halved = precision == "bfloat16" or (precision == "auto" and has_fast_bfloat16(device))
+    for part in head.modules():
+        if isinstance(part, TrainedHead):
+            part.place(device, halved)

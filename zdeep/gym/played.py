@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.protocol.episodes import Episodes, Step
 from zdeep.protocol.problem import Problem
-from zdeep.protocol.spaces import Features, Leaf, flatten
+from zdeep.protocol.spaces import Features, Leaf, flatten, unflatten
 
 Factory = Callable[..., gymnasium.Env]
 UNLIMITED_STEPS = 1000  # where the environment has no time limit of its own
@@ -46,6 +46,9 @@ class GymEnv(Problem):
 
     def features(self, state: Tensor) -> Tensor:
         return self._encode(state)
+
+    def observation(self, state: Tensor) -> Any:
+        return unflatten(self.leaves, state[:, : self.width])
 
     def raw_features(self) -> list[Leaf]:
         return [leaf for leaf in self.leaves if leaf.kind != "discrete"]

@@ -35,6 +35,10 @@ class GymTable(Table):
             return Table.for_training(GymTable(self.mdp, self.outside, "anywhere"), ensemble, uses_model)
         return super().for_training(ensemble, uses_model) if self.always_seen else Unseen(self)
 
+    def observation(self, state: Tensor) -> Any:
+        """The table's last state, its end, is no observation, and what is said of it is never read."""
+        return self.outside.observation(state.clamp(max=self.mdp.n_states - 2))
+
     def as_played(self) -> Problem:
         return self if self.always_seen else self.outside
 

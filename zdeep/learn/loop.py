@@ -1,6 +1,8 @@
 """The one training loop: collect, form targets, regress."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -37,14 +39,14 @@ class Learner:
         seed: int,
     ) -> None:
         self.head, self.network, self.algorithm, self.settings = head, Network(head), algorithm, learn
-        stream = np.random.SeedSequence([seed, ranks.index()]).generate_state(1)
-        self.generator = torch.Generator().manual_seed(int(stream[0]))
+        self._seed = int(np.random.SeedSequence([seed, ranks.index()]).generate_state(1)[0])
+        self.generator = torch.Generator().manual_seed(self._seed)
         self.collector = Collector(self.network, algorithm, int(learn.envs), explore, self.generator)
         self.dead_ends = DeadEnds(self.network, self.collector.task_starts())
         self.replay = Replay(learn.replay)
         self.optimiser = Soap(head.parameters(), optim)
         self.largest_step = 1.0
-        self._forward = ranks.synchronised(head)
+        self._forward = ranks.synchronised(head, may_skip_weights=head.encoder is not None)
 
     @property
     def steps(self) -> int:
@@ -52,21 +54,15 @@ class Learner:
 
     def round(self, progress: float, updates: int) -> dict[str, float]:
         """Collect once, and take `updates` gradient steps on frozen targets. `progress` runs from 0 to 1."""
-        self.head.train()
+        self.head.eval()
+        self.head.trunk.train()  # targets come in the precision of training, but with no dropout in an encoder
         with torch.no_grad():
             fresh, log_z_sa = self.collector.collect(self.settings.unroll, progress)
             targets, delta = self._targets(fresh, log_z_sa, progress)
             self._follow(fresh, targets)
         lr = self.optimiser.settings.lr * quadratic_decay(progress)
-        loss = torch.zeros(())
-        for rows in self._batches(len(targets.state), updates):
-            state, beta, log_z, weight = (field[rows] for field in targets)
-            losses = self.algorithm.rule.loss(self._forward(state, beta), log_z)
-            batch_loss = (weight * losses).sum() / len(state)
-            batch_loss.backward()
-            self.optimiser.step(lr * min(1.0, (self.steps + 1) / WARM_UP_STEPS))
-            loss += batch_loss.detach() / updates
-        self.head.eval()
+        with self._training():
+            loss = self._regress(targets, updates, lr)
         self._refuse_divergence(loss, targets)
         return {
             "train/loss": float(loss),
@@ -75,6 +71,29 @@ class Learner:
             "train/entropy": float(torch.special.entr(log_z_sa.softmax(2)).sum(2).mean()),
             "train/learning_rate": lr,
         } | self.collector.finished()
+
+    @contextlib.contextmanager
+    def _training(self) -> Iterator[None]:
+        """An encoder's dropout draws from torch's own stream, and its batch norms keep statistics on each rank."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self._seed + self.steps)
+            self.head.train()
+            yield
+        self.head.eval()
+        for buffer in () if self.head.encoder is None else self.head.encoder.buffers():
+            if buffer.is_floating_point():
+                buffer.copy_(ranks.average(buffer))
+
+    def _regress(self, targets: Targets, updates: int, lr: float) -> Tensor:
+        loss = torch.zeros(())
+        for rows in self._batches(len(targets.state), updates):
+            state, beta, log_z, weight = (field[rows] for field in targets)
+            losses = self.algorithm.rule.loss(self._forward(state, beta), log_z)
+            batch_loss = (weight * losses).sum() / len(state)
+            batch_loss.backward()
+            self.optimiser.step(lr * min(1.0, (self.steps + 1) / WARM_UP_STEPS))
+            loss += batch_loss.detach() / updates
+        return loss
 
     def _targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
         """The regression problem of this round, and the one-step residuals behind it."""

@@ -39,8 +39,10 @@ def gather(item: Any) -> list[Any]:
     return items
 
 
-def synchronised(module: nn.Module) -> nn.Module:
+def synchronised(module: nn.Module, may_skip_weights: bool) -> nn.Module:
     """The module to call where gradients are to be averaged over the ranks."""
     if count() == 1:
         return module
-    return torch.nn.parallel.DistributedDataParallel(module, broadcast_buffers=False)
+    return torch.nn.parallel.DistributedDataParallel(
+        module, broadcast_buffers=False, find_unused_parameters=may_skip_weights
+    )

@@ -20,11 +20,13 @@ class Soap:
     """With `precondition_every=0` nothing is rotated, which is Adam."""
 
     def __init__(self, parameters: Iterable[Tensor], settings: OptimSettings) -> None:
-        self.parameters, self.settings, self.steps = list(parameters), settings, 0
+        self.parameters, self.settings, self.steps = [p for p in parameters if p.requires_grad], settings, 0
+        for p in self.parameters:
+            p.data = p.data.contiguous()
         first = self.parameters[0]
         self.moments = first.new_zeros(2, sum(p.numel() for p in self.parameters))
         self._work = torch.zeros_like(self.moments[0])
-        self._weights = [p.detach().view(len(p), -1) for p in self.parameters]
+        self._weights = [p.detach().view(len(p) if p.dim() else 1, -1) for p in self.parameters]
         self._slots, self._means, self._squares = (self._views(flat) for flat in (self._work, *self.moments))
         sides = [
             [n if settings.precondition_every and p.dim() > 1 and 1 < n <= MAX_ROTATED else 0 for n in weight.shape]
@@ -36,7 +38,10 @@ class Soap:
     @torch.no_grad()
     def step(self, lr: float) -> None:
         (beta1, beta2), every = self.settings.betas, self.settings.precondition_every
-        gradients = [p.grad.reshape(len(p), -1) for p in self.parameters]  # type: ignore[union-attr]
+        gradients = [
+            torch.zeros_like(weight) if p.grad is None else p.grad.to_dense().reshape(weight.shape)
+            for p, weight in zip(self.parameters, self._weights, strict=True)
+        ]
         if every and self.steps % COVARIANCE_EVERY == 0:
             for gradient, pair in zip(gradients, self.covariances, strict=True):
                 for covariance, g in zip(pair, (gradient, gradient.T), strict=True):

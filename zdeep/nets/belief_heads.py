@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.nets.heads import BetaRange, Head, StateHead
@@ -26,10 +26,11 @@ class MixtureHead(StateHead):
         beta_range: BetaRange,
         settings: NetSettings,
         example: Tensor,
+        encoder: nn.Module | None,
         components: int,
     ) -> None:
         self.components = components
-        super().__init__(problem, ensemble, beta_range, settings, example)
+        super().__init__(problem, ensemble, beta_range, settings, example, encoder)
         with torch.no_grad():
             self.trunk.last.weight[1:] *= 100  # equal components would get equal gradients, and stay equal
 

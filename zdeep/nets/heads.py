@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from zdeep.core.ensemble import Ensemble
+from zdeep.nets.encoder import check_encoder, encode
 from zdeep.nets.inputs import Average
 from zdeep.nets.trunk import NetSettings, Trunk
 from zdeep.protocol.env import Outcomes
@@ -115,16 +116,26 @@ class Head(nn.Module, ABC):
 class TrainedHead(Head):
     """A head with a trunk of its own. `forward` gives the columns [B, W] that training regresses.
 
-    `example` is one state of `observed`, from which the width of the features is read.
+    `example` holds states of `observed`, from which the width of the features is read.
     """
 
     def __init__(
-        self, problem: Problem, ensemble: Ensemble, beta_range: BetaRange, settings: NetSettings, example: Tensor
+        self,
+        problem: Problem,
+        ensemble: Ensemble,
+        beta_range: BetaRange,
+        settings: NetSettings,
+        example: Tensor,
+        encoder: nn.Module | None,
     ) -> None:
         super().__init__(problem, ensemble, beta_range)
-        n_features = self.features(example, torch.zeros(len(example))).shape[1]
-        self.trunk = Trunk(self.observed.raw_features(), n_features, self.n_offsets, settings)
         self.register_buffer("dead_end", torch.tensor(-30.0))
+        if encoder is not None:
+            check_encoder(encoder, self.observed.observation(example))
+        self.encoder, self.device = encoder, torch.device("cpu")
+        n_features = self.features(example, torch.zeros(len(example))).shape[1]
+        raw = self.observed.raw_features() if encoder is None else []
+        self.trunk = Trunk(raw, n_features, self.n_offsets, settings)
 
     @property
     def observed(self) -> Problem:
@@ -136,7 +147,11 @@ class TrainedHead(Head):
         return 0
 
     def features(self, state: Tensor, beta: Tensor) -> Tensor:
-        features = self.observed.features(state).float()
+        if self.encoder is None:
+            features = self.observed.features(state).float()
+        else:
+            own = encode(self.encoder, self.observed.observation(state), self.device)
+            features = torch.cat([own, self.observed.hidden_features(state)], dim=1)
         if self.beta_range is None:
             return features
         low, high = self.beta_range
@@ -157,8 +172,14 @@ class TrainedHead(Head):
 
     def follow_inputs(self, state: Tensor, beta: Tensor, average: Average) -> None:
         """Take these states into the scaling of raw measurements."""
-        if self.observed.raw_features():
-            self.trunk.inputs.observe(self.features(state, beta).to(self.trunk.scale.device), average)
+        if self.trunk.inputs.scalers:
+            self.trunk.inputs.observe(self.features(state, beta).to(self.device), average)
+
+    def place(self, device: torch.device, halved: bool) -> None:
+        """Only the layers go to the device. With `halved` the trunk trains in bfloat16."""
+        self.device, self.trunk.halved = device, halved
+        for part in self.children():
+            part.to(device)
 
 
 class StateActionHead(TrainedHead):
@@ -170,7 +191,7 @@ class StateActionHead(TrainedHead):
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
         level, advantage = self.outputs(state, beta)
-        if (order := self.problem.action_order(state)) is not None:
+        if self.encoder is None and (order := self.problem.action_order(state)) is not None:
             advantage = advantage.gather(1, order)
         return self._with_prior(level + (advantage - advantage.mean(1, keepdim=True)), state)
 

@@ -16,6 +16,7 @@ class NetSettings(Settings):
     depth: Count
     residual: bool
     precision: Literal["float32", "bfloat16", "auto"]
+    encoder: str | None
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:

@@ -81,6 +81,14 @@ class Problem(Env):
         """The leading features that are raw measurements, for the network to scale."""
         return [] if self.defines("features") else [leaf for leaf in self.leaves if leaf.kind != "discrete"]
 
+    def observation(self, state: Tensor) -> Any:
+        """What a user's encoder is given."""
+        return state
+
+    def hidden_features(self, state: Tensor) -> Tensor:
+        """[B, F], for what a state holds beyond its observation."""
+        return torch.zeros(state.shape[0], 0)
+
     def observe(self, obs: Any) -> tuple[Tensor, bool]:
         """A user's observations as states, and whether there was just one."""
         rows, single = flatten(self.observed_leaves, obs)

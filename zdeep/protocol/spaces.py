@@ -93,6 +93,24 @@ def flatten(leaves: list[Leaf], obs: Any) -> tuple[np.ndarray, bool]:
     return np.concatenate(columns, axis=1).astype(dtype, copy=False), single
 
 
+def unflatten(leaves: list[Leaf], rows: Tensor) -> Any:
+    """The inverse of `flatten`, as tensors: int64 for discrete parts and float32 for the rest, in dicts and tuples."""
+    parts = {}
+    for leaf, part in zip(leaves, rows.split([leaf.width for leaf in leaves], dim=1), strict=True):
+        part = part.long() + torch.tensor(leaf.first) if leaf.kind == "discrete" else part.float()
+        parts[leaf.path] = part.reshape(rows.shape[0], *leaf.shape)
+    return _nested(parts)
+
+
+def _nested(parts: dict[tuple[str | int, ...], Tensor]) -> Any:
+    if () in parts:
+        return parts[()]
+    below = {key: {path[1:]: part for path, part in parts.items() if path[0] == key} for key, *_ in parts}
+    if all(isinstance(key, int) for key in below):
+        return tuple(_nested(below[key]) for key in sorted(below))
+    return {key: _nested(inner) for key, inner in below.items()}
+
+
 class Features:
     """Continuous entries as they are, then discrete ones one-hot, or as a fixed code where that would be too wide."""
 

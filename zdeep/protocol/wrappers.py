@@ -96,10 +96,16 @@ class Horizon(Wrapper):
         inner = self.unwrap(state)
         return torch.where(self.inner.terminal(inner), self.inner.final_reward(inner), 0.0)
 
+    def observation(self, state: Tensor) -> Any:
+        return self.inner.observation(self.unwrap(state))
+
     def features(self, state: Tensor) -> Tensor:
+        return torch.cat([self.inner.features(self.unwrap(state)), self.hidden_features(state)], dim=1)
+
+    def hidden_features(self, state: Tensor) -> Tensor:
         left = self.horizon - state[:, -1:].float()
         near = left == torch.arange(1, min(self.horizon, MAX_ONE_HOT_TIME) + 1)
-        return torch.cat([self.inner.features(self.unwrap(state)), 4 * left / self.horizon - 2, near.float()], dim=1)
+        return torch.cat([4 * left / self.horizon - 2, near.float()], dim=1)
 
     def legal(self, state: Tensor) -> Tensor:
         return self.inner.legal(self.unwrap(state))

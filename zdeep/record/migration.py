@@ -15,6 +15,7 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(saved: dict[str, Any]) -> None:
+    saved["own_encoder"], saved["config"]["net"]["encoder"] = False, None
     saved["config"]["grade"]["tolerance"] = 0.5
     if saved["env"]["name"] == "gym" and "mdp" in saved["env"]["arguments"]:
         saved["env"]["arguments"]["always_seen"] = True
