@@ -47,10 +47,10 @@ def testify(paths: PathSum, panel: Panel, room: int, generator: Generator) -> Wi
     rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
     parts = [run_beams(paths, some, width, rng) for some in starts.split(max(1, widest // width))]
     sums = Sums(*(np.concatenate(field).reshape(-1, repeats) for field in zip(*parts, strict=True)))
-    return _weighed(sums, panel)
+    return weighed(sums, panel)
 
 
-def _weighed(sums: Sums, panel: Panel) -> Witness:
+def weighed(sums: Sums, panel: Panel) -> Witness:
     """`sums` has a row for each start, and a column for each repeat."""
     repeats = sums.log_z.shape[1]
     logs = torch.from_numpy(sums.log_z)
