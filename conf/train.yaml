@@ -1,9 +1,9 @@
-# docs/configuration.md explains every key.
+# docs/configuration.md explains every key. recipes.yaml has what "auto" stands for.
 defaults:
   - problem
   - quiet_hydra
   - _self_
-  - net: small
+  - net: auto
   - optim: soap
   - env: maze
   - experiment: null
@@ -11,7 +11,9 @@ defaults:
 
 head: state_action
 beta_range: null
+recipe: auto
 steps: auto
+early_stop: auto
 minutes: null
 device: auto
 threads: auto
@@ -24,20 +26,20 @@ net:
 
 learn:
   envs: auto
-  unroll: 12
+  unroll: auto
   replay: 40000
   replayed: 30000
-  updates: 24
+  updates: auto
   batch: auto
-  trace: 1.0
-  sweeps: 24
+  trace: auto
+  sweeps: auto
   final_alpha: 0.2
   loss: log
 
 explore:
   rule: proportional
-  epsilon: 0.3
-  final_epsilon: 0.3
+  epsilon: auto
+  final_epsilon: auto
   hold: 1
   scouts: 0.25
   restart: 12

@@ -1,6 +1,7 @@
 import os
 import runpy
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -36,7 +37,8 @@ def command(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         code, message = 0, ""
         try:
-            runpy.run_module(f"zdeep.{name}", run_name="__main__")
+            with warnings.catch_warnings(action="always", category=zdeep.ZDeepWarning):
+                runpy.run_module(f"zdeep.{name}", run_name="__main__")
         except SystemExit as stop:
             code, message = (1, stop.code) if isinstance(stop.code, str) else (stop.code, "")
         printed = capsys.readouterr()

@@ -7,6 +7,7 @@ env:
   size: 16
   r0: 0.1
 head: state  # stopping then has its known reward as its log Z
+recipe: standard
 learn:
   envs: 256
   unroll: 16

@@ -7,6 +7,7 @@ env:
   file: null
 beta: 0.4407
 steps: 10000
+recipe: standard
 learn:
   envs: 512
   unroll: 16

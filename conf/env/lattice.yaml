@@ -4,6 +4,7 @@ env:
   dims: 4
   size: 15
 steps: 10000
+recipe: standard
 learn:
   envs: 256
   unroll: 16

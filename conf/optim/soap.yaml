@@ -1,3 +1,3 @@
-lr: 0.01
+lr: auto
 betas: [0.9, 0.99]
-precondition_every: 40
+precondition_every: auto

@@ -19,7 +19,7 @@ def panel(prob, learned, draws=math.inf):
     return Panel.of(starts, torch.tensor(learned, dtype=torch.float64), torch.Generator().manual_seed(0))
 
 
-def sums(logs, certain=-99.0, exact=False, finished=True):
+def sums(logs, certain=-9999.0, exact=False, finished=True):
     logs = np.array(logs, dtype=float)
     return Sums(logs, *(np.full(logs.shape, value) for value in (certain, exact, finished, 7)))
 

@@ -26,7 +26,7 @@ from zdeep.protocol.env import Env
 from zdeep.protocol.problem import Problem
 from zdeep.record.folder import RunFolder, read_checkpoint
 
-CHANGEABLE = ("steps", "minutes", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
+CHANGEABLE = ("steps", "minutes", "early_stop", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
 
 
 def fit(
@@ -120,6 +120,7 @@ def resume(
         if isinstance(steps, int | float) and steps < taken:
             raise InputError(f"the run has already taken {taken} steps; steps= is the total, so make it larger")
         changes = {"minutes": None} | dict(changes) if "steps" in changes else changes
+        changes = {"early_stop": False} | dict(changes) if {"steps", "minutes"} & set(changes) else changes
         config, problem = reopen(saved, changes, env, changes.get("trust") is True, encoder)
         with _process(config):
             with damage_named(path):
@@ -136,7 +137,7 @@ def _process(config: TrainConfig) -> Iterator[None]:
     """Sets the threads for the run only. Small networks gain nothing from a second one."""
     ranks.join()
     earlier = torch.get_num_threads()
-    automatic = earlier if config.net.width > 128 else 1
+    automatic = earlier if config.net.width != "auto" and config.net.width > 128 else 1
     torch.set_num_threads(automatic if config.threads == "auto" else config.threads)
     try:
         with torch.enable_grad():

@@ -34,7 +34,11 @@ def _model(saved: dict[str, Any], env: Any, trust: bool, encoder: nn.Module | No
     config, problem = reopen(saved, {}, env, trust, encoder)
     parts = tuple((_model(part, None, False, None), part["summary"]) for part in saved["parts"])
     heads = [part.head for part, _ in parts]
-    head = SumHead(heads, torch.zeros(len(heads)), problem) if heads else build_head(config, problem, encoder)
+    head = (
+        SumHead(heads, torch.zeros(len(heads)), problem)
+        if heads
+        else build_head(config, problem, encoder, saved["layout"])
+    )
     head.load_state_dict(saved["weights"])
     return Model(head, problem, config, parts)
 

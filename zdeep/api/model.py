@@ -1,7 +1,7 @@
 """A network with all that gives it meaning, and the way from users' terms to its own."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
 from zdeep.infer.sample import Trajectory, sample
 from zdeep.nets.belief_heads import MixtureHead, ProductHead
+from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import Head
 from zdeep.protocol.beliefs import Beliefs
 from zdeep.protocol.problem import Problem
@@ -38,6 +39,7 @@ class Model:
             "env": describe(self.problem),
             "weights": {name: tensor.cpu() for name, tensor in self.head.state_dict().items()},
             "own_encoder": getattr(self.head, "encoder", None) is not None,
+            "layout": asdict(self.head.layout) if isinstance(self.head, GeneralHead) else None,
             "summary": summary,
             "parts": [part.contents(its_summary) for part, its_summary in self.parts],
         }

@@ -42,7 +42,7 @@ class Run:
     ) -> None:
         self.began = time.perf_counter()
         self.config = config = resolve(config, problem)
-        head = build_head(config, problem, encoder)
+        head = build_head(config, problem, encoder, saved and saved["layout"])
         place(head, config.device, config.net.precision)
         self.model = Model(head, problem, config)
         self.agent = Agent(self.model, {})
@@ -60,10 +60,15 @@ class Run:
             self.metrics = {"train/residual_rms": saved["summary"]["residual"]}
 
     @property
+    def budget(self) -> int:
+        """In gradient steps. It shrinks once the run has stopped improving."""
+        return min(self.config.steps, self.learner.plateau.end or self.config.steps)
+
+    @property
     def progress(self) -> float:
         if self.config.minutes:
             return min(1.0, self.trained_seconds / (60 * self.config.minutes))
-        return min(1.0, self.learner.steps / int(self.config.steps))
+        return min(1.0, self.learner.steps / self.budget)
 
     @property
     def finished(self) -> bool:
@@ -101,12 +106,12 @@ class Run:
         learner, config, warned = self.learner, self.config, False
         while not self.finished and not self.stop.agreed():
             began, before, counts = time.perf_counter(), learner.steps, learner.collector.counts
-            updates = config.learn.updates if config.minutes else min(config.learn.updates, int(config.steps) - before)
+            updates = config.learn.updates if config.minutes else min(config.learn.updates, self.budget - before)
             self.metrics = learner.round(self.progress, updates)
             seconds = time.perf_counter() - began
             speed = {
                 "speed/steps_per_second": updates / seconds,
-                "speed/env_steps_per_second": ranks.count() * int(config.learn.envs) * config.learn.unroll / seconds,
+                "speed/env_steps_per_second": ranks.count() * config.learn.envs * config.learn.unroll / seconds,
             }
             monitor.after_round(self.metrics | speed, learner.steps, self._after(seconds), self._seconds())
             if self.callback:  # it is shown nothing of the oracle's, which must not reach stopping
@@ -136,7 +141,7 @@ class Run:
         self._save(folder, "running")
         training = Training(
             episodes_ended=self.learner.collector.counts["ended"],
-            met_dead_end=self.learner.dead_ends.met,
+            met_dead_end=self.learner.met_dead_end,
             residual_mean=self.metrics.get("train/residual_mean", 0.0),
             residual_rms=self.metrics["train/residual_rms"],
             seconds=time.perf_counter() - self.began,

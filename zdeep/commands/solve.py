@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from zdeep import classic, exact
 from zdeep.config.automatic import resolve_mu
-from zdeep.config.build import build_problem, with_prior
+from zdeep.config.build import build_problem
+from zdeep.config.environments import with_prior
 from zdeep.config.schema import SolveConfig
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.mdp import TabularMDP

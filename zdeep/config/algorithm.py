@@ -3,14 +3,19 @@
 from dataclasses import replace
 from functools import partial
 
+from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
+from zdeep.core.errors import InputError
 from zdeep.learn.algorithm import Algorithm, Rule
 from zdeep.learn.losses import arithmetic_loss, geometric_loss, z_loss
 from zdeep.learn.means import ARITHMETIC, GEOMETRIC
 from zdeep.learn.residuals import expected_residual, sampled_residual
-from zdeep.learn.schedules import SETTLE_FROM, full_step, harmonic_step
+from zdeep.learn.schedules import SETTLE_FROM, full_step, harmonic_step, held_then_linear
 from zdeep.learn.sweeps import Sweeps, swept_actions, swept_states
 from zdeep.learn.traces import action_trace, next_action_trace, tilted_trace
+from zdeep.nets.general import GeneralHead
+from zdeep.nets.heads import TrainedHead
+from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 
 RULES = {
@@ -23,9 +28,44 @@ RULES = {
     ("belief", "variational"): Rule(expected_residual, action_trace, swept_states, GEOMETRIC, geometric_loss),
 }
 LANDING_MEANS = {"variational": GEOMETRIC, "averaged": ARITHMETIC}
+ROAMERS = 0.25
+LARGE_MAP = 7000  # cells; more than any maze of 81 x 81 has
 
 
-def choose_algorithm(config: TrainConfig, problem: Problem) -> Algorithm:
+def choose_recipe(config: TrainConfig, problem: Problem) -> str:
+    """From what can be seen of the problem, which is the one that was given."""
+    plain = problem.deterministic and config.beta_range is None and config.learn.loss == "log"
+    is_map = problem.plane is not None and [leaf.width for leaf in problem.leaves] == [2] and not config.horizon
+    may_map = plain and is_map and config.head == "state_action"
+    may_general = plain and config.gamma == 1 and config.head != "belief" and problem.has_model
+    if config.recipe == "map" and not may_map:
+        raise InputError("recipe=map needs the cells of a map, no slip, horizon or beta_range, and head=state_action")
+    if config.recipe == "general" and not may_general:
+        raise InputError("recipe=general needs a deterministic zdeep.Env, gamma=1, one beta, and no beliefs")
+    if config.recipe != "auto":
+        return config.recipe
+    if may_map and problem.starts_anywhere and not problem.acyclic and (problem.n_states or 0) > LARGE_MAP:
+        return "map"
+    unmapped = problem.tabular() is None and problem.plane is None and not problem.starts_anywhere
+    return "general" if may_general and unmapped and probe(wrapped(problem, config)).ordered else "standard"
+
+
+def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
+    standard = _standard(config, head.problem)
+    if not isinstance(head, GeneralHead):
+        return standard
+    limit = head.problem.max_steps * (10 if head.problem.acyclic else 1)  # every episode ends, so none need be cut off
+    return replace(
+        standard,
+        rate=held_then_linear,
+        episode_limit=limit,
+        stagger=min(limit, head.layout.length),
+        scouts=0.0,
+        roamers=ROAMERS,
+    )
+
+
+def _standard(config: TrainConfig, problem: Problem) -> Algorithm:
     """`problem` is the head's own: with the horizon, the prior and the beliefs."""
     learn, explore, random = config.learn, config.explore, not problem.deterministic
     backup = config.backup if random else "variational"  # the two agree where nothing is random
@@ -34,6 +74,7 @@ def choose_algorithm(config: TrainConfig, problem: Problem) -> Algorithm:
     states_repeat = problem.discrete and config.beta_range is None
     sweeps = Sweeps(learn.sweeps, learn.trace, LANDING_MEANS[backup], until=SETTLE_FROM if random else 1.0)
     may_loop_for_ever = problem.may_trap and not problem.acyclic and config.gamma == 1
+    limit = min(explore.restart, problem.max_steps) if problem.starts_anywhere else problem.max_steps
     return Algorithm(
         rule=replace(rule, loss=z_loss) if learn.loss == "z" else rule,
         decay=learn.trace,
@@ -42,7 +83,9 @@ def choose_algorithm(config: TrainConfig, problem: Problem) -> Algorithm:
         merge_states=states_repeat,
         count_visits=noisy,
         pin_traps=may_loop_for_ever and problem.discrete and not random,
-        episode_limit=min(explore.restart, problem.max_steps) if problem.starts_anywhere else problem.max_steps,
+        episode_limit=limit,
+        stagger=limit,
+        early_stop=config.early_stop,
         whole_episodes=not problem.starts_anywhere,
         scouts=explore.scouts if problem.discrete and not problem.starts_anywhere else 0.0,
     )

@@ -2,12 +2,19 @@
 
 import math
 import warnings
+from typing import Any
 
 import torch
 
-from zdeep.config.schema import ProblemConfig, TrainConfig
+from zdeep.config.algorithm import choose_recipe
+from zdeep.config.environments import wrapped
+from zdeep.config.overrides import override
+from zdeep.config.presets import recipes
+from zdeep.config.schema import ProblemConfig, TrainConfig, validate
 from zdeep.core.ensemble import auto_mu
 from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.core.schema import dotted
+from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
 
@@ -15,26 +22,45 @@ UNKNOWN_SIZE, LARGEST_SIZE = 1000, 10**6  # states, as far as budgets go
 
 
 def resolve(config: TrainConfig, problem: Problem) -> TrainConfig:
-    """Replace each "auto" that shapes the result by its number. Budgets follow the problem's size alone."""
+    """Replace each "auto" that shapes the result by its value. Budgets follow the problem's size alone."""
     if config.head != "state_action" and not problem.has_model:
         raise InputError(
             f"head={config.head} needs a model of the transitions, and this environment has none; "
             "use head=state_action, which learns from samples"
         )
     seen = problem.as_played() if config.head == "state_action" else problem
-    size = min((seen.n_states or UNKNOWN_SIZE) * (config.horizon or 1), LARGEST_SIZE)
-    automatic = {"envs": _episodes_at_once(config, seen, size), "batch": min(1024, max(256, size // 8))}
-    learn = {key: value for key, value in automatic.items() if getattr(config.learn, key) == "auto"}
-    hundreds_of_steps = round(min(300, max(10, 3 * math.sqrt(size))))
+    recipe, given = choose_recipe(config, seen), dict(dotted(config.model_dump()))
     low, high = config.beta_range or (config.beta, config.beta)
-    return config.model_copy(
-        update={
-            "beta": config.beta if low <= config.beta <= high else (low + high) / 2,
-            "mu": resolve_mu(config, problem, high, problem.acyclic, problem.max_step_reward),
-            "steps": 100 * hundreds_of_steps if config.steps == "auto" else config.steps,
-            "learn": config.learn.model_copy(update=learn),
-        }
-    )
+    values: dict[str, Any] = {"recipe": recipe, "beta": config.beta if low <= config.beta <= high else (low + high) / 2}
+    values["mu"] = resolve_mu(config, problem, high, problem.acyclic, problem.max_step_reward)
+    automatic = recipes()[recipe] | BY_SIZE[recipe](config, seen)
+    automatic["early_stop"] = recipe == "general" and given["steps"] == "auto" and not config.minutes
+    values |= {key: value for key, value in automatic.items() if given[key] == "auto"}
+    return validate(TrainConfig, override(config.model_dump(), values))
+
+
+def _standard(config: TrainConfig, problem: Problem) -> dict[str, Any]:
+    size = min((problem.n_states or UNKNOWN_SIZE) * (config.horizon or 1), LARGEST_SIZE)
+    return {
+        "steps": 100 * round(min(300, max(10, 3 * math.sqrt(size)))),
+        "learn.envs": _episodes_at_once(config, problem, size),
+        "learn.batch": min(1024, max(256, size // 8)),
+    }
+
+
+def _map(config: TrainConfig, problem: Problem) -> dict[str, Any]:
+    rounds = round(max(16, math.sqrt(problem.n_states or 0) / 13))
+    return _standard(config, problem) | {"steps": recipes()["map"]["learn.updates"] * rounds}
+
+
+def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
+    played = probe(wrapped(problem, config))
+    epsilon = min(0.3, 0.5 / played.length)  # half a random action in an episode
+    values = {"steps": max(6000, 24 * played.length), "explore.epsilon": epsilon, "explore.final_epsilon": epsilon}
+    return values | ({"learn.trace": 0.0} if played.dead_ends else {})  # a trace into one teaches to shun all risk
+
+
+BY_SIZE = {"standard": _standard, "map": _map, "general": _general}
 
 
 def _episodes_at_once(config: TrainConfig, problem: Problem, size: int) -> int:

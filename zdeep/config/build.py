@@ -1,26 +1,35 @@
 """A resolved config as objects: the problem, the head and the learner."""
 
 import pkgutil
+from typing import Any
 
 import torch
 from torch import nn
 
 from zdeep.config.algorithm import choose_algorithm
-from zdeep.config.environments import from_name
+from zdeep.config.environments import from_name, wrapped
 from zdeep.config.schema import ProblemConfig, TrainConfig
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn import ranks
+from zdeep.learn.general import GeneralLearner
 from zdeep.learn.loop import Learner
+from zdeep.learn.maps import MapLearner
+from zdeep.learn.standard import StandardLearner
 from zdeep.nets.belief_heads import MixtureHead
+from zdeep.nets.coding import Layout, lay_out
+from zdeep.nets.general import GeneralHead, GeneralStateHead
+from zdeep.nets.grids import MapHead
 from zdeep.nets.heads import Head, StateActionHead, StateHead, TrainedHead
 from zdeep.nets.trunk import has_fast_bfloat16
 from zdeep.protocol.beliefs import Beliefs
+from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
-from zdeep.protocol.wrappers import Horizon, Prior
 
 # At point beliefs, where the product family is trained, the belief-state loss is the state head's.
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
+GENERAL_HEADS = {"state_action": GeneralHead, "state": GeneralStateHead}
+LEARNERS: dict[str, type[Learner]] = {"standard": StandardLearner, "map": MapLearner, "general": GeneralLearner}
 
 
 def build_problem(config: ProblemConfig) -> Problem:
@@ -28,17 +37,13 @@ def build_problem(config: ProblemConfig) -> Problem:
     return from_name(arguments.pop("name", None), arguments)
 
 
-def with_prior(problem: Problem, config: ProblemConfig) -> Problem:
-    if config.prior is None:
-        return problem
-    return Prior(problem, [1.0] * problem.n_actions if config.prior == "uniform" else config.prior)
-
-
-def build_head(config: TrainConfig, problem: Problem, encoder: nn.Module | None = None) -> TrainedHead:
-    """The network, around the problem as the horizon, prior and beliefs change it."""
+def build_head(
+    config: TrainConfig, problem: Problem, encoder: nn.Module | None = None, layout: dict[str, Any] | None = None
+) -> TrainedHead:
+    """The network, around the problem as the horizon, prior and beliefs change it. `layout` is a saved run's."""
     assert config.mu != "auto"
     ensemble = Ensemble(config.beta, config.mu, config.gamma, config.horizon, config.backup)
-    problem = _wrapped(problem.for_training(ensemble, uses_model=config.head != "state_action"), config)
+    problem = wrapped(problem.for_training(ensemble, uses_model=config.head != "state_action"), config)
     width, dtype = sum(leaf.width for leaf in problem.leaves), torch.long if problem.discrete else torch.float32
     example = problem.complete(torch.zeros(3, width, dtype=dtype), action_mask=torch.ones(3, problem.n_actions))
     with torch.random.fork_rng(devices=[]):
@@ -48,7 +53,10 @@ def build_head(config: TrainConfig, problem: Problem, encoder: nn.Module | None 
         shared = (ensemble, config.beta_range, config.net, example, encoder)
         if config.belief.family == "mixture":
             return MixtureHead(Beliefs(problem, config.belief.support), *shared, config.belief.components)
-        return HEADS[config.head](problem, *shared)
+        if config.recipe == "general":
+            found = Layout(**layout) if layout else lay_out(problem, probe(problem))
+            return GENERAL_HEADS[config.head](problem, *shared, found)
+        return (MapHead if config.recipe == "map" else HEADS[config.head])(problem, *shared)
 
 
 def _imported(name: str) -> nn.Module:
@@ -63,14 +71,9 @@ def _imported(name: str) -> nn.Module:
 def build_learner(config: TrainConfig, head: TrainedHead, problem: Problem) -> Learner:
     """`problem` is the one that was given."""
     if config.head == "state_action" and (played := problem.as_played()) is not problem:
-        head = head.over(_wrapped(played, config))
-    algorithm = choose_algorithm(config, head.problem)
-    return Learner(head, algorithm, config.learn, config.explore, config.optim, config.seed)
-
-
-def _wrapped(problem: Problem, config: ProblemConfig) -> Problem:
-    problem = with_prior(problem, config)
-    return Horizon(problem, config.horizon) if config.horizon else problem
+        head = head.over(wrapped(played, config))
+    algorithm = choose_algorithm(config, head)
+    return LEARNERS[config.recipe](head, algorithm, config.learn, config.explore, config.optim, config.seed)
 
 
 def place(head: Head, name: str, precision: str) -> None:

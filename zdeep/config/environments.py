@@ -7,6 +7,7 @@ from typing import Any
 
 import gymnasium
 
+from zdeep.config.schema import ProblemConfig
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import checked
@@ -21,6 +22,7 @@ from zdeep.protocol.check import check_env
 from zdeep.protocol.env import Env
 from zdeep.protocol.problem import Problem, as_problem
 from zdeep.protocol.table import Beginning, Table, saved_table
+from zdeep.protocol.wrappers import Horizon, Prior
 
 Label = str | int
 NAMES = {kind: name for name, kind in BUILT_IN.items()} | {Table: "table", GymEnv: "gym", GymTable: "gym"}
@@ -90,6 +92,17 @@ def given_again(env: Any, saved: dict[str, Any]) -> Problem:
     if isinstance(problem, GymTable) and saved["arguments"].get("always_seen"):
         return GymTable(problem.mdp, problem.outside, always_seen=True)
     return problem
+
+
+def with_prior(problem: Problem, config: ProblemConfig) -> Problem:
+    if config.prior is None:
+        return problem
+    return Prior(problem, [1.0] * problem.n_actions if config.prior == "uniform" else config.prior)
+
+
+def wrapped(problem: Problem, config: ProblemConfig) -> Problem:
+    problem = with_prior(problem, config)
+    return Horizon(problem, config.horizon) if config.horizon else problem
 
 
 def name_of(problem: Problem) -> str:

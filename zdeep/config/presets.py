@@ -1,7 +1,8 @@
-"""The environments that conf/env holds. Quick to import, since the command line reads it before anything else."""
+"""The presets and recipes in conf/. Quick to import, since the command line reads it before anything else."""
 
 import functools
 from importlib.resources import files
+from typing import Any
 
 import yaml
 
@@ -15,3 +16,9 @@ def presets() -> dict[str, str | None]:
 
 def preset_for(env_id: str) -> str:
     return next((name for name, tuned_for in presets().items() if tuned_for == env_id), "gym")
+
+
+@functools.cache
+def recipes() -> dict[str, dict[str, Any]]:
+    """For each recipe, the values of the keys that are "auto"."""
+    return yaml.safe_load((files("zdeep.conf") / "recipes.yaml").read_bytes())

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Field, ValidationError, model_validator
 
 from zdeep.core.ensemble import Backup
-from zdeep.core.schema import Count, Natural, NonNegative, Positive, Settings, explain
+from zdeep.core.schema import Count, Natural, NonNegative, OrAuto, Positive, Settings, explain
 from zdeep.exact.solver import Method
 from zdeep.grade.settings import GradeSettings
 from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
@@ -36,7 +36,9 @@ class BeliefSettings(Settings):
 class TrainConfig(ProblemConfig):
     head: Literal["state", "state_action", "belief"]
     beta_range: tuple[NonNegative, NonNegative] | None
-    steps: Count | Literal["auto"]
+    recipe: Literal["auto", "standard", "general", "map"]
+    steps: OrAuto[Count]
+    early_stop: OrAuto[bool]
     minutes: Positive | None
     device: str
     threads: Count | Literal["auto"]

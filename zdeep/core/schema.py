@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Annotated, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, ParamSpec, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, validate_call
 
@@ -23,6 +23,12 @@ Natural = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0, lt=2**63)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+# A key that may be "auto". It is resolved before anything reads it, so to readers it has its plain type.
+if TYPE_CHECKING:
+    OrAuto = Annotated[T, "auto"]
+else:
+    OrAuto = T | Literal["auto"]
 
 
 class Settings(BaseModel):

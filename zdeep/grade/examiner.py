@@ -44,9 +44,9 @@ class Examiner:
         return self._graded(samples=0, episodes=0, quick=True)
 
     def progress_report(self) -> Grade:
-        """A whole grade from few episodes."""
-        samples = 0 if isinstance(self.oracle, TabularOracle) and not self.problem.deterministic else BRIEF_SAMPLES
-        return self._graded(min(samples, self.settings.samples), min(BRIEF_EPISODES, self.settings.episodes))
+        """A whole grade from few episodes. Beside an oracle it draws none, since a lost policy's can take minutes."""
+        samples = 0 if isinstance(self.oracle, TabularOracle) else min(BRIEF_SAMPLES, self.settings.samples)
+        return self._graded(samples, min(BRIEF_EPISODES, self.settings.episodes))
 
     def grade(self, training: Training | None = None) -> Grade:
         return self._graded(self.settings.samples, self.settings.episodes, training=training)

@@ -12,6 +12,7 @@ from zdeep import exact
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.core.segments import expand, segment_argmax, segment_max, segment_softmax, segment_sum
+from zdeep.exact.paths import sample_paths
 from zdeep.exact.structure import at_start
 from zdeep.infer.guide import Guide, at
 from zdeep.nets.heads import Head
@@ -59,7 +60,7 @@ class Oracle:
         return OracleGrade(log_z=self.log_z), None
 
     def greedy_return(self, comparison: Comparison | None) -> float | None:
-        """The exact mean return within the step limit, where chance makes episodes differ and the sum is affordable."""
+        """The exact mean return within the step limit, where that is affordable."""
         return None
 
 
@@ -133,12 +134,13 @@ class TabularOracle(Oracle):
 
     def greedy_return(self, comparison: Comparison | None) -> float | None:
         mdp, limit = self.listing.mdp, self.listing.problem.max_steps
-        always_the_same = mdp.deterministic and mdp.start.max() == 1
-        if not comparison or comparison.choice_log_z is None or always_the_same:
-            return None
-        if limit * len(mdp.prob) > MAX_RETURN_WORK:
+        if not comparison or comparison.choice_log_z is None:
             return None
         policy = self._greedy(comparison.choice_log_z).astype(float)
+        if mdp.deterministic and mdp.start.max() == 1:
+            return sample_paths(mdp, policy, 1, 0, limit)[0].total_reward
+        if limit * len(mdp.prob) > MAX_RETURN_WORK:
+            return None
         return at_start(mdp, exact.evaluate(mdp, policy, horizon=limit).value)
 
     def _greedy(self, choice_log_z: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from zdeep.learn.losses import Loss
 from zdeep.learn.means import Mean
 from zdeep.learn.residuals import Residual
-from zdeep.learn.schedules import Schedule
+from zdeep.learn.schedules import Schedule, quadratic_decay
 from zdeep.learn.sweeps import Sweeps, Swept
 from zdeep.learn.traces import Trace
 
@@ -35,3 +35,7 @@ class Algorithm:
     episode_limit: int
     whole_episodes: bool  # training episodes begin where the task does
     scouts: float  # their share of the episodes
+    stagger: int = 1  # first episodes are cut short within so many steps, so that not all are at the same stage
+    roamers: float = 0.0  # likewise a share
+    rate: Schedule = quadratic_decay  # the share of the learning rate
+    early_stop: bool = False

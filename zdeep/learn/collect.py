@@ -23,11 +23,10 @@ class Collector:
         self.limit, self.whole_episodes = algorithm.episode_limit, algorithm.whole_episodes
         self.beta_range = network.head.beta_range
         self.episodes = self.problem.episodes(n, generator, training=True)
-        self.explorer = Explorer(self.problem, n, round(algorithm.scouts * n), settings, generator)
+        self.explorer = Explorer(self.problem, n, algorithm, settings, generator)
         self.slots = torch.arange(n)
         self.state, self.beta = self.episodes.begin(self.slots), self._draw_beta(n)
-        # First episodes are cut short at random, or all would pass through the same stage at the same time.
-        self.age = torch.randint(self.limit, (n,), generator=generator)
+        self.age = self.limit - algorithm.stagger + torch.randint(algorithm.stagger, (n,), generator=generator)
         self.earned = torch.zeros(n)  # the return so far of each running episode
         self._returns = torch.zeros(0)
         self.counts = {"env_steps": 0, "episodes": n, "ended": 0}

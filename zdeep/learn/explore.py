@@ -4,25 +4,32 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.nn import functional
 
+from zdeep.learn.algorithm import Algorithm
+from zdeep.learn.schedules import held_then_linear
 from zdeep.learn.scouts import Scouts
 from zdeep.learn.settings import ExploreSettings
 from zdeep.nets.heads import ILLEGAL
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
 
+STRONGEST_TASTE = 4.0  # nats
+
 
 class Explorer:
-    """Follows the policy, with uniform actions mixed in. The first `n_scouts` episodes are scouts.
+    """Follows the policy, with uniform actions mixed in. Some episodes may be scouts, or roamers.
 
     A uniform action is held for a heavy-tailed number of steps (Dabney et al., 2021), which builds up momentum.
+    A roamer keeps one random bias on its actions for a whole episode, which leads it to modes that single steps miss.
     """
 
     def __init__(
-        self, problem: Problem, n: int, n_scouts: int, settings: ExploreSettings, generator: Generator
+        self, problem: Problem, n: int, algorithm: Algorithm, settings: ExploreSettings, generator: Generator
     ) -> None:
         self.settings, self.generator = settings, generator
-        self.n_scouts = n_scouts
+        self.n_scouts, self.n_roamers = round(algorithm.scouts * n), round(algorithm.roamers * n)
+        self.taste, self.boldness = torch.zeros(self.n_roamers, problem.n_actions), 1.0
         self.scouts = Scouts(problem) if self.n_scouts else None
         self.held, self.holding = torch.zeros(n, dtype=torch.long), torch.zeros(n, dtype=torch.long)
         self.epsilon, self._slots = settings.epsilon, torch.arange(n)
@@ -30,12 +37,15 @@ class Explorer:
     def begin_round(self, progress: float) -> None:
         first, final = self.settings.epsilon, self.settings.final_epsilon
         self.epsilon = first + min(1.0, 2 * progress) * (final - first)
+        self.boldness = max(0.0, 2 * held_then_linear(progress) - 1)
         if self.scouts:
             self.scouts.plan()
 
     def act(self, state: Tensor, log_z_sa: Tensor) -> tuple[Tensor, Tensor]:
         """Actions [N], and the probability with which each was taken."""
         legal, greedy = log_z_sa > ILLEGAL, self.settings.rule == "greedy"
+        if self.n_roamers:
+            log_z_sa = log_z_sa + functional.pad(self.taste, (0, 0, 0, len(state) - self.n_roamers))
         prob = _uniform(log_z_sa == log_z_sa.amax(1, keepdim=True)) if greedy else log_z_sa.softmax(1)
         if self.settings.hold > 1:
             prob = self._hold(prob, legal)
@@ -50,6 +60,9 @@ class Explorer:
         """`following` is where each slot acts next, which is a new start where the episode was `cut`."""
         if self.settings.hold > 1:
             self.held, self.holding = action, self.holding * ~cut
+        if self.n_roamers and len(anew := cut[: self.n_roamers].nonzero()[:, 0]):
+            strength = STRONGEST_TASTE * self.boldness * torch.rand(len(anew), 1, generator=self.generator)
+            self.taste[anew] = strength * torch.randn(len(anew), self.taste.shape[1], generator=self.generator)
         if self.scouts:
             self.scouts.observe(state, log_z_sa > ILLEGAL, action, following, cut)
 
@@ -63,10 +76,17 @@ class Explorer:
         return torch.where(holds[:, None], self.held[:, None] == torch.arange(prob.shape[1]), prob)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"scouts": self.scouts and self.scouts.state_dict(), "held": self.held, "holding": self.holding}
+        return {
+            "scouts": self.scouts and self.scouts.state_dict(),
+            "held": self.held,
+            "holding": self.holding,
+            "taste": self.taste,
+        }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.held, self.holding = saved["held"], saved["holding"]
+        if self.n_roamers:
+            self.taste = saved["taste"]
         if self.scouts:
             self.scouts.load_state_dict(saved["scouts"])
 

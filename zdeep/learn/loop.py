@@ -1,7 +1,8 @@
-"""The one training loop: collect, form targets, regress."""
+"""The one training loop: collect, form targets, regress. Each recipe says how it forms them."""
 
 import contextlib
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,20 +14,19 @@ from zdeep.core.errors import DivergenceError
 from zdeep.learn import ranks
 from zdeep.learn.algorithm import Algorithm
 from zdeep.learn.collect import Collector
-from zdeep.learn.dead_ends import DeadEnds
 from zdeep.learn.network import Network
-from zdeep.learn.replay import Replay, Rollout, side_by_side
-from zdeep.learn.schedules import quadratic_decay
+from zdeep.learn.plateau import Plateau
+from zdeep.learn.replay import Rollout
 from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
 from zdeep.learn.soap import Soap
-from zdeep.learn.targets import Targets, corrections, pool
+from zdeep.learn.targets import Targets
 from zdeep.nets.heads import TrainedHead
 
 WARM_UP_STEPS = 50
 RUNAWAY = 10  # a log Z worth this many of the longest episodes is no sum over episodes that were seen
 
 
-class Learner:
+class Learner(ABC):
     """All that training changes. `state_dict` is enough to carry on bit for bit."""
 
     def __init__(
@@ -41,16 +41,42 @@ class Learner:
         self.head, self.network, self.algorithm, self.settings = head, Network(head), algorithm, learn
         self._seed = int(np.random.SeedSequence([seed, ranks.index()]).generate_state(1)[0])
         self.generator = torch.Generator().manual_seed(self._seed)
-        self.collector = Collector(self.network, algorithm, int(learn.envs), explore, self.generator)
-        self.dead_ends = DeadEnds(self.network, self.collector.task_starts())
-        self.replay = Replay(learn.replay)
+        self.collector = Collector(self.network, algorithm, learn.envs, explore, self.generator)
         self.optimiser = Soap(head.parameters(), optim)
+        self.plateau = Plateau(algorithm.early_stop, math.ceil(algorithm.stagger / learn.unroll))
         self.largest_step = 1.0
         self._forward = ranks.synchronised(head, may_skip_weights=head.encoder is not None)
+        self.prepare()
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Set up what the recipe keeps."""
+
+    @abstractmethod
+    def targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
+        """The regression problem of this round, and the one-step residuals behind it."""
+
+    @abstractmethod
+    def losses(self, predicted: Tensor, batch: Targets) -> Tensor:
+        """Before they are weighted."""
+
+    @abstractmethod
+    def recipe_state(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def load_recipe_state(self, saved: dict[str, Any]) -> None: ...
+
+    def after_regression(self, targets: Targets, progress: float) -> None:  # noqa: B027
+        """Change what takes no gradient."""
 
     @property
     def steps(self) -> int:
         return self.optimiser.steps
+
+    @property
+    def met_dead_end(self) -> bool:
+        """Whether a finite stand-in for one has entered the targets."""
+        return False
 
     def round(self, progress: float, updates: int) -> dict[str, float]:
         """Collect once, and take `updates` gradient steps on frozen targets. `progress` runs from 0 to 1."""
@@ -58,12 +84,16 @@ class Learner:
         self.head.trunk.train()  # targets come in the precision of training, but with no dropout in an encoder
         with torch.no_grad():
             fresh, log_z_sa = self.collector.collect(self.settings.unroll, progress)
-            targets, delta = self._targets(fresh, log_z_sa, progress)
-            self._follow(fresh, targets)
-        lr = self.optimiser.settings.lr * quadratic_decay(progress)
+            self._note_largest_step(fresh)
+            targets, delta = self.targets(fresh, log_z_sa, progress)
+            batches = self.batches(targets, updates)
+        lr = self.optimiser.settings.lr * self.algorithm.rate(progress)
         with self._training():
-            loss = self._regress(targets, updates, lr)
+            loss = self._regress(targets, batches, lr)
+        with torch.no_grad():
+            self.after_regression(targets, progress)
         self._refuse_divergence(loss, targets)
+        self.plateau.observe(float(ranks.average(delta.abs().mean())), self.steps)
         return {
             "train/loss": float(loss),
             "train/residual_rms": float(delta.square().mean().sqrt()),
@@ -71,6 +101,25 @@ class Learner:
             "train/entropy": float(torch.special.entr(log_z_sa.softmax(2)).sum(2).mean()),
             "train/learning_rate": lr,
         } | self.collector.finished()
+
+    def batches(self, targets: Targets, updates: int) -> list[Tensor | slice]:
+        """Passes over the rows in random order."""
+        n, size = len(targets.state), self.settings.batch
+        if n <= size:
+            return [slice(None)] * updates
+        passes = [torch.randperm(n, generator=self.generator) for _ in range(math.ceil(updates * size / n))]
+        return list(torch.cat(passes).split(size)[:updates])
+
+    def _regress(self, targets: Targets, batches: list[Tensor | slice], lr: float) -> Tensor:
+        loss = torch.zeros(())
+        for rows in batches:
+            batch = Targets(*(field[rows] for field in targets))
+            losses = self.losses(self._forward(batch.state, batch.beta), batch)
+            batch_loss = (batch.weight * losses).sum() / len(batch.state)
+            batch_loss.backward()
+            self.optimiser.step(lr * min(1.0, (self.steps + 1) / WARM_UP_STEPS))
+            loss += batch_loss.detach() / len(batches)
+        return loss
 
     @contextlib.contextmanager
     def _training(self) -> Iterator[None]:
@@ -84,58 +133,10 @@ class Learner:
             if buffer.is_floating_point():
                 buffer.copy_(ranks.average(buffer))
 
-    def _regress(self, targets: Targets, updates: int, lr: float) -> Tensor:
-        loss = torch.zeros(())
-        for rows in self._batches(len(targets.state), updates):
-            state, beta, log_z, weight = (field[rows] for field in targets)
-            losses = self.algorithm.rule.loss(self._forward(state, beta), log_z)
-            batch_loss = (weight * losses).sum() / len(state)
-            batch_loss.backward()
-            self.optimiser.step(lr * min(1.0, (self.steps + 1) / WARM_UP_STEPS))
-            loss += batch_loss.detach() / updates
-        return loss
-
-    def _targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
-        """The regression problem of this round, and the one-step residuals behind it."""
-        algorithm, network = self.algorithm, self.network
-        rollout, log_z_sa = self._with_replay(fresh, log_z_sa)
-        residuals = algorithm.rule.residual(network, rollout, log_z_sa)
-        correction = corrections(algorithm, network, rollout, log_z_sa, residuals, progress)
-        targets = pool(algorithm, network, rollout, residuals, correction, progress)
-        if algorithm.pin_traps:
-            targets = self.dead_ends.pin_traps(rollout, targets)
-        return targets, residuals.delta
-
-    def _with_replay(self, fresh: Rollout, log_z_sa: Tensor) -> tuple[Rollout, Tensor]:
-        if not (self.settings.replay and self.settings.replayed):
-            return fresh, log_z_sa
-        rollout = fresh
-        if len(self.replay):
-            old = self.replay.sample(math.ceil(self.settings.replayed / self.settings.unroll), self.generator)
-            now = self.network.log_z_sa(old.state.flatten(0, 1), old.beta.flatten()).unflatten(0, old.beta.shape)
-            rollout, log_z_sa = side_by_side(fresh, old), torch.cat([log_z_sa, now], dim=1)
-        self.replay.add(fresh)
-        return rollout, log_z_sa
-
-    def _follow(self, fresh: Rollout, targets: Targets) -> None:
-        """Keep the network's units in step with the data, alike on every rank."""
-        head, state, beta = self.head, fresh.state.flatten(0, 1), fresh.beta.flatten()
-        level = (targets.log_z * targets.weight).sum(1) / targets.weight.sum(1)
-        head.follow_targets(targets.state, targets.beta, level, ranks.average)
-        head.follow_inputs(state, beta, ranks.average)
-        self.network.repeats |= len(targets.state) < 0.5 * len(state)
-        final_reward = head.problem.final_reward(fresh.next_state.flatten(0, 1)) * fresh.done.flatten()
-        largest = (beta * (fresh.reward.flatten().abs() + final_reward.abs())).max()
-        self.largest_step = max(self.largest_step, float(largest) + abs(head.ensemble.mu))
-        self.dead_ends.observe(fresh, self.largest_step)
-
-    def _batches(self, n: int, updates: int) -> list[Tensor | slice]:
-        """Passes over the n rows in random order."""
-        size = int(self.settings.batch)
-        if n <= size:
-            return [slice(None)] * updates
-        passes = [torch.randperm(n, generator=self.generator) for _ in range(math.ceil(updates * size / n))]
-        return list(torch.cat(passes).split(size)[:updates])
+    def _note_largest_step(self, fresh: Rollout) -> None:
+        final_reward = self.head.problem.final_reward(fresh.next_state.flatten(0, 1)) * fresh.done.flatten()
+        largest = (fresh.beta.flatten() * (fresh.reward.flatten().abs() + final_reward.abs())).max()
+        self.largest_step = max(self.largest_step, float(largest) + abs(self.head.ensemble.mu))
 
     def _refuse_divergence(self, loss: Tensor, targets: Targets) -> None:
         size = float(targets.log_z.abs().max())
@@ -155,19 +156,18 @@ class Learner:
         own = {
             "generator": self.generator.get_state(),
             "collector": self.collector.state_dict(),
-            "replay": self.replay.state_dict(),
             "largest_step": self.largest_step,
-            "dead_ends": [self.dead_ends.met, self.dead_ends.lowest],
             "repeats": self.network.repeats,
         }
-        return {"optimiser": self.optimiser.state_dict(), "ranks": ranks.gather(own)}
+        shared = {"optimiser": self.optimiser.state_dict(), "plateau": self.plateau.state_dict()}
+        return shared | {"ranks": ranks.gather(own | self.recipe_state())}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.optimiser.load_state_dict(saved["optimiser"])
+        self.plateau.load_state_dict(saved["plateau"])
         if ranks.index() < len(saved["ranks"]):  # a rank that is new to the run begins with its own fresh episodes
             own = saved["ranks"][ranks.index()]
             self.collector.load_state_dict(own["collector"])
-            self.replay.load_state_dict(own["replay"])
-            self.dead_ends.met, self.dead_ends.lowest = own["dead_ends"]
+            self.load_recipe_state(own)
             self.generator.set_state(own["generator"])
             self.largest_step, self.network.repeats = own["largest_step"], own["repeats"]

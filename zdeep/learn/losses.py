@@ -19,11 +19,17 @@ def arithmetic_loss(log_z: Tensor, target: Tensor) -> Tensor:
     return _exp(u) - u - 1
 
 
+def tempered_loss(log_z: Tensor, target: Tensor, unit: float, steepest: float) -> Tensor:
+    """The arithmetic loss in units of so many nats. As they grow, it tends to the geometric one."""
+    u = (target - log_z) / unit
+    return unit**2 * (_exp(u, steepest) - u - 1)
+
+
 def z_loss(log_z: Tensor, target: Tensor) -> Tensor:
     """The paper's Delta (section 3.2), on Z itself. States far below the largest Z get no gradient."""
     return (_exp(target) - _exp(log_z)).square()
 
 
-def _exp(u: Tensor) -> Tensor:
-    bounded = u.clamp(max=STEEPEST)
+def _exp(u: Tensor, steepest: float = STEEPEST) -> Tensor:
+    bounded = u.clamp(max=steepest)
     return bounded.exp() * (1 + u - bounded)

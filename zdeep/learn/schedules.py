@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 Schedule = Callable[[float], float]
 SETTLE_FROM = 0.3  # under random dynamics, where a run turns from getting close to averaging out the noise
+COOL_FROM = 0.4
 
 
 def full_step(progress: float) -> float:
@@ -19,3 +20,7 @@ def harmonic_step(progress: float, final: float) -> float:
 def quadratic_decay(progress: float) -> float:
     """The share of the learning rate that is left."""
     return (1 - progress) ** 2
+
+
+def held_then_linear(progress: float) -> float:
+    return min(1.0, (1 - progress) / (1 - COOL_FROM))

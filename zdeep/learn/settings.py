@@ -4,34 +4,34 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from zdeep.core.schema import Count, Natural, Positive, Settings, Share
+from zdeep.core.schema import Count, Natural, OrAuto, Positive, Settings, Share
 
 Decay = Annotated[float, Field(ge=0, lt=1)]
 
 
 class LearnSettings(Settings):
-    envs: Count | Literal["auto"]
-    unroll: Count
+    envs: OrAuto[Count]
+    unroll: OrAuto[Count]
     replay: Natural
     replayed: Natural
-    updates: Count
-    batch: Count | Literal["auto"]
-    trace: Share
-    sweeps: Natural
+    updates: OrAuto[Count]
+    batch: OrAuto[Count]
+    trace: OrAuto[Share]
+    sweeps: OrAuto[Natural]
     final_alpha: Annotated[float, Field(gt=0, le=1)]
     loss: Literal["log", "z"]
 
 
 class ExploreSettings(Settings):
     rule: Literal["proportional", "greedy"]
-    epsilon: Share
-    final_epsilon: Share
+    epsilon: OrAuto[Share]
+    final_epsilon: OrAuto[Share]
     hold: Count
     scouts: Share
     restart: Count
 
 
 class OptimSettings(Settings):
-    lr: Positive
+    lr: OrAuto[Positive]
     betas: tuple[Decay, Decay]
-    precondition_every: Natural
+    precondition_every: OrAuto[Natural]

@@ -119,6 +119,8 @@ class TrainedHead(Head):
     `example` holds states of `observed`, from which the width of the features is read.
     """
 
+    trunk: nn.Module
+
     def __init__(
         self,
         problem: Problem,
@@ -133,18 +135,16 @@ class TrainedHead(Head):
         if encoder is not None:
             check_encoder(encoder, self.observed.observation(example))
         self.encoder, self.device = encoder, torch.device("cpu")
-        n_features = self.features(example, torch.zeros(len(example))).shape[1]
-        raw = self.observed.raw_features() if encoder is None else []
-        self.trunk = Trunk(raw, n_features, self.n_offsets, settings)
+        self.build(settings, example)
+
+    @abstractmethod
+    def build(self, settings: NetSettings, example: Tensor) -> None:
+        """Make `trunk`."""
 
     @property
     def observed(self) -> Problem:
         """The problem whose states the trunk sees."""
         return self.problem
-
-    @property
-    def n_offsets(self) -> int:
-        return 0
 
     def features(self, state: Tensor, beta: Tensor) -> Tensor:
         if self.encoder is None:
@@ -157,6 +157,31 @@ class TrainedHead(Head):
         low, high = self.beta_range
         centred_beta = (2 * beta[:, None] - low - high) * 3 / (high - low)  # from -3 to 3
         return torch.cat([features, centred_beta], dim=1)
+
+    def place(self, device: torch.device, halved: bool) -> None:
+        """Only the layers go to the device. With `halved` a trunk that can trains in bfloat16."""
+        self.device = device
+        for part in self.children():
+            part.to(device)
+
+
+class LevelHead(TrainedHead):
+    """The standard trunk: a level, in units that follow the targets, and `n_offsets` more outputs."""
+
+    trunk: Trunk
+
+    @property
+    def n_offsets(self) -> int:
+        return 0
+
+    def build(self, settings: NetSettings, example: Tensor) -> None:
+        n_features = self.features(example, torch.zeros(len(example))).shape[1]
+        raw = self.observed.raw_features() if self.encoder is None else []
+        self.trunk = Trunk(raw, n_features, self.n_offsets, settings)
+
+    def place(self, device: torch.device, halved: bool) -> None:
+        super().place(device, halved)
+        self.trunk.halved = halved
 
     def outputs(self, state: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
         """The level [B, 1], with the environment's baseline, and the offsets."""
@@ -175,14 +200,8 @@ class TrainedHead(Head):
         if self.trunk.inputs.scalers:
             self.trunk.inputs.observe(self.features(state, beta).to(self.device), average)
 
-    def place(self, device: torch.device, halved: bool) -> None:
-        """Only the layers go to the device. With `halved` the trunk trains in bfloat16."""
-        self.device, self.trunk.halved = device, halved
-        for part in self.children():
-            part.to(device)
 
-
-class StateActionHead(TrainedHead):
+class StateActionHead(LevelHead):
     """log Z(s, a) = level + advantage. Needs no model."""
 
     @property
@@ -202,7 +221,7 @@ class StateActionHead(TrainedHead):
         return self(state, beta).masked_fill(~self.problem.legal(state), ILLEGAL)
 
 
-class StateHead(TrainedHead):
+class StateHead(LevelHead):
     """log Z(s) from the network, and log Z(s, a) from it by one backup through the model."""
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:

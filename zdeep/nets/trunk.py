@@ -6,15 +6,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from zdeep.core.schema import Count, Settings
+from zdeep.core.schema import Count, OrAuto, Settings
 from zdeep.nets.inputs import Average, Inputs
 from zdeep.protocol.spaces import Leaf
 
 
 class NetSettings(Settings):
-    width: Count
-    depth: Count
-    residual: bool
+    width: OrAuto[Count]
+    depth: OrAuto[Count]
+    residual: OrAuto[bool]
     precision: Literal["float32", "bfloat16", "auto"]
     encoder: str | None
 

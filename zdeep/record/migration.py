@@ -16,9 +16,13 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_1(saved: dict[str, Any]) -> None:
     saved["own_encoder"], saved["config"]["net"]["encoder"] = False, None
+    saved["config"] |= {"recipe": "standard", "early_stop": False}
+    saved["layout"] = None
     saved["config"]["grade"]["tolerance"] = 0.5
     if saved["env"]["name"] == "gym" and "mdp" in saved["env"]["arguments"]:
         saved["env"]["arguments"]["always_seen"] = True
+    if "learner" in saved:
+        saved["learner"]["plateau"] = {"errors": [], "end": None}
     belief = saved["config"]["belief"]
     if belief["family"] == "mixture" and "learner" in saved:
         for rank in saved["learner"]["ranks"]:

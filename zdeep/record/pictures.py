@@ -6,15 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from zdeep.core.segments import segment_softmax
+from zdeep.exact.paths import sample_paths
 from zdeep.grade.curves import Curves, exact_curves, learned_curves
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import Grade
 from zdeep.grade.oracle import TabularOracle
 from zdeep.grade.verdict import Verdict
-from zdeep.infer.sample import play, sample
+from zdeep.infer.sample import play
 from zdeep.record import figures
 
-CURVE_POINTS, DRAWN_PATHS = 21, 6
+CURVE_POINTS, DRAWN_PATHS, LONGEST_DRAWN = 21, 6, 5000
 
 
 class Pictures:
@@ -40,8 +41,13 @@ class Pictures:
         if not isinstance(oracle, TabularOracle) or compared.choice_log_z is None or self.head.problem.plane is None:
             return figures.scatter_figure(compared.exact, compared.learned)
         policy = segment_softmax(compared.choice_log_z, oracle.listing.mdp.state_ptr)[1]
-        paths = sample(self.head, DRAWN_PATHS, self.examiner.beta, self.examiner.stream())
-        plane = figures.lay_flat(oracle.listing, oracle.graded, policy, [path.observations for path in paths])
+        listing = oracle.listing
+        paths = sample_paths(
+            listing.mdp, policy, DRAWN_PATHS, self.examiner.seed, min(LONGEST_DRAWN, listing.problem.max_steps)
+        )
+        plane = figures.lay_flat(
+            listing, oracle.graded, policy, [listing.states.numpy()[path.states] for path in paths]
+        )
         return figures.plane_figure(plane, compared.exact, compared.learned)
 
     def _log_weights(self, grade: Grade) -> Figure:

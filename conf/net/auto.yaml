@@ -1,0 +1,4 @@
+width: auto
+depth: auto
+residual: auto
+precision: float32

@@ -1,0 +1,31 @@
+# What "auto" stands for under each recipe. zdeep/config/automatic.py adds the numbers that follow the problem's size.
+standard: &standard
+  net.width: 128
+  net.depth: 2
+  net.residual: false
+  optim.lr: 0.01
+  optim.precondition_every: 40
+  learn.unroll: 12
+  learn.updates: 24
+  learn.trace: 1.0
+  learn.sweeps: 24
+  explore.epsilon: 0.3
+  explore.final_epsilon: 0.3
+
+map:
+  <<: *standard
+  learn.updates: 400
+  learn.sweeps: 300
+
+general:
+  net.width: 64
+  net.depth: 3
+  net.residual: true
+  optim.lr: 0.005
+  optim.precondition_every: 20
+  learn.envs: 128
+  learn.unroll: 16
+  learn.updates: 8
+  learn.batch: 256
+  learn.trace: 0.8
+  learn.sweeps: 0

@@ -1,0 +1,67 @@
+"""The standard recipe: Z-learning on sampled steps and a replay of them, by the parts that the algorithm names."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zdeep.learn import ranks
+from zdeep.learn.dead_ends import DeadEnds
+from zdeep.learn.loop import Learner
+from zdeep.learn.replay import Replay, Rollout, side_by_side
+from zdeep.learn.targets import Targets, corrections, pool
+from zdeep.nets.heads import LevelHead
+
+
+class StandardLearner(Learner):
+    head: LevelHead
+
+    def prepare(self) -> None:
+        self.dead_ends = DeadEnds(self.network, self.collector.task_starts())
+        self.replay = Replay(self.settings.replay)
+
+    @property
+    def met_dead_end(self) -> bool:
+        return self.dead_ends.met
+
+    def targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
+        algorithm, network = self.algorithm, self.network
+        rollout, log_z_sa = self.with_replay(fresh, log_z_sa)
+        residuals = algorithm.rule.residual(network, rollout, log_z_sa)
+        correction = corrections(algorithm, network, rollout, log_z_sa, residuals, progress)
+        targets = pool(algorithm, network, rollout, residuals, correction, progress)
+        if algorithm.pin_traps:
+            targets = self.dead_ends.pin_traps(rollout, targets)
+        self._follow(fresh, targets)
+        return targets, residuals.delta
+
+    def losses(self, predicted: Tensor, batch: Targets) -> Tensor:
+        return self.algorithm.rule.loss(predicted, batch.log_z)
+
+    def with_replay(self, fresh: Rollout, log_z_sa: Tensor) -> tuple[Rollout, Tensor]:
+        if not (self.settings.replay and self.settings.replayed):
+            return fresh, log_z_sa
+        rollout = fresh
+        if len(self.replay):
+            old = self.replay.sample(math.ceil(self.settings.replayed / self.settings.unroll), self.generator)
+            now = self.network.log_z_sa(old.state.flatten(0, 1), old.beta.flatten()).unflatten(0, old.beta.shape)
+            rollout, log_z_sa = side_by_side(fresh, old), torch.cat([log_z_sa, now], dim=1)
+        self.replay.add(fresh)
+        return rollout, log_z_sa
+
+    def _follow(self, fresh: Rollout, targets: Targets) -> None:
+        """Keep the network's units in step with the data, alike on every rank."""
+        head, state, beta = self.head, fresh.state.flatten(0, 1), fresh.beta.flatten()
+        level = (targets.log_z * targets.weight).sum(1) / targets.weight.sum(1)
+        head.follow_targets(targets.state, targets.beta, level, ranks.average)
+        head.follow_inputs(state, beta, ranks.average)
+        self.network.repeats |= len(targets.state) < 0.5 * len(state)
+        self.dead_ends.observe(fresh, self.largest_step)
+
+    def recipe_state(self) -> dict[str, Any]:
+        return {"replay": self.replay.state_dict(), "dead_ends": [self.dead_ends.met, self.dead_ends.lowest]}
+
+    def load_recipe_state(self, saved: dict[str, Any]) -> None:
+        self.replay.load_state_dict(saved["replay"])
+        self.dead_ends.met, self.dead_ends.lowest = saved["dead_ends"]

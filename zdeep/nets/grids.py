@@ -1,0 +1,50 @@
+"""The map recipe's network: learned features of each place on a map. It is about as large as a table."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from zdeep.nets.heads import StateActionHead
+from zdeep.nets.trunk import NetSettings
+
+SPACINGS = (16, 8, 4, 2)  # in cells
+GAIN = 5.0  # a node is in few batches, so it must move faster than a weight
+NARROW = 0.2  # of the moves are blocked on a map of corridors, whose neighbouring cells have little in common
+
+
+class Grids(nn.Module):
+    """Grids with `features` numbers at each node, read bilinearly (Takikawa et al., 2021; Müller et al., 2022)."""
+
+    def __init__(self, extent: tuple[int, ...], features: int) -> None:
+        super().__init__()
+        self.extent = extent
+        self.shapes = [(1, features, *(n // spacing + 2 for n in extent)) for spacing in SPACINGS]
+        self.nodes = nn.ParameterList(torch.zeros(math.prod(shape)) for shape in self.shapes)  # flat: for plain Adam
+
+    def forward(self, cell: Tensor) -> Tensor:
+        read = []
+        for nodes, shape, spacing in zip(self.nodes, self.shapes, SPACINGS, strict=True):
+            reach = spacing * (cell.new_tensor(shape[2:]) - 1)
+            place = (2 * cell / reach - 1).flip(1)  # from -1 to 1, the column first
+            read.append(functional.grid_sample(nodes.view(shape), place[None, None], align_corners=True)[0, :, 0])
+        return torch.cat([4 * cell / cell.new_tensor(self.extent) - 2, GAIN * torch.cat(read).T], dim=1)
+
+
+class MapHead(StateActionHead):
+    def build(self, settings: NetSettings, example: Tensor) -> None:
+        self.grids = Grids(self.problem.leaves[0].sizes, 8 if self._blocked() > NARROW else 4)
+        super().build(settings, example)
+
+    def features(self, state: Tensor, beta: Tensor) -> Tensor:
+        if self.encoder is not None:
+            return super().features(state, beta)
+        return self.grids(state.float().to(self.device))
+
+    def _blocked(self) -> float:
+        """The share of random moves that stay in place."""
+        generator = torch.Generator().manual_seed(0)
+        cell = self.problem.training_start(4096, generator)
+        landed = self.problem.step(cell, torch.arange(len(cell)) % self.problem.n_actions, generator)[0]
+        return float((landed == cell).all(1).float().mean())
