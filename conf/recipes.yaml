@@ -23,7 +23,6 @@ general:
   net.residual: true
   optim.lr: 0.005
   optim.precondition_every: 20
-  learn.envs: 128
   learn.unroll: 16
   learn.updates: 8
   learn.batch: 256

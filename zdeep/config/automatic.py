@@ -56,7 +56,12 @@ def _map(config: TrainConfig, problem: Problem) -> dict[str, Any]:
 def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     played = probe(wrapped(problem, config))
     epsilon = min(0.3, 0.5 / played.length)  # half a random action in an episode
-    values = {"steps": max(6000, 24 * played.length), "explore.epsilon": epsilon, "explore.final_epsilon": epsilon}
+    values = {
+        "steps": max(4000, 12 * played.length),
+        "learn.envs": max(128, played.length // 2),
+        "explore.epsilon": epsilon,
+        "explore.final_epsilon": epsilon,
+    }
     return values | ({"learn.trace": 0.0} if played.dead_ends else {})  # a trace into one teaches to shun all risk
 
 

@@ -25,6 +25,7 @@ RAREST = -100.0  # of a log policy
 RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
 LEVEL_RATE = 0.3
 TABLE_FROM = 0.6  # of the run; earlier corrections would go stale as the network moves
+OFTEN = 8  # visits to a state in a round; with so many, the corrections are always fresh
 
 
 class GeneralLearner(Learner):
@@ -40,6 +41,7 @@ class GeneralLearner(Learner):
         self.steepest = 6.0 if self.arithmetic else 1.5
         self.unit = 1.0 if self.arithmetic else 2.0
         self._level_change = torch.zeros_like(self.head.level)
+        self._seen_whole = False
 
     def targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
         head, shape = self.head, fresh.action.shape
@@ -49,21 +51,25 @@ class GeneralLearner(Learner):
         log_z, total = self.network.log_z(state, beta), backed_up.logsumexp(1)
         doomed = total < DEAD_END / 2
         log_policy = torch.where(doomed[:, None], own, backed_up).log_softmax(1).clamp(min=RAREST)
-        delta = (torch.where(doomed, log_z.minimum(head.level[cursor] - DOOMED), total) - log_z)[row].view(shape)
+        delta = torch.where(doomed, log_z.minimum(head.level[cursor] - DOOMED), total) - log_z
+
+        visits = torch.bincount(row)
+        self._seen_whole = bool(ranks.average(visits.float().mean()) >= OFTEN)
+        weight = visits.sqrt() / visits.sqrt().mean()  # between the policy's own weights and none
+
+        # What a cursor's states share is left to the level. A network that chases it grows optimistic.
+        shared = tempered_mean(delta, weight, cursor, len(head.level), self.unit)
+        moves = cursor[row], head.cursor(fresh.next_state.flatten(0, 1)), self._goes_on(fresh)
+        self._level_change = level_changes(shared, *moves, head.layout.length)
 
         policy = log_policy[row, fresh.action.flatten()].exp().view(shape)
         carry = self.algorithm.decay * (policy / fresh.behaviour).clamp(max=1.0) * ~fresh.cut
-        visits = torch.bincount(row)
-        error = torch.bincount(row, self._traced(delta, carry).flatten()) / visits
-        weight = visits.sqrt() / visits.sqrt().mean()  # between the policy's own weights and none
+        traced = self._traced((delta - shared[cursor])[row].view(shape), carry)
+        error = torch.bincount(row, traced.flatten()) / visits
         if not self.arithmetic:
             self.unit = max(2.0, 4 * float(ranks.average((weight * error.abs()).mean())))
-
-        by_cursor = tempered_mean(error, weight, cursor, len(head.level), self.unit, self.steepest)
-        moves = cursor[row], head.cursor(fresh.next_state.flatten(0, 1)), self._goes_on(fresh)
-        self._level_change = level_changes(by_cursor, *moves, self.algorithm.decay, head.layout.length)
         columns = torch.cat([(log_z + error)[:, None], log_policy], dim=1)
-        return Targets(state, beta, columns, weight[:, None]), delta * ~doomed[row].view(shape)
+        return Targets(state, beta, columns, weight[:, None]), (delta * ~doomed)[row]
 
     def losses(self, predicted: Tensor, batch: Targets) -> Tensor:
         of_log_z = tempered_loss(predicted[:, 0], batch.log_z[:, 0], self.unit, self.steepest)
@@ -75,8 +81,9 @@ class GeneralLearner(Learner):
 
     def after_regression(self, targets: Targets, progress: float) -> None:
         head = self.head
-        head.level += LEVEL_RATE * self.algorithm.rate(progress) * ranks.average(self._level_change)
-        if len(head.table) and progress >= TABLE_FROM:
+        rate = max(LEVEL_RATE * self.algorithm.rate(progress), self.settings.updates / self.steps)
+        head.level += rate * ranks.average(self._level_change)
+        if len(head.table) and (progress >= TABLE_FROM or self._seen_whole):
             predicted = head(targets.state, targets.beta)
             left = (targets.log_z - predicted).clamp(-3, 3) * (predicted > ILLEGAL)
             rows = head.table_row(targets.state)
