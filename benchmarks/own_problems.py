@@ -15,7 +15,6 @@ from torch import Generator, Tensor
 import zdeep
 
 QUEENS = {6: 4, 8: 92, 10: 724, 12: 14_200, 20: 39_029_188_884}  # OEIS A000170
-SIX6 = Path("/work/shared/data/sequences/SIX6_REF_R1_8mers.txt")
 
 
 class Queens(zdeep.Env):
@@ -194,7 +193,7 @@ class Strings(zdeep.Env):
 class TFBind8(Strings):
     """An 8-mer counts max(10 y^3, 0.001), with y its min-max scaled E-score for binding SIX6."""
 
-    def __init__(self, path: Path = SIX6) -> None:
+    def __init__(self, path: Path) -> None:
         super().__init__(length=8, letters=4)
         digits, score = str.maketrans("ACGT", "0123"), np.zeros(4**8)
         for line in path.read_text().splitlines()[1:]:

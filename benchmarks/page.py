@@ -11,6 +11,8 @@ TITLES = {
     "maze": "Mazes",
     "worlds": "Random worlds and beliefs",
     "calibration": "The verdict",
+    "own": "Your own problem",
+    "tfbind": "TFBind8",
     "control": "Classic control",
     "large": "Beyond tables",
     "hypergrid": "Hypergrid",

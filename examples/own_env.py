@@ -35,5 +35,5 @@ class Queens(zdeep.Env):
 
 
 if __name__ == "__main__":
-    agent = zdeep.fit(Queens(6), steps=1000)
+    agent = zdeep.fit(Queens(6))
     print(f"about {math.exp(agent.summary['log_z']):.2f} solutions, such as {agent.sample(1)[0].actions}")

@@ -77,8 +77,18 @@ def test_the_experiments_compose(command, name):
     assert "name: lattice" in command("train", f"experiment={name}", "--cfg", "job").out
 
 
-@pytest.mark.parametrize(("name", "printed"), [("own_env", r"about (3\.9|4\.0)"), ("own_gymnasium", "order 3")])
-def test_the_examples(capsys, verdicts, name, printed):
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("own_env", r"about (3\.9|4\.0)"),
+        ("own_gymnasium", "order 3"),
+        ("spin_glass", r"at [-+]{48}\n"),
+        ("tfbind8", r"11\.4621 exact"),
+    ],
+)
+def test_the_examples(request, capsys, monkeypatch, verdicts, name, printed):
+    files = [request.getfixturevalue("data") / "sequences" / "SIX6_REF_R1_8mers.txt"] if name == "tfbind8" else []
+    monkeypatch.setattr(sys, "argv", [name, *map(str, files)])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(printed, capsys.readouterr().out)
     assert verdicts

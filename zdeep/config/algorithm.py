@@ -29,6 +29,7 @@ RULES = {
 }
 LANDING_MEANS = {"variational": GEOMETRIC, "averaged": ARITHMETIC}
 ROAMERS = 0.25
+TABLE_FROM = 0.7  # of a run whose head has a table, which is filled once the network stands still
 LARGE_MAP = 7000  # cells; more than any maze of 81 x 81 has
 
 
@@ -57,7 +58,7 @@ def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
     limit = head.problem.max_steps * (10 if head.problem.acyclic else 1)  # every episode ends, so none need be cut off
     return replace(
         standard,
-        rate=held_then_linear,
+        rate=partial(held_then_linear, until=TABLE_FROM if len(head.table) else 1.0),
         episode_limit=limit,
         stagger=min(limit, head.layout.length),
         scouts=0.0,

@@ -14,6 +14,8 @@ from zdeep.config.schema import ProblemConfig, TrainConfig, validate
 from zdeep.core.ensemble import auto_mu
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.schema import dotted
+from zdeep.learn.general import TRIED
+from zdeep.nets.coding import MAX_ONE_HOT
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
@@ -56,9 +58,11 @@ def _map(config: TrainConfig, problem: Problem) -> dict[str, Any]:
 def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     played = probe(wrapped(problem, config))
     epsilon = min(0.3, 0.5 / played.length)  # half a random action in an episode
+    codes = sum(size for leaf in problem.leaves for size in leaf.sizes if size <= MAX_ONE_HOT)
+    affordable = 2**19 // max(1, codes * min(problem.n_actions, TRIED))
     values = {
-        "steps": max(4000, 12 * played.length),
-        "learn.envs": max(128, played.length // 2),
+        "steps": max(4000, 8 * played.length),
+        "learn.envs": max(32, min(128, affordable), played.length // 2),  # so that a round meets every cursor
         "explore.epsilon": epsilon,
         "explore.final_epsilon": epsilon,
     }

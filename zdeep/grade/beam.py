@@ -16,9 +16,6 @@ from zdeep.grade.kernels import keep_at_random, logsumexp_by, merge, shares_by, 
 from zdeep.grade.paths import Branches, PathSum
 from zdeep.grade.scouting import SCOUTS, Scouts
 
-# Shares of a beam's room: by the guess at a state's flow, by its weight so far, for scouts, and for states that the
-# beam has never held, which lead it out of a well-connected region that has no end.
-GUESSED, PLAIN, SCOUTED, NEW = 0.7, 0.1, 0.2, 0.25
 NARROWEST = 1 / 16  # of its width, when little flow is left
 MEMORY_BITS = 24  # of the hashed memory of states that were held
 
@@ -70,7 +67,7 @@ def run_beams(paths: PathSum, starts: Tensor, width: int, rng: np.random.Generat
         count = np.bincount(now.beam, minlength=n)
         exact &= count <= width
         if not exact[now.beam].all():
-            now = _thinned(now, new, count, np.where(exact, width, room), rng)
+            now = _thinned(now, new, count, np.where(exact, width, room), paths.spare, rng)
         loops.remember(now)
     stopped = np.bincount(now.beam, minlength=n) == 0
     return Sums(log_z, certain, exact, stopped | loops.spent, steps)
@@ -116,13 +113,18 @@ def _merged(now: _Held, branches: Branches, keys: np.ndarray, scouted: np.ndarra
     return _Held(first, beam[first], weight, certain, flow, scouted.take(first, axis=0), keys[first])
 
 
-def _thinned(now: _Held, new: np.ndarray, count: np.ndarray, room: np.ndarray, rng: np.random.Generator) -> _Held:
+def _thinned(
+    now: _Held, new: np.ndarray, count: np.ndarray, room: np.ndarray, spare: float, rng: np.random.Generator
+) -> _Held:
+    """States are kept by their flow, but for a share `spare` of the room, which covers for a wrong guess."""
+
     def shares(logs: np.ndarray) -> np.ndarray:
         return np.exp(logs - logsumexp_by(logs, now.beam, len(room)).clip(min=-1e300)[now.beam])
 
     scouted = shares_by(now.scouted, now.beam, len(room))
-    score = GUESSED * shares(now.flow) + PLAIN * shares(now.weight) + scouted @ np.full(SCOUTS, SCOUTED / SCOUTS)
-    score += NEW * new / np.bincount(now.beam, new).clip(min=1)[now.beam]
+    new_share = new / np.bincount(now.beam, new).clip(min=1)[now.beam]  # they lead out of a region that has no end
+    others = shares(now.weight) / 3 + scouted @ np.full(SCOUTS, 2 / 3 / SCOUTS) + new_share
+    score = (1 - spare) * shares(now.flow) + spare * others
     p = keep_at_random(score, count, room, rng.random(len(room)))
     rows = np.flatnonzero(p)
     kept, p = now._replace(scouted=scouted).only(rows), p[rows]

@@ -6,18 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import torch
 from torch import Generator
 
 from zdeep.grade.earned import Earned, earned_by_playing, earned_in_model
+from zdeep.grade.importance import play_from
 from zdeep.grade.lookahead import Lookahead
 from zdeep.grade.paths import Residuals, Trajectories
 from zdeep.grade.starts import Panel, learned_at, starts_of
 from zdeep.grade.witness import ROUNDING, Witness, testify
 from zdeep.infer.guide import Guide
-from zdeep.infer.sample import play
 
-MIN_ESS = 0.05
+MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and for its episodes to be a witness
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
 TIGHT = 0.2  # nats between the ends of a bracket, likewise
 
@@ -60,22 +59,26 @@ def estimate(guide: Guide, n: int, beta: float, generator: Generator, seconds: f
 
 
 def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, deadline: float) -> Estimate:
-    """Two witnesses, with the network and without. The better one is believed, so a poor network does no harm."""
-
-    def call(paths: Trajectories, room: int) -> Witness:
-        return testify(paths, panel, room, generator)
-
-    paths = Trajectories(guide, beta, guided=True)
-    with_network, seconds = _timed(partial(call, paths), n)
-    best, doubts = with_network, []
+    """Three witnesses: beams with the network and without, and the policy's own episodes. The best is believed."""
+    guided, plain = (Trajectories(guide, beta, guided) for guided in (True, False))
+    calls: list[Callable[[int], Witness]] = [partial(testify, guided, panel, generator)]
+    heard = [_timed(calls[0], n)]
+    with_network, doubts = heard[0][0], []
+    reached_the_end = with_network.finished and with_network.log_z > -math.inf
+    limit = with_network.steps if reached_the_end else guide.problem.max_steps
+    began = time.perf_counter()
+    episodes = play_from(guide, beta, limit, panel, generator, n)
+    ess = episodes.ess(panel, with_network.by_start)
     if not with_network.exact:
-        plain = Trajectories(guide, beta, guided=False)
-        if with_network.finished and plain.negligible > -math.inf:  # with nothing to lead it, it may never find an end
+        if reached_the_end and ess >= USEFUL_ESS:
+            calls.append(lambda more: play_from(guide, beta, limit, panel, generator, more).witness(panel))
+            heard.append((episodes.witness(panel), time.perf_counter() - began))
+        if reached_the_end and plain.negligible > -math.inf:  # with nothing to lead it, it may never find an end
             plain.max_steps = min(plain.max_steps, 2 * with_network.steps)
-        without, its_seconds = _timed(partial(call, plain), n)
-        if without.merit > with_network.merit:
-            best, paths, seconds = without, plain, its_seconds
-        best = _widened(partial(call, paths), best, n, seconds, deadline)
+        calls.append(partial(testify, plain, panel, generator))
+        heard.append(_timed(calls[-1], n))
+    call, (best, seconds) = max(zip(calls, heard, strict=True), key=lambda pair: pair[1][0].merit)
+    best = _widened(call, best, n, seconds, deadline)
     if best.low > with_network.high + TIGHT:
         gap = best.log_z - with_network.log_z
         doubts.append(
@@ -90,9 +93,19 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         doubts.append("no beam reached an end, so they say nothing of log Z; train for longer, or raise grade.samples")
     elif best.high == math.inf:
         doubts.append("the beams differ too much to bound log Z from above; train for longer, or raise grade.samples")
-    ess, cut_off = _policy_ess(guide, panel, best, n, beta, generator)
     low, upper = _finite(best.low), _finite(best.high)
-    return Estimate(best.log_z, best.stderr, low, ess, n, cut_off, upper, None, best.exact, tuple(doubts))
+    return Estimate(
+        best.log_z,
+        best.stderr,
+        low,
+        ess if guide.problem.deterministic else None,
+        n,
+        episodes.cut_off,
+        upper,
+        None,
+        best.exact,
+        tuple(doubts),
+    )
 
 
 def _by_bracket(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, deadline: float) -> Estimate:
@@ -101,7 +114,7 @@ def _by_bracket(guide: Guide, panel: Panel, n: int, beta: float, generator: Gene
     earned = earned_in_model(Lookahead(guide, beta), panel.starts, n, generator)
 
     def call(shift: float, room: int) -> Witness:
-        return testify(Residuals(guide, beta, shift), panel, room, generator)
+        return testify(Residuals(guide, beta, shift), panel, generator, room)
 
     upper, seconds = _timed(partial(call, 0.0), n)
     shift, level_error = 0.0, earned.log_z - float(panel.starts.prob @ panel.learned)
@@ -152,19 +165,6 @@ def _widened(call: Callable[[int], Witness], found: Witness, room: int, seconds:
         wider, seconds = _timed(call, room)
         found = found if found.low > wider.high + TIGHT else wider
     return found
-
-
-def _policy_ess(
-    guide: Guide, panel: Panel, witness: Witness, n: int, beta: float, generator: Generator
-) -> tuple[float | None, int]:
-    """The ESS, and the episodes cut off. An episode's weight is taken relative to its own start's Z."""
-    problem = guide.problem
-    row = torch.searchsorted(panel.prob.cumsum(0), (torch.arange(n) + 0.5) / n).clamp(max=len(panel.rows) - 1)
-    limit = witness.steps if witness.finished and witness.log_z > -math.inf else problem.max_steps
-    totals = play(guide, n, beta, generator, starts=panel.states[row], limit=limit)
-    log_w = (totals.log_weight - witness.by_start[row].nan_to_num(neginf=0.0))[totals.ended]
-    ess = float((2 * log_w.logsumexp(0) - (2 * log_w).logsumexp(0)).exp()) / n if len(log_w) else 0.0
-    return ess if problem.deterministic else None, int(totals.cut_off.sum())
 
 
 def _finite(bound: float) -> float | None:

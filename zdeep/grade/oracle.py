@@ -19,7 +19,7 @@ from zdeep.nets.heads import Head
 from zdeep.protocol.beliefs import Beliefs
 from zdeep.protocol.listing import Listing, TooManyStatesError, distinct, list_states, spread
 from zdeep.protocol.problem import Problem
-from zdeep.protocol.reach import reached_at_random
+from zdeep.protocol.reach import reached_at_random, surely_more_states_than
 
 QUICK_STATES = 20_000
 MAX_RETURN_WORK = 10**8
@@ -188,7 +188,8 @@ def find_oracle(head: Head, max_states: int) -> Oracle | None:
     problem, ensemble = head.problem, head.ensemble
     if isinstance(problem, Beliefs):
         return _belief_oracle(problem, ensemble, max_states)
-    if problem.has_model and problem.discrete:
+    listable = problem.has_model and problem.discrete and max_states > 0
+    if listable and (problem.n_states or not surely_more_states_than(max_states, problem)):
         try:
             listing = list_states(problem, max_states)
             for beta in head.beta_range or ():  # log Z is convex in beta, so it is finite between finite ends

@@ -33,6 +33,7 @@ class Branches(NamedTuple):
 
 class PathSum(ABC):
     negligible: float  # the log of the share of the sum that may be left out; -inf to follow every path to its end
+    spare = 0.05  # of a beam's room is not led by the guess. It adds noise in every step, even if the guess is right
 
     def __init__(self, guide: Guide, beta: float) -> None:
         self.guide, self.problem, self.beta = guide, guide.problem, beta
@@ -65,6 +66,7 @@ class Trajectories(PathSum):
 
     def __init__(self, guide: Guide, beta: float, guided: bool) -> None:
         super().__init__(guide, beta)
+        self.spare = self.spare if guided else 0.3
         self.guided, self.negligible = guided, -math.inf if self.problem.acyclic else -16.0
 
     def before(self, start: Tensor) -> Tensor:

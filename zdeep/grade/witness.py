@@ -37,7 +37,7 @@ class Witness:
         return self.low - min(self.stderr, MARKOV)
 
 
-def testify(paths: PathSum, panel: Panel, room: int, generator: Generator) -> Witness:
+def testify(paths: PathSum, panel: Panel, generator: Generator, room: int) -> Witness:
     """The mean over starts of the log of the sum, from beams that hold about `room` states in all."""
     repeats = BEAMS if panel.whole else BEAMS_A_DRAWN_START
     width = max(2, round(room / repeats / math.sqrt(len(panel.rows))))
@@ -66,6 +66,7 @@ def weighed(sums: Sums, panel: Panel) -> Witness:
     quantile = float(stats.t.ppf(0.975, repeats - 1 if panel.whole else len(panel.rows) - 1))
     rounding = ROUNDING * (10 + abs(log_z))
     certain, its_error = panel.mean(torch.from_numpy(sums.certain.max(1)), torch.zeros_like(own_error))
+    certain, its_error = (certain, its_error) if math.isfinite(certain) else (-math.inf, 0.0)
     low = max(log_z - quantile * stderr, certain - quantile * its_error)
     if len(panel.rows) == 1:
         low = max(low, log_z - MARKOV)

@@ -15,6 +15,7 @@ from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
 
 STRONGEST_TASTE = 4.0  # nats
+ROAMING_EPSILON = 0.03  # or a state that is thought too poor would never be seen again
 
 
 class Explorer:
@@ -51,6 +52,8 @@ class Explorer:
             prob = self._hold(prob, legal)
         elif self.epsilon:
             prob = prob.lerp(_uniform(legal), self.epsilon)
+        if self.n_roamers:
+            prob[: self.n_roamers] = prob[: self.n_roamers].lerp(_uniform(legal[: self.n_roamers]), ROAMING_EPSILON)
         if self.scouts:
             prob[: self.n_scouts] = _uniform(self.scouts.choices(state[: self.n_scouts], legal[: self.n_scouts]))
         action = draw(prob, self.generator)

@@ -43,7 +43,7 @@ class Learner(ABC):
         self.generator = torch.Generator().manual_seed(self._seed)
         self.collector = Collector(self.network, algorithm, learn.envs, explore, self.generator)
         self.optimiser = Soap(head.parameters(), optim)
-        self.plateau = Plateau(algorithm.early_stop, math.ceil(algorithm.stagger / learn.unroll))
+        self.plateau = Plateau(algorithm.early_stop, algorithm.stagger, learn.unroll)
         self.largest_step = 1.0
         self._forward = ranks.synchronised(head, may_skip_weights=head.encoder is not None)
         self.prepare()
@@ -112,6 +112,9 @@ class Learner(ABC):
 
     def _regress(self, targets: Targets, batches: list[Tensor | slice], lr: float) -> Tensor:
         loss = torch.zeros(())
+        if not lr:  # the steps count, but would change nothing
+            self.optimiser.steps += len(batches)
+            return loss
         for rows in batches:
             batch = Targets(*(field[rows] for field in targets))
             losses = self.losses(self._forward(batch.state, batch.beta), batch)

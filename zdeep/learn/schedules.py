@@ -22,5 +22,6 @@ def quadratic_decay(progress: float) -> float:
     return (1 - progress) ** 2
 
 
-def held_then_linear(progress: float) -> float:
-    return min(1.0, (1 - progress) / (1 - COOL_FROM))
+def held_then_linear(progress: float, until: float = 1.0) -> float:
+    """1 until `COOL_FROM`, and 0 from `until`."""
+    return min(1.0, max(0.0, (until - progress) / (until - COOL_FROM)))

@@ -1,0 +1,43 @@
+"""The plain policy's episodes, each weighed by exp(beta return + mu length) over its probability."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from zdeep.grade.beam import Sums
+from zdeep.grade.starts import Panel
+from zdeep.grade.witness import BEAMS, Witness, weighed
+from zdeep.infer.guide import Guide
+from zdeep.infer.sample import play
+
+
+@dataclass(frozen=True)
+class Weights:
+    logs: Tensor  # [starts, episodes]; -inf for one that did not end
+    cut_off: int
+    steps: int
+
+    def ess(self, panel: Panel, log_z: Tensor) -> float:
+        """The share of episodes that effectively count. Each weight is taken relative to its own start's Z."""
+        relative = self.logs - log_z.nan_to_num(neginf=0.0)[:, None]
+        share = (panel.prob[:, None] / self.logs.shape[1]).log()
+        first, second = ((share + power * relative).flatten().logsumexp(0) for power in (1, 2))
+        return float((2 * first - second).exp().nan_to_num(0.0))
+
+    def witness(self, panel: Panel) -> Witness:
+        """The mean weight is unbiased for Z. Batches of episodes stand in for independent beams."""
+        batches = self.logs.tensor_split(min(BEAMS, self.logs.shape[1]), dim=1)
+        log_z = torch.stack([batch.logsumexp(1) - math.log(batch.shape[1]) for batch in batches], dim=1).numpy()
+        return weighed(Sums(log_z, *(np.full(log_z.shape, fact) for fact in (-np.inf, False, True, self.steps))), panel)
+
+
+def play_from(guide: Guide, beta: float, limit: int, panel: Panel, generator: Generator, n: int) -> Weights:
+    """About n episodes, as many from each start."""
+    each = max(2, n // len(panel.rows))
+    starts = panel.states.repeat_interleave(each, 0)
+    totals = play(guide, len(starts), beta, generator, starts=starts, limit=limit)
+    logs = totals.log_weight.masked_fill(~totals.ended, -math.inf).view(-1, each)
+    return Weights(logs, int(totals.cut_off.sum()), limit)
