@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import zdeep
 from zdeep.core.ensemble import Ensemble
-from zdeep.envs import Hanoi, Hypergrid, Ising, Maze, Puzzle, Tree
+from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Puzzle, Tree
 from zdeep.grade.beam import run_beams
 from zdeep.grade.estimate import estimate
 from zdeep.grade.kernels import keep_at_random
@@ -196,3 +196,15 @@ def test_scouts_find_the_mode_that_both_guesses_drop(fit):
     """Two binomial sums give log Z = 96.43, of which the other mode has 91.63."""
     agent = fit(Magnet(), steps=1, **{"grade.max_states": 0, "grade.samples": 0})
     assert [agent.estimate(2048, seed=seed).lower_bound for seed in range(3)] == pytest.approx([96.43] * 3, abs=0.1)
+
+
+@pytest.mark.parametrize(("outcomes", "backup"), [(1, "variational"), (2, "averaged")])
+def test_a_right_guess_makes_a_narrow_beam_precise(guess, random_world, outcomes, backup):
+    guide, truth = guess(random_world(2, outcomes, size=40), beta=1.0, mu=0, backup=backup)
+    errors = [beams(guide, 200, width=2, guided=guided).log_z - truth for guided in (True, False)]
+    assert np.std(errors[0]) < np.std(errors[1]) / 1.5
+
+
+def test_on_long_episodes_a_good_policy_is_the_best_witness(oracle_of):
+    found = estimate(oracle_of(Lattice(2, 100), mu=0), 64, 1.0, stream())
+    assert (found.log_z, found.stderr) == pytest.approx((math.log(math.comb(200, 100)), 0), abs=1e-6)

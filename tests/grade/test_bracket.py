@@ -108,3 +108,18 @@ def test_a_few_cut_off_episodes_do_not_remove_the_bound(fit):
     )
     with pytest.warns(zdeep.ZDeepWarning, match="cut off"):
         assert agent(0.2).estimate(100).lower_bound is None
+
+
+def test_the_rest_of_an_episode_may_hold_the_worst_ending_seen(guess):
+    guide = guess(zdeep.TabularMDP.from_transitions(0, 0, [0, 1], 0.5, -1.0, {1: -8.0}), mu=0, gamma=0.5)[0]
+    guide.problem.max_steps = 1
+    found = earned_by_playing(guide, 1000, 1.0, stream())
+    share = found.cut_off / 1000  # those are charged 0.5 (-1 / 0.5 - 8) after their step, and the others 0.5 x -8
+    assert found.low == pytest.approx(-5 - share - 1.962 * math.sqrt(share * (1 - share) / 999), abs=1e-3)
+
+
+def test_an_illegal_action_adds_nothing_to_either_end(guess):
+    mdp = zdeep.TabularMDP.from_transitions([0, 0, 1, 1], [0, 1, 0, 0], [1, 2, 2, 0], [1, 1, 0.5, 0.5], -1.0, [2])
+    guide, truth = guess(mdp, mu=0)
+    found = estimate(guide, 64, 1.0, stream())
+    assert (found.lower_bound, found.upper_bound) == pytest.approx((truth, truth), abs=0.002)

@@ -1,12 +1,15 @@
 """From the sums of independent beams to an interval, on numbers small enough to follow by hand."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
+from zdeep.grade import witness
 from zdeep.grade.beam import Sums
+from zdeep.grade.earned import half_width
 from zdeep.grade.starts import Panel, sampling_error
 from zdeep.grade.witness import weighed
 from zdeep.protocol.problem import Starts
@@ -76,3 +79,33 @@ def test_of_many_starts_the_network_is_a_control_only_if_that_helps(useful):
 def test_over_many_starts_the_log_of_a_mean_is_corrected():
     found = weighed(sums([np.log([0.5, 0.5, 1.5, 1.5])] * 32), panel([1 / 40] * 40, [0] * 40))
     assert found.log_z == pytest.approx(1 / 3 / 4 / 2)
+
+
+def test_over_many_starts_the_certain_paths_are_a_sample_too():
+    many = panel([1 / 40] * 40, [0] * 40)
+    certain = np.arange(32.0)[:, None] / 10 + np.zeros(4)
+    found = weighed(sums(np.full((32, 4), -9))._replace(certain=certain), many)
+    assert (found.log_z, found.low) == pytest.approx(
+        (1.55, 1.55 - T_31 * certain[:, 0].std(ddof=1) / 32**0.5), abs=1e-4
+    )
+    assert weighed(sums([[1.0] * 4], certain=0.95), panel([1], [0])).log_z == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("starts", "entries", "shape"), [(1, 2**22, (8, 100)), (4, 2**22, (32, 50)), (1, 100, (32, 25))]
+)
+def test_the_room_is_shared_among_starts_and_cut_to_fit_the_memory(monkeypatch, starts, entries, shape):
+    ran = []
+    monkeypatch.setattr(witness, "MAX_ENTRIES", entries)
+    monkeypatch.setattr(
+        witness, "run_beams", lambda _, some, width, rng: ran.extend([width] * len(some)) or sums([0] * len(some))
+    )
+    problem = SimpleNamespace(outcomes=lambda state: SimpleNamespace(next_state=torch.zeros(4)))
+    witness.testify(
+        SimpleNamespace(problem=problem), panel([1 / starts] * starts, [0] * starts), torch.Generator(), 800
+    )
+    assert ran == [shape[1]] * shape[0]
+
+
+def test_an_interval_for_a_mean_of_few_is_students():
+    assert half_width(2.0, 4) == pytest.approx(2 * T_3)

@@ -73,6 +73,13 @@ def test_training_begins_at_live_beliefs_of_every_kind():
     states, weights, _ = beliefs.split(beliefs.training_start(20_000, torch.Generator().manual_seed(0)))
     assert set(states.flatten().tolist()) == {0, 1, 2, 3, 4}
     assert weights.sum(1).numpy() == pytest.approx(1)
+    assert float(weights[weights[:, 1] > 0, 1].mean()) == pytest.approx(0.25, abs=0.01)  # the lesser of u and 1 - u
     assert float((weights[:, 1] > 0).double().mean()) == pytest.approx(0.3 * 0.8, abs=0.01)
     at_start = (states[:, 0, 0] == 0) & (weights[:, 1] == 0)
     assert float(at_start.double().mean()) == pytest.approx(0.1 + 0.6 / 5 + 0.3 / 25, abs=0.01)
+
+
+def test_first_beliefs_cover_every_state_and_illegal_actions_lose_nothing():
+    beliefs = Beliefs(Table(random_table(0), "fixed"), 1)
+    assert beliefs.first_states.flatten().tolist() == [0, 1, 2, 3, 4]
+    assert beliefs.overflow(beliefs.complete(torch.tensor([[1]])))[0, 2] == 0

@@ -59,10 +59,10 @@ def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     played = probe(wrapped(problem, config))
     epsilon = min(0.3, 0.5 / played.length)  # half a random action in an episode
     codes = sum(size for leaf in problem.leaves for size in leaf.sizes if size <= MAX_ONE_HOT)
-    affordable = 2**19 // max(1, codes * min(problem.n_actions, TRIED))
+    affordable = min(1.0, max(0.25, 2048 / max(1, codes * min(problem.n_actions, TRIED))))  # for a wide problem
     values = {
-        "steps": max(4000, 8 * played.length),
-        "learn.envs": max(32, min(128, affordable), played.length // 2),  # so that a round meets every cursor
+        "steps": max(2000, 100 * round(40 * affordable), 8 * played.length),
+        "learn.envs": max(round(128 * affordable), played.length // 2),  # so that a round meets every cursor
         "explore.epsilon": epsilon,
         "explore.final_epsilon": epsilon,
     }

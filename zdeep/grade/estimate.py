@@ -18,6 +18,8 @@ from zdeep.infer.guide import Guide
 
 MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and for its episodes to be a witness
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
+ROUGH = 0.02  # nats of standard error
+SHARE, SHARE_IF_ROUGH = 0.1, 1 / 3  # of the training time, which the last grade may take
 TIGHT = 0.2  # nats between the ends of a bracket, likewise
 
 
@@ -47,18 +49,28 @@ class Estimate:
         return (f"the policy's ESS is {self.ess:.2g}, too low for its samples to stand for Z; train for longer",)
 
 
-def estimate(guide: Guide, n: int, beta: float, generator: Generator, seconds: float = 0.0) -> Estimate:
-    """Plays n episodes, and runs beams that hold n states in all; wider ones too, as far as `seconds` allow."""
-    problem, ensemble, deadline = guide.problem, guide.ensemble, time.perf_counter() + seconds
+@dataclass(frozen=True)
+class _Allowance:
+    began: float
+    trained_seconds: float
+
+    def left(self, stderr: float) -> float:
+        share = SHARE_IF_ROUGH if stderr > ROUGH else SHARE
+        return self.began + share * self.trained_seconds - time.perf_counter()
+
+
+def estimate(guide: Guide, n: int, beta: float, generator: Generator, trained_seconds: float = 0.0) -> Estimate:
+    """Plays n episodes, and runs beams that hold n states in all; wider ones too, for a share of `trained_seconds`."""
+    problem, ensemble, allowance = guide.problem, guide.ensemble, _Allowance(time.perf_counter(), trained_seconds)
     if not problem.has_model:
         return _from_below(earned_by_playing(guide, n, beta, generator), n)
     starts = starts_of(guide, generator)
     panel = Panel.of(starts, learned_at(guide, starts.states, beta), generator)
     linear = ensemble.gamma == 1 and (problem.deterministic or ensemble.backup == "averaged")
-    return (_by_beams if linear else _by_bracket)(guide, panel, n, beta, generator, deadline)
+    return (_by_beams if linear else _by_bracket)(guide, panel, n, beta, generator, allowance)
 
 
-def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, deadline: float) -> Estimate:
+def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, allowance: _Allowance) -> Estimate:
     """Three witnesses: beams with the network and without, and the policy's own episodes. The best is believed."""
     guided, plain = (Trajectories(guide, beta, guided) for guided in (True, False))
     calls: list[Callable[[int], Witness]] = [partial(testify, guided, panel, generator)]
@@ -78,7 +90,7 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         calls.append(partial(testify, plain, panel, generator))
         heard.append(_timed(calls[-1], n))
     call, (best, seconds) = max(zip(calls, heard, strict=True), key=lambda pair: pair[1][0].merit)
-    best = _widened(call, best, n, seconds, deadline)
+    best = _widened(call, best, n, seconds, allowance)
     if best.low > with_network.high + TIGHT:
         gap = best.log_z - with_network.log_z
         doubts.append(
@@ -108,7 +120,9 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
     )
 
 
-def _by_bracket(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, deadline: float) -> Estimate:
+def _by_bracket(
+    guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, allowance: _Allowance
+) -> Estimate:
     """f + E[D] <= log Z <= f + log E[e^D], for any f (compare Brown, Smith & Sun, 2010)."""
     gamma = guide.ensemble.gamma
     earned = earned_in_model(Lookahead(guide, beta), panel.starts, n, generator)
@@ -123,7 +137,7 @@ def _by_bracket(guide: Guide, panel: Panel, n: int, beta: float, generator: Gene
         centred = call(level_error, n)
         shift, upper = (level_error, centred) if centred.high < upper.high else (0.0, upper)
     if upper.high - earned.low > TIGHT:
-        upper = _widened(partial(call, shift), upper, n, seconds, deadline)
+        upper = _widened(partial(call, shift), upper, n, seconds, allowance)
     low = earned.low - ROUNDING * (10 + abs(earned.low))
     # The beams leave out a little flow. If they fall below what the policy earns, they have missed more.
     high = upper.high + 10 * math.exp(Residuals.negligible)
@@ -155,10 +169,12 @@ def _timed(call: Callable[[int], Witness], room: int) -> tuple[Witness, float]:
     return call(room), time.perf_counter() - began
 
 
-def _widened(call: Callable[[int], Witness], found: Witness, room: int, seconds: float, deadline: float) -> Witness:
+def _widened(
+    call: Callable[[int], Witness], found: Witness, room: int, seconds: float, allowance: _Allowance
+) -> Witness:
     """Run it again, wider, while that is needed and there is time. What was certain before stays so."""
     while not found.exact and found.finished and found.high - found.low > 5 * PRECISE:
-        affordable = (deadline - time.perf_counter()) / seconds
+        affordable = allowance.left(found.stderr) / seconds
         if affordable < 2:
             break
         room *= 4 if affordable > 20 else int(affordable)

@@ -19,7 +19,6 @@ from zdeep.infer.sample import play
 from zdeep.nets.heads import Head
 from zdeep.protocol.problem import Starts
 
-SPARE_TIME = 0.1  # of the training time, which the last grade may spend on wider beams
 BRIEF_SAMPLES, BRIEF_EPISODES = 256, 8
 NOTABLE_SHARE = 0.05
 
@@ -56,7 +55,7 @@ class Examiner:
         log_z = float(learned_at(self.guide, self.starts.states, self.beta) @ self.starts.prob)
         oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)
         greedy_return = self._greedy_return(comparison, episodes) if episodes else None
-        found = self._estimate(samples, episodes, SPARE_TIME * training.seconds if training else 0.0)
+        found = self._estimate(samples, episodes, training.seconds if training else 0.0)
         doubts = tuple(doubts_about(self.head, training, isinstance(self.oracle, TabularOracle))) if training else ()
         if found:  # an oracle settles log Z, but not how well the policy samples
             doubts = (() if oracle else found.doubts) + found.policy_doubts + doubts
@@ -75,7 +74,7 @@ class Examiner:
     def _estimate(self, samples: int, episodes: int, seconds: float) -> Estimate | None:
         if not self.problem.has_model and self.problem.truncates:  # Gymnasium's episodes are played one by one
             samples = min(samples, episodes if self.head.ensemble.gamma == 1 else math.ceil(episodes / 4))
-        if isinstance(self.oracle, TabularOracle):
+        if isinstance(self.oracle, TabularOracle):  # nothing is left to settle
             seconds = 0.0
         return estimate(self.guide, max(2, samples), self.beta, self.stream(), seconds) if samples else None
 

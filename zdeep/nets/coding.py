@@ -29,6 +29,7 @@ class Layout:
     length: int  # of the longest random episode
     dead_ends: bool
     masked: bool  # the legal actions are inputs
+    own_features: bool  # the environment's, in place of the code
     sizes: Tensor  # [D], and 0 for a continuous entry
     origin: Tensor  # [D], the usual start
     clock: int  # the entry that tells the time, or MOVED or TOTAL
@@ -52,7 +53,7 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
     clock = _clock(played, sizes, origin)
     columns = _columns(state, sizes, origin, clock[0], cursor_of(state, origin, *clock))
     spread, mean = torch.std_mean(state.float(), dim=0, correction=0)
-    facts = (played.length, played.dead_ends, problem.defines("legal"), sizes, origin)
+    facts = (played.length, played.dead_ends, problem.defines("legal"), problem.defines("features"), sizes, origin)
     return Layout(*facts, *clock, columns, mean, spread.where(spread > 0, 1.0))
 
 

@@ -70,8 +70,7 @@ class GeneralHead(TrainedHead):
         self.register_buffer("table", torch.zeros(states, width))
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
-        own_features = self.encoder is not None or self.problem.defines("features")
-        self.coder = None if own_features else Coder(self.layout)
+        self.coder = None if self.encoder is not None or self.layout.own_features else Coder(self.layout)
         n_features = self._inputs(example, torch.zeros(len(example)), self.cursor(example)).shape[1]
         self.trunk = GatedTrunk(n_features, self.layout.n_cursors, self.problem.n_actions, settings)
 

@@ -1,0 +1,207 @@
+"""The general recipe and the one for maps: how they are chosen, what they see, and what they learn."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from scipy.special import logsumexp
+
+import zdeep
+from zdeep.config.automatic import resolve
+from zdeep.config.overrides import defaults, override
+from zdeep.config.schema import TrainConfig, validate
+from zdeep.envs import Maze, Tree
+from zdeep.learn.levels import Levels, tempered_mean
+from zdeep.learn.losses import arithmetic_loss, tempered_loss
+from zdeep.learn.plateau import Plateau
+from zdeep.nets.coding import MOVED, TOTAL, Coder, lay_out
+from zdeep.protocol.probe import probe
+from zdeep.protocol.problem import as_problem
+from zdeep.protocol.reach import surely_more_states_than
+
+
+class Chain(zdeep.Env):
+    """Writes words from right to left, and pays for each pair of neighbours. It defines nothing optional."""
+
+    def __init__(self, length=24, words=2, acyclic=True):
+        self.length, self.n_actions, self.acyclic = length, words, acyclic
+        self.observation_space = spaces.MultiDiscrete([words + 1] * length)
+        self.pay = torch.randn(words + 1, words, generator=torch.Generator().manual_seed(0))
+
+    def start(self, n, generator):
+        return torch.zeros(n, self.length, dtype=torch.long)
+
+    def step(self, state, action, generator):
+        place = ((state == 0).sum(1, keepdim=True) - 1).clamp(min=0)
+        last = state.gather(1, (place + 1) % self.length)[:, 0]
+        return state.scatter(1, place, action[:, None] + 1), self.pay[last, action]
+
+    def terminal(self, state):
+        return state[:, 0] > 0
+
+    def truth(self, beta=1.0, steps=None):
+        pay, by_word = beta * self.pay.numpy(), beta * self.pay[0].numpy()
+        for _ in range((steps or self.length) - 1):
+            by_word = logsumexp(by_word[:, None] + pay[1:], axis=0)
+        return logsumexp(by_word)
+
+
+class Drift(zdeep.Env):
+    """A float state (x, time). Ten steps of -1 or 1, and at the end a reward of x / 2."""
+
+    n_actions, acyclic, observation_space = 2, True, spaces.Box(-20, 20, (2,))
+
+    def start(self, n, generator):
+        return torch.tensor([[0.0, 1.0]]).repeat(n, 1)
+
+    def step(self, state, action, generator):
+        return state + torch.stack([2.0 * action - 1, torch.full(action.shape, -0.1)], dim=1), torch.zeros(action.shape)
+
+    def terminal(self, state):
+        return state[:, 1] < 0.05
+
+    def final_reward(self, state):
+        return state[:, 0] / 2
+
+
+class Ring(Chain):
+    def step(self, state, action, generator):
+        return torch.where(action[:, None] == 0, state, super().step(state, action, generator)[0]), -torch.ones(
+            len(state)
+        )
+
+
+def resolved(env, **keys):
+    return resolve(validate(TrainConfig, override(defaults("custom", {}), keys)), as_problem(env))
+
+
+@pytest.mark.parametrize(
+    ("make", "keys", "recipe"),
+    [
+        (Chain, {}, "general"),
+        (lambda: Chain(acyclic=False), {}, "general"),
+        (lambda: Ring(acyclic=False), {}, "standard"),
+        (lambda: Ring(acyclic=False), {"horizon": 9}, "general"),
+        (Chain, {"gamma": 0.9}, "standard"),
+        (Chain, {"beta_range": [0, 1]}, "standard"),
+        (Chain, {"head": "belief"}, "standard"),
+        (Tree, {}, "standard"),
+        (lambda: Maze(size=81), {}, "standard"),
+        (lambda: Maze(size=131), {}, "map"),
+        (lambda: Maze(size=131, slip=0.1), {}, "standard"),
+    ],
+)
+def test_the_recipe_follows_from_the_problem(make, keys, recipe):
+    assert resolved(make(), **keys).recipe == recipe
+
+
+def test_a_recipe_changes_no_key_that_was_given_nor_which_z_is_learned():
+    config = resolved(Chain(acyclic=False), steps=50, **{"learn.trace": 1.0, "net.width": 128})
+    assert (config.steps, config.learn.trace, config.net.width, config.net.depth) == (50, 1, 128, 3)
+    assert (config.early_stop, resolved(Chain()).early_stop) == (False, True)
+    assert config.mu == resolved(Chain(acyclic=False), recipe="standard").mu < 0
+    for recipe in ("general", "map"):
+        with pytest.raises(zdeep.InputError, match=f"recipe={recipe} needs"):
+            resolved(Maze(slip=0.1), recipe=recipe)
+
+
+def layout_of(env):
+    return lay_out(as_problem(env), probe(as_problem(env)))
+
+
+def test_written_entries_are_shown_by_how_long_ago_they_were_written():
+    layout = layout_of(Chain(length=4))
+    assert (layout.clock, layout.length, layout.dead_ends) == (MOVED, 4, False)
+    assert layout.columns[:3].tolist() == [[3, 1, 2, 1], [2, 1, 2, 2], [1, 1, 2, 3]]
+    features = Coder(layout)(torch.tensor([[0, 0, 1, 2]]), torch.tensor([2]))[0]
+    assert features[:3].tolist() == pytest.approx([-math.exp(-1 / 16), 1, 0])
+    assert features[5:7].tolist() == [1, -1]  # the latest first
+
+
+def test_other_clocks_and_dead_ends_are_found(examples):
+    assert layout_of(zdeep.envs.Hypergrid(3, 9)).clock == TOTAL
+    drift = layout_of(Drift())
+    assert (drift.clock, drift.tick, drift.n_cursors) == (1, pytest.approx(0.1), 10)
+    assert layout_of(examples["own_env"].Queens(6)).dead_ends
+
+
+def test_a_change_of_level_crosses_cursors_that_a_round_missed():
+    levels, on = Levels(4, length=10**9), torch.tensor([True, True, False])
+    found = levels.changes(torch.tensor([1.0, 2, 4, 0]), torch.arange(3), torch.arange(1, 4), on)
+    assert found.tolist() == pytest.approx([7, 6, 4, 0])
+    found = levels.changes(
+        torch.tensor([1.0, 0, 4, 0]), torch.tensor([0, 0, 2]), torch.tensor([1, 3, 3]), torch.arange(3) == 0
+    )
+    assert found.tolist() == pytest.approx([1 + 4 / 2, 4, 4, 0])
+
+
+def test_the_tempered_loss_rests_at_the_tempered_mean():
+    target, weight = torch.tensor([0.0, 2 * math.log(3)]), torch.tensor([3.0, 1.0])
+    mean = tempered_mean(target, weight, torch.zeros(2, dtype=torch.long), 2, unit=2)
+    assert mean.tolist() == pytest.approx([2 * math.log(1.5), 0])
+    log_z = mean[0].clone().requires_grad_()
+    (weight @ tempered_loss(log_z, target, 2, steepest=9)).backward()
+    assert log_z.grad == pytest.approx(0, abs=1e-5)
+    assert torch.equal(tempered_loss(mean, target, 1, 9), arithmetic_loss(mean, target))
+
+
+@pytest.mark.parametrize(("error", "end"), [(lambda n: 0.001, 80), (lambda n: 0.3, 400), (lambda n: 100 / n, None)])
+def test_a_run_cools_down_once_it_stops_improving(error, end):
+    plateau = Plateau(True, episode_length=10, unroll=16)
+    for n in range(1, 1000):
+        plateau.observe(error(n), n)
+    assert plateau.end == end
+
+
+def test_a_long_chain_is_learned_saved_and_used_without_its_code(fit, tmp_path):
+    env = Chain()
+    agent = fit(env, beta=3, steps=400, run_dir=tmp_path, **{"grade.max_states": 10**5})
+    assert agent.summary["log_z"] == pytest.approx(env.truth(3), abs=0.1)
+    assert (agent.summary["verdict"]["word"], agent.summary["oracle"]) == ("close", None)
+    assert agent.summary["estimate"]["ess"] > 0.9
+    obs = agent.sample(1)[0].observations[:-1]
+    assert np.array_equal(zdeep.load(tmp_path).log_z_sa(obs), agent.log_z_sa(obs))
+    agent.export(tmp_path / "agent.pt2")
+    policy = torch.export.load(tmp_path / "agent.pt2").module()(torch.tensor(obs).long())[1]
+    assert policy.detach().numpy() == pytest.approx(agent.policy(obs), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("make", "keys", "truth"),
+    [
+        (lambda: Chain(4, words=12), {}, Chain(4, words=12).truth()),
+        (Chain, {"horizon": 6, "head": "state"}, Chain().truth(steps=6)),
+        (lambda: Chain(5), {"prior": "uniform", "mu": -1}, Chain(5).truth() - 5 * (1 + math.log(2))),
+        (Drift, {}, 10 * math.log(2 * math.cosh(0.5))),
+    ],
+)
+def test_other_kinds_of_problem(fit, make, keys, truth):
+    agent = fit(make(), steps=320, **{"grade.max_states": 0} | keys)
+    assert agent.summary["log_z"] == pytest.approx(truth, abs=0.1)
+    assert agent.summary["estimate"]["ess"] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("make", "keys"),
+    [(Chain, {}), (lambda: Chain(5), {}), (lambda: Maze(size=9), {"recipe": "map", "learn.updates": 8})],
+)
+def test_each_recipe_resumes_bit_for_bit(fit, tmp_path, make, keys):
+    keys = {"steps": 48, "grade.samples": 0, "grade.max_states": 0, "learn.envs": 32} | keys
+    whole = fit(make(), **keys)
+    fit(make(), run_dir=tmp_path, callback=lambda step, *_: step == 24, **keys)
+    resumed = fit(None if "recipe" in keys else make(), resume=tmp_path)
+    obs = whole.sample(1)[0].observations[:-1]
+    assert np.array_equal(resumed.log_z_sa(obs), whole.log_z_sa(obs))
+
+
+def test_the_map_recipe_learns_a_maze(fit):
+    oracle = fit(Maze(size=15), recipe="map", steps=1200, learn={"updates": 100, "sweeps": 60}).summary["oracle"]
+    assert oracle["rmse"] < 0.2
+    assert oracle["greedy_success"] == 1
+
+
+@pytest.mark.parametrize(("length", "limit", "more"), [(19, 2**20, False), (14, 2**15, False), (30, 10**6, True)])
+def test_a_hopeless_listing_is_not_begun(length, limit, more):
+    assert surely_more_states_than(limit, as_problem(Chain(length))) == more
