@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 from torch import Generator
@@ -20,10 +20,10 @@ MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and fo
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
 ROUGH = 0.02  # nats of standard error
 SHARE, SHARE_IF_ROUGH = 0.1, 1 / 3  # of the training time, which the last grade may take
-TIGHT = 0.2  # nats between the ends of a bracket, likewise
+TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Estimate:
     """The bounds are the ends of a 95% interval for log Z, or None where one cannot be given.
 
@@ -31,13 +31,13 @@ class Estimate:
     episodes of the plain policy, of which `cut_off` did not end.
     """
 
-    log_z: float | None
-    stderr: float | None
+    log_z: float | None = None
+    stderr: float | None = None
     lower_bound: float | None
-    ess: float | None
+    upper_bound: float | None = None
+    ess: float | None = None
     n: int
     cut_off: int
-    upper_bound: float | None = None
     earned: Earned | None = None
     exact: bool = False  # the beams held every state, so no mode can be hidden from them
     doubts: tuple[str, ...] = ()  # about the interval
@@ -75,7 +75,7 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
     guided, plain = (Trajectories(guide, beta, guided) for guided in (True, False))
     calls: list[Callable[[int], Witness]] = [partial(testify, guided, panel, generator)]
     heard = [_timed(calls[0], n)]
-    with_network, doubts = heard[0][0], []
+    with_network = heard[0][0]
     reached_the_end = with_network.finished and with_network.log_z > -math.inf
     limit = with_network.steps if reached_the_end else guide.problem.max_steps
     began = time.perf_counter()
@@ -91,33 +91,31 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         heard.append(_timed(calls[-1], n))
     call, (best, seconds) = max(zip(calls, heard, strict=True), key=lambda pair: pair[1][0].merit)
     best = _widened(call, best, n, seconds, allowance)
+    return Estimate(
+        log_z=best.log_z,
+        stderr=best.stderr,
+        lower_bound=_finite(best.low),
+        upper_bound=_finite(best.high),
+        ess=ess if guide.problem.deterministic else None,
+        n=n,
+        cut_off=episodes.cut_off,
+        exact=best.exact,
+        doubts=tuple(_doubts_of_beams(best, with_network)),
+    )
+
+
+def _doubts_of_beams(best: Witness, with_network: Witness) -> Iterator[str]:
     if best.low > with_network.high + TIGHT:
-        gap = best.log_z - with_network.log_z
-        doubts.append(
-            f"other beams found {gap:.2g} nats more than the network's first ones, so the network misses a mode, and "
-            "they may miss another; explore more with explore.epsilon, or lower beta"
+        yield (
+            f"other beams found {best.log_z - with_network.log_z:.2g} nats more than the network's first ones, so the "
+            "network misses a mode, and they may miss another; explore more with explore.epsilon, or lower beta"
         )
     if not best.finished:
-        doubts.append(
-            "the beams were cut off with weight left, so Z may be larger, or infinite; lower mu, or raise max_steps"
-        )
+        yield "the beams were cut off with weight left, so Z may be larger, or infinite; lower mu, or raise max_steps"
     elif best.log_z == -math.inf:
-        doubts.append("no beam reached an end, so they say nothing of log Z; train for longer, or raise grade.samples")
+        yield "no beam reached an end, so they say nothing of log Z; train for longer, or raise grade.samples"
     elif best.high == math.inf:
-        doubts.append("the beams differ too much to bound log Z from above; train for longer, or raise grade.samples")
-    low, upper = _finite(best.low), _finite(best.high)
-    return Estimate(
-        best.log_z,
-        best.stderr,
-        low,
-        ess if guide.problem.deterministic else None,
-        n,
-        episodes.cut_off,
-        upper,
-        None,
-        best.exact,
-        tuple(doubts),
-    )
+        yield "the beams differ too much to bound log Z from above; train for longer, or raise grade.samples"
 
 
 def _by_bracket(
@@ -138,22 +136,18 @@ def _by_bracket(
         shift, upper = (level_error, centred) if centred.high < upper.high else (0.0, upper)
     if upper.high - earned.low > TIGHT:
         upper = _widened(partial(call, shift), upper, n, seconds, allowance)
-    low = earned.low - ROUNDING * (10 + abs(earned.low))
+    found, low = _from_below(earned, n), earned.low - ROUNDING * (10 + abs(earned.low))
     # The beams leave out a little flow. If they fall below what the policy earns, they have missed more.
     high = upper.high + 10 * math.exp(Residuals.negligible)
-    doubts = _doubts_from_below(earned)
     if high == math.inf or high < low - TIGHT:
-        high = math.inf
-        doubts += ("the network's residuals are too uneven to bound log Z from above; train for longer",)
-    return Estimate(
-        None, None, _finite(min(low, high)), None, n, earned.cut_off, _finite(max(low, high)), earned, False, doubts
-    )
+        doubt = "the network's residuals are too uneven to bound log Z from above; train for longer"
+        return replace(found, doubts=(*found.doubts, doubt))
+    return replace(found, lower_bound=_finite(min(low, high)), upper_bound=_finite(max(low, high)))
 
 
 def _from_below(earned: Earned, n: int) -> Estimate:
-    return Estimate(
-        None, None, _finite(earned.low), None, n, earned.cut_off, None, earned, False, _doubts_from_below(earned)
-    )
+    doubts = _doubts_from_below(earned)
+    return Estimate(lower_bound=_finite(earned.low), n=n, cut_off=earned.cut_off, earned=earned, doubts=doubts)
 
 
 def _doubts_from_below(earned: Earned) -> tuple[str, ...]:
