@@ -38,9 +38,9 @@ class Examiner:
     def starts(self) -> Starts:
         return starts_of(self.guide, self.stream())
 
-    def glance(self) -> Grade:
-        """What can be said without playing."""
-        return self._graded(samples=0, episodes=0, quick=True)
+    def glance(self, earlier: Estimate | None = None) -> Grade:
+        """What can be said without playing. An earlier interval still holds, since the true log Z does not move."""
+        return self._graded(samples=0, episodes=0, quick=True, earlier=earlier)
 
     def progress_report(self) -> Grade:
         """A whole grade from few episodes. Beside an oracle it draws none, since a lost policy's can take minutes."""
@@ -50,7 +50,14 @@ class Examiner:
     def grade(self, training: Training | None = None) -> Grade:
         return self._graded(self.settings.samples, self.settings.episodes, training=training)
 
-    def _graded(self, samples: int, episodes: int, quick: bool = False, training: Training | None = None) -> Grade:
+    def _graded(
+        self,
+        samples: int,
+        episodes: int,
+        quick: bool = False,
+        training: Training | None = None,
+        earlier: Estimate | None = None,
+    ) -> Grade:
         """A count of 0 leaves that part out."""
         log_z = float(learned_at(self.guide, self.starts.states, self.beta) @ self.starts.prob)
         oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)
@@ -59,7 +66,7 @@ class Examiner:
         doubts = tuple(doubts_about(self.head, training, isinstance(self.oracle, TabularOracle))) if training else ()
         if found:  # an oracle settles log Z, but not how well the policy samples
             doubts = (() if oracle else found.doubts) + found.policy_doubts + doubts
-        evidence = self._by_oracle(oracle) if oracle else self._by_sampling(found, training)
+        evidence = self._by_oracle(oracle) if oracle else self._by_sampling(found or earlier, training)
         least, ensemble = self.settings.tolerance, self.head.ensemble
         tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence)
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))

@@ -126,7 +126,7 @@ def curves_figure(betas: np.ndarray, curves: Mapping[str, Mapping[str, np.ndarra
 
 def interval_figure(steps: np.ndarray, learned: np.ndarray, low: np.ndarray, high: np.ndarray, word: str) -> Figure:
     """The learned log Z through a run, and the interval for the true one. An end that is not known is NaN."""
-    figure = Figure(figsize=(4.4, 3.4), dpi=110, layout="constrained")
+    figure = Figure(figsize=(3.6, 2.8), dpi=90, layout="constrained")
     axes, both = figure.subplots(), np.isfinite(low + high)
     axes.fill_between(steps[both], low[both], high[both], color="C2", alpha=0.2, linewidth=0)
     for end, style, name in ((high, "v--", "true: at most"), (low, "^--", "true: at least")):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import psutil
 
+from zdeep.grade.estimate import Estimate
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import Grade
 from zdeep.grade.verdict import Verdict
@@ -56,6 +57,7 @@ class Monitor:
         )
         self.latest: dict[str, Any] = {}
         self.history: list[tuple[int, float, Verdict]] = []
+        self.estimate: Estimate | None = None
         self.peak_memory_mb = 0.0
         self._process = psutil.Process()
 
@@ -67,7 +69,7 @@ class Monitor:
             self.scalars.done(progress, began)
         if progress < 1 and (self.board or self.bar) and self.grades.due(progress):
             began = time.perf_counter()
-            self._show(self.examiner.glance(), step)
+            self._show(self.examiner.glance(self.estimate), step)
             self.grades.done(progress, began)
         if progress < 1 and self.board and self.pictures.due(progress):
             began = time.perf_counter()
@@ -92,6 +94,7 @@ class Monitor:
                 part.close()
 
     def _show(self, grade: Grade, step: int) -> None:
+        self.estimate = grade.estimate or self.estimate
         self.history.append((step, grade.log_z, grade.verdict))
         self._log(tagged(grade), step)
 
