@@ -36,17 +36,17 @@ fit = partial(zdeep.fit, verbose=False, **{"grade.max_states": 0})
 
 
 def without_network(agent: zdeep.Agent, seconds: float) -> tuple[float, float]:
-    """The estimate, and its CPU time, of beams that are as wide as a pilot says that `seconds` allow."""
+    """The estimate, and its CPU time, of beams that are as wide as two pilots say that `seconds` allow."""
     head, generator = model_of(agent).head, torch.Generator().manual_seed(0)
     paths, starts = Trajectories(head, 1.0, guided=False), head.problem.start_distribution()
     panel, room = Panel.of(starts, torch.zeros(1, dtype=torch.float64), generator), 32768
-    for _ in range(2):
+    for share_of_next in (0.1, 1.0, 0.0):
         began = time.process_time()
         found = testify(paths, panel, generator, room)
         spent = time.process_time() - began
         if found.exact:
             break
-        room = round(room * seconds / spent)
+        room = round(room * share_of_next * seconds / spent)
     return found.log_z, spent
 
 

@@ -18,7 +18,7 @@ from zdeep.infer.guide import Guide
 
 MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and for its episodes to be a witness
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
-ROUGH = 0.02  # nats of standard error
+ROUGH = 0.01  # nats of standard error
 SHARE, SHARE_IF_ROUGH = 0.1, 1 / 3  # of the training time, which the last grade may take
 TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
 
