@@ -130,13 +130,11 @@ def puzzle() -> None:
     )
     record("8-puzzle after 400 steps: `estimate()`", text, "agrees", found.lower_bound <= exact <= found.upper_bound)
     run = Path(mkdtemp(prefix="zdeep-puzzle-"))
-    summary = train(run, "env=puzzle", "steps=1000", "grade.samples=0")
+    summary = train(run, "env=puzzle", "grade.samples=0")
     agent, began = zdeep.load(run), time.perf_counter()
-    found, seconds = agent.estimate(4096), time.perf_counter() - began
+    found, seconds = agent.estimate(), time.perf_counter() - began
     text = f"{found.log_z:.4f} +- {found.stderr:.4f} in {seconds:.1f} s; the network says {summary['log_z']:.1f}"
-    record(
-        "15-puzzle after 1,000 steps: `estimate(4096)`", text, "0.01 in 10 s", found.stderr <= 0.01 and seconds <= 10
-    )
+    record("15-puzzle, the preset: `estimate()`", text, "0.01 in 10 s", found.stderr <= 0.01 and seconds <= 10)
 
 
 def glass() -> None:

@@ -13,7 +13,7 @@ TITLES = {
     "calibration": "The verdict",
     "own": "Your own problem",
     "tfbind": "TFBind8",
-    "control": "Classic control",
+    "control": "Gymnasium",
     "large": "Beyond tables",
     "hypergrid": "Hypergrid",
     "oracle": "The exact solver",

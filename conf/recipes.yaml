@@ -12,6 +12,8 @@ standard: &standard
   explore.epsilon: 0.3
   explore.final_epsilon: 0.3
 
+control: *standard  # conf/env/gym.yaml sets the rest
+
 map:
   <<: *standard
   learn.updates: 400

@@ -15,6 +15,7 @@ recipe: auto
 steps: auto
 early_stop: auto
 minutes: null
+env_steps: null
 device: auto
 threads: auto
 resume: null

@@ -1,7 +1,9 @@
 # @package _global_
 defaults:
   - gym
+  - /tuned_gym@_global_
   - _self_
+  - override /net: tiny
 env:
   id: Acrobot-v1
 beta: 2.0

@@ -1,7 +1,9 @@
 # @package _global_
 defaults:
   - gym
+  - /tuned_gym@_global_
   - _self_
+  - override /net: tiny
 env:
   id: CliffWalking-v1
 beta: 1.0

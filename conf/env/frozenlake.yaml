@@ -1,7 +1,9 @@
 # @package _global_
 defaults:
   - gym
+  - /tuned_gym@_global_
   - _self_
+  - override /net: tiny
 env:
   id: FrozenLake-v1
 beta: 200.0  # the goal must outweigh the mu of a long, careful walk

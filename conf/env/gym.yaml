@@ -1,26 +1,26 @@
 # @package _global_
 defaults:
-  - override /net: tiny
+  - override /net: small
 env:
   name: gym
   id: null
   kwargs: {}
   action_mask: true
+  bins: 5
+  wrappers: []
+  processes: null
 # With mu=auto this is KL control against a uniform policy, so an agent gains nothing by merely ending or surviving.
 beta: 10.0
 gamma: 0.99
-steps: 4500
+steps: 6400  # about 200k environment steps
 learn:
-  envs: 16
   unroll: 32
   replay: 100000
-  replayed: 3584
-  updates: 24
+  replayed: 5000
+  updates: 16
   batch: 256
-  trace: 0.8
+  trace: 0.97
 explore:
-  epsilon: 0.3
-  final_epsilon: 0.005
-  hold: 30
-optim:
-  lr: 0.005
+  epsilon: 0.15
+  final_epsilon: 0.02
+  hold: 100

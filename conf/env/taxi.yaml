@@ -1,7 +1,9 @@
 # @package _global_
 defaults:
   - gym
+  - /tuned_gym@_global_
   - _self_
+  - override /net: tiny
 env:
   id: Taxi-v4
   action_mask: false  # Taxi's mask marks actions that change nothing; they are legal

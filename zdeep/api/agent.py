@@ -64,13 +64,29 @@ class Agent:
         deterministic: bool = True,
         action_masks: ArrayLike | None = None,
         **context: Any,
-    ) -> tuple[np.ndarray, None]:
-        """The greedy or a sampled action, with the signature that Stable-Baselines3's evaluators call."""
+    ) -> tuple[np.ndarray, tuple[np.ndarray] | None]:
+        """The greedy or a sampled action of the environment's own space, as Stable-Baselines3's evaluators call for it.
+
+        With a horizon the second result counts the steps taken; pass it back as `state`, with `episode_start`.
+        """
         context.setdefault("action_mask", action_masks)
+        counted = None
+        if horizon := self._config.horizon:
+            time = self._time(observation, state, episode_start) if "time" not in context else context["time"]
+            counted = (np.asarray(time) + 1,)
+            context.setdefault("time", np.minimum(time, horizon - 1))
         policy = torch.from_numpy(self.policy(observation, **context))
-        rows = policy.reshape(-1, policy.shape[-1])
-        action = rows.argmax(1) if deterministic else draw(rows, self._generator)
-        return (action + self._model.problem.first_action).reshape(policy.shape[:-1]).numpy()[()], None
+        index = policy.argmax(-1) if deterministic else draw(policy, self._generator)
+        return np.array(self._model.problem.own_actions(index.numpy()))[()], counted
+
+    def _time(self, observation: Any, state: Any, episode_start: Any) -> np.ndarray:
+        n = len(self._model.problem.observe(observation)[0])
+        try:
+            time = np.broadcast_to(0 if state is None else state[0], n)
+            return time if episode_start is None else np.where(np.broadcast_to(episode_start, n), 0, time)
+        except (TypeError, ValueError, IndexError):
+            wanted = f"what predict last returned, and episode_start one flag for each of {n} observation(s)"
+            raise InputError(f"state must be {wanted}") from None
 
     def belief_log_z(self, obs: Any, weights: ArrayLike, beta: float | None = None, time: int = 0) -> float:
         """log Z of the belief that puts `weights[i]` on `obs[i]`."""
@@ -101,7 +117,7 @@ class Agent:
         if len(state) != 1:
             raise InputError(f"search takes one observation, not {len(state)}")
         actions = search(self._head, state[0], _count("width", width), self._model.beta(beta)).actions
-        return actions and [action + self._model.problem.first_action for action in actions]
+        return actions and self._model.problem.own_actions(np.array(actions)).tolist()
 
     def save(self, folder: PathLike) -> None:
         """Write a run folder that `zdeep.load` opens. It holds no optimiser, so it cannot be resumed."""

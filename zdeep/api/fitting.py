@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from zdeep.api.agent import Agent
-from zdeep.api.loading import damage_named, reopen
+from zdeep.api.loading import check_default_dtype, damage_named, reopen
 from zdeep.api.model import PathLike
 from zdeep.api.run import Callback, Run
 from zdeep.config.build import build_problem
@@ -26,7 +26,8 @@ from zdeep.protocol.env import Env
 from zdeep.protocol.problem import Problem
 from zdeep.record.folder import RunFolder, read_checkpoint
 
-CHANGEABLE = ("steps", "minutes", "early_stop", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
+BUDGETS = ("steps", "env_steps", "minutes")
+CHANGEABLE = (*BUDGETS, "early_stop", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
 
 
 def fit(
@@ -38,13 +39,14 @@ def fit(
     callback: Callback | None = None,
     **keys: Any,
 ) -> Agent:
-    """Train on a preset's name, a Gymnasium id, environment or factory, a `zdeep.Env` or a `TabularMDP`.
+    """Train on a preset's name, a Gymnasium id, (vector) environment or factory, a `zdeep.Env` or a `TabularMDP`.
 
     `keys` are the config keys of `zdeep.train`: `beta=2`, `learn={"envs": 64}`, `**{"env.size": 41}`, `net="large"`.
     With `run_dir` the run folder is written there. With `resume=folder` that run carries on, and `env` is needed only
     if it is your own. `encoder` maps observations to features [B, F], and is trained in place. `callback(step, metrics,
     agent)` is called after each round; if it returns True the run stops, and is graded.
     """
+    check_default_dtype()
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of (step, metrics, agent), not {callback!r:.80}")
     if keys.get("resume") is not None:
@@ -62,7 +64,8 @@ def _named(name: str, groups: dict[str, str], keys: dict[str, Any]) -> tuple[Tra
     if name in presets():
         values = defaults(name, groups)
     elif "-v" in name or ":" in name or name in gymnasium.registry:
-        values = override(defaults(preset_for(name), groups), {"env.id": name})
+        wrapped = dict(dotted(keys)).get("env.wrappers")
+        values = override(defaults("gym" if wrapped else preset_for(name), groups), {"env.id": name})
     else:
         raise InputError(f"{name!r} is neither a Gymnasium id nor a preset ({', '.join(presets())})")
     config = validate(TrainConfig, override(values, keys))
@@ -70,7 +73,7 @@ def _named(name: str, groups: dict[str, str], keys: dict[str, Any]) -> tuple[Tra
 
 
 def _given(env: Any, groups: dict[str, str], keys: dict[str, Any]) -> tuple[TrainConfig, Problem]:
-    open_keys = ["starts"] if isinstance(env, TabularMDP) else [] if isinstance(env, Env) else ["action_mask"]
+    open_keys = ["starts"] if isinstance(env, TabularMDP) else [] if isinstance(env, Env) else ["action_mask", "bins"]
     options = {key: keys.pop(f"env.{key}") for key in open_keys if f"env.{key}" in keys}
     if given := [key for key in keys if key.startswith("env.")]:
         raise InputError(f"{given[0]} cannot change an environment that is already made; give its name instead")
@@ -116,16 +119,21 @@ def resume(
         for key, value in dotted(changes):
             if key.partition(".")[0] not in CHANGEABLE and before.get(key) != value:
                 raise InputError(f"{key} cannot change on resuming; only {', '.join(CHANGEABLE[:-2])} can")
-        steps, taken = changes.get("steps"), saved["summary"].get("steps", 0)
-        if isinstance(steps, int | float) and steps < taken:
-            raise InputError(f"the run has already taken {taken} steps; steps= is the total, so make it larger")
-        changes = {"minutes": None} | dict(changes) if "steps" in changes else changes
-        changes = {"early_stop": False} | dict(changes) if {"steps", "minutes"} & set(changes) else changes
+        changes = _with_one_budget(changes, saved["summary"])
         config, problem = reopen(saved, changes, env, changes.get("trust") is True, encoder)
         with _process(config):
             with damage_named(path):
                 run = Run(config, problem, encoder, callback, saved)
             return run.train(folder, verbose and not ranks.index())
+
+
+def _with_one_budget(changes: Mapping[str, Any], summary: dict[str, Any]) -> Mapping[str, Any]:
+    """A budget that is given on resuming replaces the run's own, of whatever kind."""
+    for key in ("steps", "env_steps"):
+        if isinstance(total := changes.get(key), int | float) and total < summary.get(key, 0):
+            raise InputError(f"the run has already taken {summary[key]} {key}; {key}= is the total, so make it larger")
+    unset = {"minutes": None, "env_steps": None, "early_stop": False}
+    return unset | dict(changes) if set(BUDGETS) & set(changes) else changes
 
 
 def _open(path: PathLike | None, fresh: bool) -> contextlib.AbstractContextManager[RunFolder | None]:

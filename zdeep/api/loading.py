@@ -10,7 +10,7 @@ from torch import nn
 
 from zdeep.api.agent import Agent
 from zdeep.api.model import Model, PathLike
-from zdeep.config.build import build_head
+from zdeep.config.build import build_head, place
 from zdeep.config.environments import given_again, restore
 from zdeep.config.overrides import override
 from zdeep.config.schema import TrainConfig, validate
@@ -25,9 +25,15 @@ def load(run: PathLike, env: Any = None, trust: bool = False, encoder: nn.Module
 
     `env` and `encoder` are needed only if the run was trained with your own. The encoder is overwritten.
     """
+    check_default_dtype()
     with damage_named(run):
         saved = read_checkpoint(Path(run))
         return Agent(_model(saved, env, trust, encoder), saved["summary"])
+
+
+def check_default_dtype() -> None:
+    if (dtype := torch.get_default_dtype()) != torch.float32:
+        raise InputError(f"zdeep works in float32, but torch's default dtype is {dtype}; undo torch.set_default_dtype")
 
 
 def _model(saved: dict[str, Any], env: Any, trust: bool, encoder: nn.Module | None) -> Model:
@@ -40,6 +46,7 @@ def _model(saved: dict[str, Any], env: Any, trust: bool, encoder: nn.Module | No
         else build_head(config, problem, encoder, saved["layout"])
     )
     head.load_state_dict(saved["weights"])
+    place(head, "cpu", config.net.precision)
     return Model(head, problem, config, parts)
 
 

@@ -48,29 +48,45 @@ class Model:
         """Episodes in the environment's own numbers. A blind agent observes nothing."""
         paths = sample(self.head, n, beta, generator)
         lowest = [] if self.config.belief.family == "mixture" else lowest_values(self.problem.observed_leaves)
-        first = np.array(lowest, dtype=paths[0].observations.dtype)
+        has_origin = any(leaf.first and leaf.kind == "box" for leaf in self.problem.observed_leaves)
+        first = np.array(lowest, dtype=np.float64 if has_origin else paths[0].observations.dtype)
         return [
             replace(
                 path,
                 observations=path.observations[:, : len(first)] + first,
-                actions=path.actions + self.problem.first_action,
+                actions=self.problem.own_actions(path.actions),
             )
             for path in paths
         ]
 
-    def states(self, obs: Any, time: int = 0, action_mask: ArrayLike | None = None) -> tuple[Tensor, bool]:
+    def states(self, obs: Any, time: ArrayLike = 0, action_mask: Any = None) -> tuple[Tensor, bool]:
         state, single = self.problem.observe(obs)
         self.problem.refuse_invalid(state)
-        mask = None if action_mask is None else torch.tensor(np.asarray(action_mask, dtype=bool))
-        if mask is not None and mask.numel() != len(state) * self.problem.n_actions:
-            raise InputError(
-                f"action_mask needs {self.problem.n_actions} entries for each of {len(state)} observation(s)"
-            )
-        mask = None if mask is None else mask.reshape(len(state), -1)
-        state = self.head.problem.complete(state, time, mask)
+        mask = None if action_mask is None else self._masks(action_mask, len(state))
+        state = self.head.problem.complete(state, self._times(time, len(state)), mask)
         if mask is not None and (self.head.problem.legal(state) & ~mask).any():
             raise InputError("action_mask forbids an action that was legal in training, and a mask changes Z")
         return state, single
+
+    def _masks(self, given: Any, n: int) -> Tensor:
+        rows = [given] if n == 1 else given
+        if n > 1 and np.ndim(given[0]) == 0 and len(given) % n == 0:
+            rows = np.reshape(given, (n, -1))
+        masks = np.array([self.problem.read_mask(row) for row in rows])
+        if masks.shape != (n, self.problem.n_actions):
+            raise InputError(f"action_mask needs {self.problem.n_actions} entries for each of {n} observation(s)")
+        return torch.from_numpy(masks)
+
+    def _times(self, given: ArrayLike, n: int) -> Tensor:
+        time, horizon = np.asarray(given), self.config.horizon
+        if not horizon:
+            return torch.zeros(n, dtype=torch.long)
+        if time.dtype.kind not in "iu" or time.shape not in ((), (n,)) or time.min() < 0 or time.max() > horizon:
+            raise InputError(
+                f"time must be one whole number from 0 to the horizon, {horizon}, or one for each observation, "
+                f"not {given!r}"
+            )
+        return torch.tensor(time).long().expand(n)
 
     def belief(self, obs: Any, weights: Any, time: int) -> tuple[Head, Tensor]:
         if self.config.head != "belief":
@@ -81,7 +97,7 @@ class Model:
         self.problem.refuse_invalid(state)
         if len(mass) != len(state) or not (mass >= 0).all() or abs(mass.sum() - 1) > 1e-6:
             raise InputError(f"weights must be {len(state)} probabilities that sum to 1, one for each observation")
-        state, mass = hidden.complete(state, time)[mass > 0], mass[mass > 0]
+        state, mass = hidden.complete(state, self._times(time, len(state)))[mass > 0], mass[mass > 0]
         if hidden.terminal(state).any():
             raise InputError("a belief is over live states, since the agent sees when the episode has ended")
         support = len(state) * hidden.outcomes(state).prob.shape[2]

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from zdeep.api.agent import Agent
+from zdeep.api.budget import Budget
 from zdeep.api.model import Model
 from zdeep.api.signals import Interrupted, StopRequests
 from zdeep.config.automatic import resolve
@@ -23,7 +24,7 @@ from zdeep.learn import ranks
 from zdeep.protocol.problem import Problem
 from zdeep.record.console import folder_lines, grade_lines, show, verdict_line
 from zdeep.record.folder import FORMAT, RunFolder, strict
-from zdeep.record.monitor import Monitor
+from zdeep.record.monitor import Monitor, Position
 
 Callback = Callable[[int, dict[str, float], Agent], bool | None]
 UNANCHORED_AT = 0.2  # the share of the run after which it is worth saying that no episode has ended
@@ -48,7 +49,7 @@ class Run:
         self.agent = Agent(self.model, {})
         self.examiner = Examiner(head, config.grade, config.seed)
         self.learner = build_learner(config, head, problem)
-        self.earlier_seconds, self.trained_seconds = 0.0, 0.0
+        self.earlier_seconds = 0.0
         self.metrics: dict[str, float] = {}
         self.stop, self.callback, self.called_off = StopRequests(), callback, False
         if saved:
@@ -56,23 +57,15 @@ class Run:
                 raise InputError("this run was written by agent.save and holds no optimiser, so it cannot be resumed")
             head.load_state_dict(saved["weights"])
             self.learner.load_state_dict(saved["learner"])
-            self.earlier_seconds, self.trained_seconds = saved["summary"]["seconds"], saved["trained_seconds"]
+            self.earlier_seconds = saved["summary"]["seconds"]
             self.metrics = {"train/residual_rms": saved["summary"]["residual"]}
-
-    @property
-    def budget(self) -> int:
-        """In gradient steps. It shrinks once the run has stopped improving."""
-        return min(self.config.steps, self.learner.plateau.end or self.config.steps)
-
-    @property
-    def progress(self) -> float:
-        if self.config.minutes:
-            return min(1.0, self.trained_seconds / (60 * self.config.minutes))
-        return min(1.0, self.learner.steps / self.budget)
+        self.budget = Budget(config, self.learner, saved["trained_seconds"] if saved else 0.0)
+        if self.finished and not saved:
+            raise InputError(f"env_steps={config.env_steps} is less than one round; lower learn.envs or learn.unroll")
 
     @property
     def finished(self) -> bool:
-        return self.progress >= 1 or self.called_off
+        return self.budget.progress() >= 1 or self.called_off
 
     def train(self, folder: RunFolder | None, verbose: bool) -> Agent:
         """`folder` is open. Only rank 0 has one, and only rank 0 should be verbose."""
@@ -84,7 +77,7 @@ class Run:
             self._save(folder, "running")
             if folder:
                 folder.write_config(config)
-            monitor = Monitor(self.examiner, folder, config, self.learner.steps, self.progress, verbose)
+            monitor = Monitor(self.examiner, folder, config, self._position(), verbose)
             try:
                 with contextlib.closing(monitor):
                     self._loop(folder, monitor)
@@ -103,33 +96,31 @@ class Run:
         return self.agent
 
     def _loop(self, folder: RunFolder | None, monitor: Monitor) -> None:
-        learner, config, warned = self.learner, self.config, False
+        learner, config, budget, warned = self.learner, self.config, self.budget, False
         while not self.finished and not self.stop.agreed():
-            began, before, counts = time.perf_counter(), learner.steps, learner.collector.counts
-            updates = config.learn.updates if config.minutes else min(config.learn.updates, self.budget - before)
-            self.metrics = learner.round(self.progress, updates)
-            seconds = time.perf_counter() - began
-            speed = {
-                "speed/steps_per_second": updates / seconds,
-                "speed/env_steps_per_second": ranks.count() * config.learn.envs * config.learn.unroll / seconds,
+            began, before, played = time.perf_counter(), learner.steps, budget.env_steps
+            self.metrics = learner.round(budget.progress(), budget.updates)
+            budget.count_round()
+            seconds, counts = time.perf_counter() - began, learner.collector.counts
+            metrics = self.metrics | {
+                "train/env_steps": budget.env_steps,
+                "speed/steps_per_second": (learner.steps - before) / seconds,
+                "speed/env_steps_per_second": (budget.env_steps - played) / seconds,
             }
-            monitor.after_round(self.metrics | speed, learner.steps, self._after(seconds), self._seconds())
+            monitor.after_round(metrics, self._position(seconds), self._seconds())
             if self.callback:  # it is shown nothing of the oracle's, which must not reach stopping
-                self.called_off = any(
-                    ranks.gather(bool(self.callback(learner.steps, self.metrics | speed, self.agent)))
-                )
-            if config.minutes:  # the clock includes grading, and is the same on every rank
-                self.trained_seconds += float(ranks.average(torch.tensor(time.perf_counter() - began)))
-            if self.progress >= UNANCHORED_AT and not (counts["ended"] or warned) and config.gamma == 1:
+                self.called_off = any(ranks.gather(bool(self.callback(learner.steps, metrics, self.agent))))
+            if config.minutes:  # the clock includes grading
+                budget.seconds += float(ranks.average(torch.tensor(time.perf_counter() - began)))
+            if budget.progress() >= UNANCHORED_AT and not (counts["ended"] or warned) and config.gamma == 1:
                 warned = True
                 message = f"no episode has ended in {counts['env_steps']:,} steps, so nothing anchors log Z yet"
                 warnings.warn(f"{message}; explore more, or set gamma below 1 or a horizon", ZDeepWarning, stacklevel=2)
             if before // config.checkpoint_every != learner.steps // config.checkpoint_every and not self.finished:
                 self._save(folder, "running")
 
-    def _after(self, seconds: float) -> float:
-        minutes = self.config.minutes
-        return min(1.0, self.progress + seconds / (60 * minutes)) if minutes else self.progress
+    def _position(self, more_seconds: float = 0.0) -> Position:
+        return Position(self.learner.steps, self.budget.env_steps, self.budget.progress(more_seconds))
 
     def _conclude(self, folder: RunFolder | None, monitor: Monitor) -> Grade:
         """Saves before grading, which can take a while."""
@@ -147,7 +138,7 @@ class Run:
             seconds=time.perf_counter() - self.began,
         )
         grade = self.examiner.grade(training)
-        monitor.finish(grade, self.learner.steps)
+        monitor.finish(grade, self._position())
         self._save(folder, "finished", grade, monitor.peak_memory_mb)
         return grade
 
@@ -181,7 +172,7 @@ class Run:
         }
         summary = strict(summary | (grade.summary() if grade else UNGRADED))
         if folder or ranks.count() > 1:
-            training = {"learner": self.learner.state_dict(), "trained_seconds": self.trained_seconds}
+            training = {"learner": self.learner.state_dict(), "trained_seconds": self.budget.seconds}
             if folder:
                 folder.write_checkpoint(self.model.contents(summary) | training)
                 folder.write_summary(summary)

@@ -32,7 +32,8 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> Non
         a.startswith(("experiment=", "cluster=")) for a in sys.argv
     )
     sys.argv[1:] = [_as_hydra_reads_it(argument, sweep) for argument in sys.argv[1:]]
-    if ids := [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]:
+    ids = [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]
+    if ids and not any(argument.startswith("env.wrappers=") for argument in sys.argv):
         sys.argv[:] = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in sys.argv]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print
     try:

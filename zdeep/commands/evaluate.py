@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from PIL import Image
 from tqdm import tqdm
@@ -142,7 +143,7 @@ def _plan(model: Model, config: EvaluateConfig) -> Findings:
                 raise ZDeepError(
                     f"the plan for line {line} failed its replay; is the environment really deterministic?"
                 )
-            actions = [action + model.problem.first_action for action in plan.actions]
+            actions = model.problem.own_actions(np.array(plan.actions, dtype=int)).tolist()
             row[2:] = [1, len(plan.actions), total, plan.nodes, _action_names(model, actions)]
             lengths.append(len(plan.actions))
         rows.append(row)

@@ -12,7 +12,7 @@ from zdeep.learn.means import ARITHMETIC, GEOMETRIC
 from zdeep.learn.residuals import expected_residual, sampled_residual
 from zdeep.learn.schedules import SETTLE_FROM, full_step, harmonic_step, held_then_linear
 from zdeep.learn.sweeps import Sweeps, swept_actions, swept_states
-from zdeep.learn.traces import action_trace, next_action_trace, tilted_trace
+from zdeep.learn.traces import action_trace, lenient_trace, next_action_trace, tilted_trace
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import TrainedHead
 from zdeep.protocol.probe import probe
@@ -29,6 +29,9 @@ RULES = {
 }
 LANDING_MEANS = {"variational": GEOMETRIC, "averaged": ARITHMETIC}
 ROAMERS = 0.25
+LEAST_LEAD, LEAST_LEAD_ON_GRIDS = 2.0, 8.0  # nearly greedy episodes meet the loops that a partial view can cause
+GRID_SWEEPS_UNTIL = 0.5  # they leave log Z too high if steps are random, and the trace then brings it down
+LONGEST_ROTATED = 256  # for the control recipe, whose inputs can be wide
 TABLE_FROM = 0.7  # of a run whose head has a table, which is filled once the network stands still
 LARGE_MAP = 7000  # cells; more than any maze of 81 x 81 has
 
@@ -43,8 +46,13 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
         raise InputError("recipe=map needs the cells of a map, no slip, horizon or beta_range, and head=state_action")
     if config.recipe == "general" and not may_general:
         raise InputError("recipe=general needs a deterministic zdeep.Env, gamma=1, one beta, and no beliefs")
+    played = not problem.has_model and problem.truncates and config.head == "state_action"
+    if config.recipe == "control" and not played:
+        raise InputError("recipe=control needs a Gymnasium environment, and head=state_action")
     if config.recipe != "auto":
         return config.recipe
+    if played:
+        return "control"
     if may_map and problem.starts_anywhere and not problem.acyclic and (problem.n_states or 0) > LARGE_MAP:
         return "map"
     unmapped = problem.tabular() is None and problem.plane is None and not problem.starts_anywhere
@@ -53,6 +61,8 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
 
 def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
     standard = _standard(config, head.problem)
+    if config.recipe == "control":
+        return _control(config, head.problem, standard)
     if not isinstance(head, GeneralHead):
         return standard
     limit = head.problem.max_steps * (10 if head.problem.acyclic else 1)  # every episode ends, so none need be cut off
@@ -66,13 +76,35 @@ def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
     )
 
 
+def _control(config: TrainConfig, problem: Problem, standard: Algorithm) -> Algorithm:
+    """Nothing here depends on the size of the rewards, which may be worth a hundredth of a nat or thousands."""
+    control = replace(standard, hold_when_stuck=True, longest_rotated=LONGEST_ROTATED)
+    if problem.discrete and not problem.factors:
+        return control
+    lenient = replace(control.rule, trace=lenient_trace) if config.backup == "variational" else control.rule
+    control = replace(control, rule=lenient, least_lead=LEAST_LEAD)
+    on_grids = all(leaf.kind in ("grid", "discrete") for leaf in problem.leaves)
+    if not on_grids or problem.factors or config.beta_range:
+        return control
+    sweeps = Sweeps(config.learn.sweeps, 1.0, LANDING_MEANS[config.backup], until=GRID_SWEEPS_UNTIL)
+    return replace(
+        control,
+        sweeps=sweeps if sweeps.passes else None,
+        merge_states=True,
+        scouts=config.explore.scouts,
+        relative_errors=True,
+        least_lead=LEAST_LEAD_ON_GRIDS,
+    )
+
+
 def _standard(config: TrainConfig, problem: Problem) -> Algorithm:
     """`problem` is the head's own: with the horizon, the prior and the beliefs."""
     learn, explore, random = config.learn, config.explore, not problem.deterministic
     backup = config.backup if random else "variational"  # the two agree where nothing is random
     rule = RULES[config.head, backup]
     noisy = random and config.head == "state_action"
-    states_repeat = problem.discrete and config.beta_range is None
+    discrete = problem.discrete and not problem.factors  # so that a state and its action are met again
+    states_repeat = discrete and config.beta_range is None
     sweeps = Sweeps(learn.sweeps, learn.trace, LANDING_MEANS[backup], until=SETTLE_FROM if random else 1.0)
     may_loop_for_ever = problem.may_trap and not problem.acyclic and config.gamma == 1
     limit = min(explore.restart, problem.max_steps) if problem.starts_anywhere else problem.max_steps
@@ -80,13 +112,13 @@ def _standard(config: TrainConfig, problem: Problem) -> Algorithm:
         rule=replace(rule, loss=z_loss) if learn.loss == "z" else rule,
         decay=learn.trace,
         sweeps=sweeps if learn.sweeps and states_repeat else None,
-        step_size=partial(harmonic_step, final=learn.final_alpha) if noisy and problem.discrete else full_step,
+        step_size=partial(harmonic_step, final=learn.final_alpha) if noisy and discrete else full_step,
         merge_states=states_repeat,
         count_visits=noisy,
         pin_traps=may_loop_for_ever and problem.discrete and not random,
         episode_limit=limit,
-        stagger=limit,
+        stagger=1 if problem.copies else limit,
         early_stop=config.early_stop,
         whole_episodes=not problem.starts_anywhere,
-        scouts=explore.scouts if problem.discrete and not problem.starts_anywhere else 0.0,
+        scouts=explore.scouts if discrete and not problem.starts_anywhere else 0.0,
     )

@@ -18,7 +18,7 @@ from zdeep.learn.general import TRIED
 from zdeep.nets.coding import MAX_ONE_HOT
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
-from zdeep.protocol.sampling import draw
+from zdeep.protocol.sampling import by_factor, draw
 
 UNKNOWN_SIZE, LARGEST_SIZE = 1000, 10**6  # states, as far as budgets go
 
@@ -30,15 +30,28 @@ def resolve(config: TrainConfig, problem: Problem) -> TrainConfig:
             f"head={config.head} needs a model of the transitions, and this environment has none; "
             "use head=state_action, which learns from samples"
         )
+    if problem.factors and config.backup == "averaged":
+        raise InputError("backup=averaged needs few enough actions to sum them one by one; use backup=variational")
     seen = problem.as_played() if config.head == "state_action" else problem
     recipe, given = choose_recipe(config, seen), dict(dotted(config.model_dump()))
     low, high = config.beta_range or (config.beta, config.beta)
     values: dict[str, Any] = {"recipe": recipe, "beta": config.beta if low <= config.beta <= high else (low + high) / 2}
     values["mu"] = resolve_mu(config, problem, high, problem.acyclic, problem.max_step_reward)
     automatic = recipes()[recipe] | BY_SIZE[recipe](config, seen)
-    automatic["early_stop"] = recipe == "general" and given["steps"] == "auto" and not config.minutes
+    automatic["early_stop"] = (
+        recipe == "general" and given["steps"] == "auto" and not (config.minutes or config.env_steps)
+    )
     values |= {key: value for key, value in automatic.items() if given[key] == "auto"}
+    if config.head == "state_action" and problem.copies:
+        values |= _for_copies(given | values, problem.copies)
     return validate(TrainConfig, override(config.model_dump(), values))
+
+
+def _for_copies(given: dict[str, Any], copies: int) -> dict[str, Any]:
+    """Each of a fixed number of environments plays whole turns. A larger round gets more learning in proportion."""
+    envs = copies * math.ceil(given["learn.envs"] / copies)
+    scaled = {key: round(given[key] * envs / given["learn.envs"]) for key in ("learn.updates", "learn.replayed")}
+    return scaled | {"learn.envs": envs}
 
 
 def _standard(config: TrainConfig, problem: Problem) -> dict[str, Any]:
@@ -48,6 +61,12 @@ def _standard(config: TrainConfig, problem: Problem) -> dict[str, Any]:
         "learn.envs": _episodes_at_once(config, problem, size),
         "learn.batch": min(1024, max(256, size // 8)),
     }
+
+
+def _control(config: TrainConfig, problem: Problem) -> dict[str, Any]:
+    """A gradient step on a wide input is dear, so there it is taken for twice as many environment steps."""
+    wide = any(leaf.kind in ("grid", "image") for leaf in problem.leaves)
+    return _standard(config, problem) | {"learn.envs": 32 if wide else 16}
 
 
 def _map(config: TrainConfig, problem: Problem) -> dict[str, Any]:
@@ -69,7 +88,7 @@ def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     return values | ({"learn.trace": 0.0} if played.dead_ends else {})  # a trace into one teaches to shun all risk
 
 
-BY_SIZE = {"standard": _standard, "map": _map, "general": _general}
+BY_SIZE = {"standard": _standard, "control": _control, "map": _map, "general": _general}
 
 
 def _episodes_at_once(config: TrainConfig, problem: Problem, size: int) -> int:
@@ -94,18 +113,19 @@ def resolve_mu(
             ZDeepWarning,
             stacklevel=2,
         )
-    n_actions = problem.n_actions if config.prior is None else 1  # a prior's weights already sum to 1
+    n_actions = problem.n_choices if config.prior is None else 1  # a prior's weights already sum to 1
     mu = auto_mu(n_actions=n_actions, acyclic=acyclic, beta=beta, gamma=config.gamma, max_step_reward=largest)
     return mu + 0.0  # not -0.0
 
 
 def _largest_step_reward(problem: Problem) -> float:
     """As far as random play shows."""
-    generator, slots, largest = torch.Generator().manual_seed(0), torch.arange(32), 0.0
+    generator, slots, largest = torch.Generator().manual_seed(0), torch.arange(problem.copies or 32), 0.0
     episodes = problem.episodes(len(slots), generator, training=True)
     state = episodes.begin(slots)
-    for _ in range(200):
-        state, reward, done, truncated = episodes.step(slots, state, draw(problem.legal(state).float(), generator))
+    for _ in range(6400 // len(slots)):
+        action = draw(by_factor(problem.legal(state).float(), problem.factors), generator)
+        state, reward, done, truncated = episodes.step(slots, state, action)
         largest = max(largest, float((reward * ~done).max()))
         if len(over := slots[done | truncated | ~problem.legal(state).any(1)]):
             state = state.index_put((over,), episodes.begin(over))

@@ -12,6 +12,7 @@ from zdeep.config.schema import ProblemConfig, TrainConfig
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn import ranks
+from zdeep.learn.factored import FactoredLearner
 from zdeep.learn.general import GeneralLearner
 from zdeep.learn.loop import Learner
 from zdeep.learn.maps import MapLearner
@@ -20,7 +21,7 @@ from zdeep.nets.belief_heads import MixtureHead
 from zdeep.nets.coding import Layout, lay_out
 from zdeep.nets.general import GeneralHead, GeneralStateHead
 from zdeep.nets.grids import MapHead
-from zdeep.nets.heads import Head, StateActionHead, StateHead, TrainedHead
+from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
 from zdeep.nets.trunk import has_fast_bfloat16
 from zdeep.protocol.beliefs import Beliefs
 from zdeep.protocol.probe import probe
@@ -29,7 +30,12 @@ from zdeep.protocol.problem import Problem
 # At point beliefs, where the product family is trained, the belief-state loss is the state head's.
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
 GENERAL_HEADS = {"state_action": GeneralHead, "state": GeneralStateHead}
-LEARNERS: dict[str, type[Learner]] = {"standard": StandardLearner, "map": MapLearner, "general": GeneralLearner}
+LEARNERS: dict[str, type[Learner]] = {
+    "standard": StandardLearner,
+    "control": StandardLearner,
+    "map": MapLearner,
+    "general": GeneralLearner,
+}
 
 
 def build_problem(config: ProblemConfig) -> Problem:
@@ -56,6 +62,8 @@ def build_head(
         if config.recipe == "general":
             found = Layout(**layout) if layout else lay_out(problem, probe(problem))
             return GENERAL_HEADS[config.head](problem, *shared, found)
+        if problem.factors:
+            return FactoredHead(problem, *shared)
         return (MapHead if config.recipe == "map" else HEADS[config.head])(problem, *shared)
 
 
@@ -73,7 +81,8 @@ def build_learner(config: TrainConfig, head: TrainedHead, problem: Problem) -> L
     if config.head == "state_action" and (played := problem.as_played()) is not problem:
         head = head.over(wrapped(played, config))
     algorithm = choose_algorithm(config, head)
-    return LEARNERS[config.recipe](head, algorithm, config.learn, config.explore, config.optim, config.seed)
+    learner = FactoredLearner if problem.factors else LEARNERS[config.recipe]
+    return learner(head, algorithm, config.learn, config.explore, config.optim, config.seed)
 
 
 def place(head: Head, name: str, precision: str) -> None:

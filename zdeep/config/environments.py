@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
+from gymnasium.vector import VectorEnv
 
 from zdeep.config.schema import ProblemConfig
 from zdeep.core.errors import InputError
@@ -14,13 +15,15 @@ from zdeep.core.schema import checked
 from zdeep.envs.catalogue import BUILT_IN
 from zdeep.formats.graph import read_graph
 from zdeep.formats.table import read_table
-from zdeep.gym.make import from_factory, from_id, from_instance, saved_gym
+from zdeep.gym.actions import Actions
+from zdeep.gym.make import from_factory, from_id, from_instance, read_as_saved, saved_gym
 from zdeep.gym.played import GymEnv
+from zdeep.gym.players import time_limit
 from zdeep.gym.tabled import GymTable
 from zdeep.gym.view import View
 from zdeep.protocol.check import check_env
 from zdeep.protocol.env import Env
-from zdeep.protocol.problem import Problem, as_problem
+from zdeep.protocol.problem import Problem, as_problem, with_time_limit
 from zdeep.protocol.table import Beginning, Table, saved_table
 from zdeep.protocol.wrappers import Horizon, Prior
 
@@ -65,33 +68,33 @@ def from_name(name: str, arguments: dict[str, Any]) -> Problem:
     return factories[name](**{key: value for key, value in arguments.items() if value is not None})
 
 
-def from_object(env: Any, action_mask: bool = True, starts: Beginning = "anywhere") -> Problem:
+def from_object(env: Any, starts: Beginning = "anywhere", **options: Any) -> Problem:
+    """`options` are those of Gymnasium environments."""
     if isinstance(env, TabularMDP):
         return Table(env, starts)
-    if isinstance(env, gymnasium.Env):
-        bare = env is env.unwrapped or (env.spec is not None and not env.spec.additional_wrappers)
-        if isinstance(env.unwrapped, View) and bare:
-            return as_problem(env.unwrapped.native)
-        return from_instance(env, action_mask)
+    if isinstance(env, gymnasium.Env) and isinstance(view := env.unwrapped, View):
+        bare = env is view or (env.spec is not None and not env.spec.additional_wrappers)
+        if bare and type(view).step is View.step and type(view).reset is View.reset:
+            return with_time_limit(as_problem(view.native), time_limit(env))
+    if isinstance(env, gymnasium.Env | VectorEnv):
+        return from_instance(env, **options)
     if isinstance(env, Env):
         if type(env) not in NAMES:
             check_env(env)
         return as_problem(env)
-    if callable(env) and isinstance(first := env(), gymnasium.Env):
-        first.close()
-        return from_factory(lambda **_: env(), None, action_mask)
+    if callable(env):
+        return from_factory(env, **options)
     raise InputError(
-        f"cannot train on {env!r}: give a preset's name, a Gymnasium id or (single) environment, "
+        f"cannot train on {env!r}: give a preset's name, a Gymnasium id, environment or vector environment, "
         "an instance of zdeep.Env, or a TabularMDP"
     )
 
 
 def given_again(env: Any, saved: dict[str, Any]) -> Problem:
     """A user's environment, read as it was when the run that `saved` describes was trained."""
-    problem = from_object(env, saved["arguments"]["masked"])
-    if isinstance(problem, GymTable) and saved["arguments"].get("always_seen"):
-        return GymTable(problem.mdp, problem.outside, always_seen=True)
-    return problem
+    before = saved_gym(trust=False, **saved["arguments"])
+    problem = from_object(env, action_mask=saved["arguments"]["masked"], bins=saved["arguments"]["actions"]["bins"])
+    return read_as_saved(problem, before) if isinstance(problem, GymEnv | GymTable) else problem
 
 
 def with_prior(problem: Problem, config: ProblemConfig) -> Problem:
@@ -112,11 +115,11 @@ def name_of(problem: Problem) -> str:
 def describe(problem: Problem) -> dict[str, Any]:
     """Plain data from which `restore` makes the environment, or as much of a user's as a network needs."""
     if name_of(problem) != "custom":
-        return {"name": name_of(problem), "arguments": problem.arguments()}
+        return {"name": name_of(problem), "arguments": problem.arguments(), "time_limit": problem.time_limit}
     shaped = any(problem.defines(method) for method in SHAPES_OUTPUTS)
     return {
         "name": "custom",
-        "arguments": GymEnv(problem.leaves, int(problem.n_actions)).arguments(),
+        "arguments": GymEnv(problem.leaves, Actions.numbered(int(problem.n_actions))).arguments(),
         "needs_code": shaped,
     }
 
@@ -135,4 +138,5 @@ def restore(saved: dict[str, Any], configured: dict[str, Any], trust: bool, need
         return saved_gym(trust=trust, **arguments)
     if "file" in arguments:
         raise InputError("the checkpoint names a file to read, which zdeep never writes into one")
-    return saved_table(**arguments) if name == "table" else BUILT_IN[name](**arguments)
+    problem = saved_table(**arguments) if name == "table" else BUILT_IN[name](**arguments)
+    return with_time_limit(problem, saved["time_limit"])

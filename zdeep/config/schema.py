@@ -36,10 +36,11 @@ class BeliefSettings(Settings):
 class TrainConfig(ProblemConfig):
     head: Literal["state", "state_action", "belief"]
     beta_range: tuple[NonNegative, NonNegative] | None
-    recipe: Literal["auto", "standard", "general", "map"]
+    recipe: Literal["auto", "standard", "general", "map", "control"]
     steps: OrAuto[Count]
     early_stop: OrAuto[bool]
     minutes: Positive | None
+    env_steps: Count | None
     device: str
     threads: Count | Literal["auto"]
     resume: Path | None

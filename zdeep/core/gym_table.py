@@ -2,19 +2,22 @@
 
 import contextlib
 import copy
+import inspect
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium import wrappers
 from gymnasium.spaces import Discrete
+from gymnasium.utils import EzPickle
 
 from zdeep.core.errors import InputError
+from zdeep.core.gym_check import check_steps, unlikely
 from zdeep.core.limits import check_states
 from zdeep.core.segments import Floats
 from zdeep.core.tables import Rows, floats
 
-RESETS = 1000  # to estimate where episodes begin, if the environment does not say
+RESETS = 1000  # to check or estimate where episodes begin
 
 # These watch or cut off episodes and change no step. Any other wrapper that overrides `step` might.
 _WATCHERS = (
@@ -28,6 +31,11 @@ _WATCHERS = (
 )
 
 
+def layers(env: Any) -> list[Any]:
+    """The wrappers from the outside in, and last the environment itself."""
+    return [env, *layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+
+
 def _check_is_model(env: Any) -> None:
     if not isinstance(env, gymnasium.Env):
         raise InputError(f"expected one Gymnasium environment, such as gymnasium.make('Taxi-v4'), not {env!r}")
@@ -36,31 +44,37 @@ def _check_is_model(env: Any) -> None:
         raise InputError(f"{name} has no transition table (unwrapped.P), so it cannot be solved exactly")
     if getattr(env.unwrapped, "fickle_passenger", False):
         raise InputError(f"the table of {name} leaves out the fickle passenger; set fickle_passenger=False")
-    while isinstance(env, gymnasium.Wrapper):
-        kind = type(env)
+    for layer in layers(env)[:-1]:
+        kind = type(layer)
         monitor = kind.__module__ == "stable_baselines3.common.monitor"
         if not monitor and all(kind.step is not known.step for known in (gymnasium.Wrapper, *_WATCHERS)):
             raise InputError(
                 f"the wrapper {kind.__name__} may change rewards, observations or actions, and the table of {name} "
                 "ignores it; pass env.unwrapped to solve the problem without it"
             )
-        env = env.env
+    env = env.unwrapped
     if not (isinstance(env.observation_space, Discrete) and isinstance(env.action_space, Discrete)):
         raise InputError(f"{name} needs Discrete observations and actions to be solved exactly")
 
 
 def _start(env: Any, n: int, first: int) -> Floats:
-    stated = getattr(env.unwrapped, "initial_state_distrib", None)
-    layer = env
-    while isinstance(layer, gymnasium.Wrapper):
-        if type(layer).step is gymnasium.Wrapper.step and type(layer).reset is not gymnasium.Wrapper.reset:
-            stated = None  # a wrapper that only resets is there to choose the start
-        layer = layer.env
-    if stated is not None:
-        return floats(stated, "initial_state_distrib")
-    with contextlib.suppress(TypeError):  # not every environment can be copied
-        env = copy.deepcopy(env)  # spares the caller's episode and random stream
-    return np.bincount([int(env.reset(seed=seed)[0]) - first for seed in range(RESETS)], minlength=n) / RESETS
+    """As stated, unless resets show otherwise."""
+    seen = np.bincount([int(env.reset(seed=seed)[0]) - first for seed in range(RESETS)], minlength=n)
+    if (stated := getattr(env.unwrapped, "initial_state_distrib", None)) is not None:
+        stated = floats(stated, "initial_state_distrib")
+        if stated.shape == seen.shape and not unlikely(seen, RESETS, stated).any():
+            return stated
+    return seen / RESETS
+
+
+def _spare(env: Any) -> Any:
+    """A copy to play, which spares the caller's episode and random stream; or `env`, if a copy might differ."""
+    parts = layers(env)
+    has_closures = any(inspect.isfunction(value) for layer in parts for value in vars(layer).values())
+    if not has_closures and not any(isinstance(layer, EzPickle) for layer in parts):
+        with contextlib.suppress(Exception):
+            return copy.deepcopy(env, {id(env.unwrapped.P): env.unwrapped.P})
+    return env
 
 
 def read_model(env: Any, action_mask: bool) -> tuple[Rows, Floats, int]:
@@ -84,4 +98,12 @@ def read_model(env: Any, action_mask: bool) -> tuple[Rows, Floats, int]:
                 where = f"unwrapped.P[{s + first}][{a + first_action}]"
                 raise InputError(f"{where} must list (prob, next_state, reward, done): {error!r}") from None
     rows = Rows.checked(*floats(entries, "unwrapped.P").reshape(-1, 5).T)
-    return rows, np.append(_start(env, n, first), 0.0), d
+    played = _spare(env)
+    if not _reads_its_table(inner):
+        check_steps(played, floats(entries, "unwrapped.P").reshape(-1, 5), n, d)
+    return rows, np.append(_start(played, n, first), 0.0), d
+
+
+def _reads_its_table(inner: Any) -> bool:
+    """The `step` of Gymnasium's toy-text environments draws from P, so nothing needs checking."""
+    return "step" not in vars(inner) and type(inner).step.__module__.startswith("gymnasium.envs.toy_text")

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zdeep.grade.kernels import keep_at_random, logsumexp_by, merge, shares_by, slots_of
+from zdeep.grade.kernels import chances, keep_at_random, logsumexp_by, merge, shares_by, slots_of
 from zdeep.grade.paths import Branches, PathSum
 from zdeep.grade.scouting import SCOUTS, Scouts
 
@@ -67,7 +67,7 @@ def run_beams(paths: PathSum, starts: Tensor, width: int, rng: np.random.Generat
         count = np.bincount(now.beam, minlength=n)
         exact &= count <= width
         if not exact[now.beam].all():
-            now = _thinned(now, new, count, np.where(exact, width, room), paths.spare, rng)
+            now = _thinned(now, new, count, np.where(exact, width, room), paths, rng)
         loops.remember(now)
     stopped = np.bincount(now.beam, minlength=n) == 0
     return Sums(log_z, certain, exact, stopped | loops.spent, steps)
@@ -114,7 +114,7 @@ def _merged(now: _Held, branches: Branches, keys: np.ndarray, scouted: np.ndarra
 
 
 def _thinned(
-    now: _Held, new: np.ndarray, count: np.ndarray, room: np.ndarray, spare: float, rng: np.random.Generator
+    now: _Held, new: np.ndarray, count: np.ndarray, room: np.ndarray, paths: PathSum, rng: np.random.Generator
 ) -> _Held:
     """States are kept by their flow, but for a share `spare` of the room, which covers for a wrong guess."""
 
@@ -124,7 +124,9 @@ def _thinned(
     scouted = shares_by(now.scouted, now.beam, len(room))
     new_share = new / np.bincount(now.beam, new).clip(min=1)[now.beam]  # they lead out of a region that has no end
     others = shares(now.weight) / 3 + scouted @ np.full(SCOUTS, 2 / 3 / SCOUTS) + new_share
-    score = (1 - spare) * shares(now.flow) + spare * others
+    by_flow = shares(now.weight + paths.trust * (now.flow - now.weight))
+    # Mixing the shares themselves would drown all that the guess says of states far below the best.
+    score = chances(by_flow, count, (1 - paths.spare) * room) + chances(others, count, paths.spare * room)
     p = keep_at_random(score, count, room, rng.random(len(room)))
     rows = np.flatnonzero(p)
     kept, p = now._replace(scouted=scouted).only(rows), p[rows]

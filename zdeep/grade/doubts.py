@@ -62,3 +62,10 @@ def doubts_about(head: Head, training: Training, known_finite: bool) -> Iterator
     rising = drift > NOTABLE_DRIFT and drift > 0.1 * training.residual_rms
     if rising and not (discounted or problem.acyclic or known_finite):
         yield f"log Z was still rising by {drift:.2g} nats a step: Z may be infinite; lower mu, or train for longer"
+
+
+def cut_at_limit(share: float, limit: int) -> str:
+    return (
+        f"{share:.0%} of the greedy episodes were cut at {limit:,} steps, so the return covers only those. That limit "
+        "is zdeep's, since the environment has none; set one with TimeLimit or env.kwargs.max_episode_steps"
+    )

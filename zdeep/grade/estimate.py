@@ -20,6 +20,7 @@ MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and fo
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
 ROUGH = 0.01  # nats of standard error
 SHARE, SHARE_IF_ROUGH = 0.1, 1 / 3  # of the training time, which the last grade may take
+HOTTER = 0.7
 TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
 
 
@@ -71,7 +72,7 @@ def estimate(guide: Guide, n: int, beta: float, generator: Generator, trained_se
 
 
 def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, allowance: _Allowance) -> Estimate:
-    """Three witnesses: beams with the network and without, and the policy's own episodes. The best is believed."""
+    """Three witnesses: beams with the network and without, and the policy's episodes or else hotter beams."""
     guided, plain = (Trajectories(guide, beta, guided) for guided in (True, False))
     calls: list[Callable[[int], Witness]] = [partial(testify, guided, panel, generator)]
     heard = [_timed(calls[0], n)]
@@ -85,11 +86,18 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         if reached_the_end and ess >= USEFUL_ESS:
             calls.append(lambda more: play_from(guide, beta, limit, panel, generator, more).witness(panel))
             heard.append((episodes.witness(panel), time.perf_counter() - began))
+        elif with_network.stderr > ROUGH:
+            calls.append(partial(testify, Trajectories(guide, beta, True, HOTTER), panel, generator))
+            heard.append(_timed(calls[-1], n))
         if reached_the_end and plain.negligible > -math.inf:  # with nothing to lead it, it may never find an end
             plain.max_steps = min(plain.max_steps, 2 * with_network.steps)
         calls.append(partial(testify, plain, panel, generator))
         heard.append(_timed(calls[-1], n))
     call, (best, seconds) = max(zip(calls, heard, strict=True), key=lambda pair: pair[1][0].merit)
+    if ess < MIN_ESS and _as_good(
+        heard[-1][0], best
+    ):  # a poor network's beams have a heavy tail that a few do not show
+        call, (best, seconds) = calls[-1], heard[-1]
     best = _widened(call, best, n, seconds, allowance)
     return Estimate(
         log_z=best.log_z,
@@ -102,6 +110,10 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         exact=best.exact,
         doubts=tuple(_doubts_of_beams(best, with_network)),
     )
+
+
+def _as_good(one: Witness, best: Witness) -> bool:
+    return best.low <= one.high < math.inf and one.stderr <= 2 * best.stderr
 
 
 def _doubts_of_beams(best: Witness, with_network: Witness) -> Iterator[str]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import torch
 
-from zdeep.grade.doubts import Training, advice_for, doubts_about, lost_weight
+from zdeep.grade.doubts import Training, advice_for, cut_at_limit, doubts_about, lost_weight
 from zdeep.grade.earned import half_width
 from zdeep.grade.estimate import Estimate, estimate
 from zdeep.grade.grade import Grade
@@ -20,7 +20,7 @@ from zdeep.nets.heads import Head
 from zdeep.protocol.problem import Starts
 
 BRIEF_SAMPLES, BRIEF_EPISODES = 256, 8
-NOTABLE_SHARE = 0.05
+NOTABLE_SHARE, ROUNDING_SHARE = 0.05, 0.005
 
 
 class Examiner:
@@ -61,9 +61,11 @@ class Examiner:
         """A count of 0 leaves that part out."""
         log_z = float(learned_at(self.guide, self.starts.states, self.beta) @ self.starts.prob)
         oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)
-        greedy_return = self._greedy_return(comparison, episodes) if episodes else None
+        greedy_return, cut = self._greedy_return(comparison, episodes) if episodes else (None, 0.0)
         found = self._estimate(samples, episodes, training.seconds if training else 0.0)
         doubts = tuple(doubts_about(self.head, training, isinstance(self.oracle, TabularOracle))) if training else ()
+        if cut > ROUNDING_SHARE and self.problem.imposed_limit:
+            doubts += (cut_at_limit(cut, self.problem.max_steps),)
         if found:  # an oracle settles log Z, but not how well the policy samples
             doubts = (() if oracle else found.doubts) + found.policy_doubts + doubts
         evidence = self._by_oracle(oracle) if oracle else self._by_sampling(found or earlier, training)
@@ -72,11 +74,12 @@ class Examiner:
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))
         return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts)
 
-    def _greedy_return(self, comparison: Comparison | None, episodes: int) -> float:
-        exact = self.oracle.greedy_return(comparison) if self.oracle else None
-        if exact is not None:
+    def _greedy_return(self, comparison: Comparison | None, episodes: int) -> tuple[float, float]:
+        """And the share of the episodes that were cut at the step limit."""
+        if self.oracle and (exact := self.oracle.greedy_return(comparison)):
             return exact
-        return float(play(self.guide, episodes, self.beta, self.stream(), greedy=True).total_reward.mean())
+        totals = play(self.guide, episodes, self.beta, self.stream(), greedy=True)
+        return float(totals.total_reward.mean()), float(totals.at_limit.double().mean())
 
     def _estimate(self, samples: int, episodes: int, seconds: float) -> Estimate | None:
         if not self.problem.has_model and self.problem.truncates:  # Gymnasium's episodes are played one by one

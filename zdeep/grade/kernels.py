@@ -64,19 +64,23 @@ def shares_by(weights: np.ndarray, group: np.ndarray, n: int) -> np.ndarray:
 
 
 @numba.njit(cache=True)
-def keep_at_random(score: np.ndarray, count: np.ndarray, room: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-    """For each row the probability p = min(1, c score) with which it is kept, or 0 if it is dropped.
-
-    In each beam, of `count` rows, c makes the p sum to its `room`. The draw is systematic, so just that many are kept.
-    """
+def chances(score: np.ndarray, count: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """For each row p = min(1, c score). In each beam, of `count` rows, c makes the p sum to its `room`."""
     p, end = np.ones(len(score)), 0
     for beam in range(len(count)):
         begin, end = end, end + count[beam]
-        if count[beam] <= room[beam]:
-            continue
-        c, mark = _factor(score[begin:end], room[beam]), uniform[beam]
+        if count[beam] > room[beam]:
+            p[begin:end] = np.minimum(1.0, _factor(score[begin:end], room[beam]) * (score[begin:end] + FLOOR))
+    return p
+
+
+@numba.njit(cache=True)
+def keep_at_random(score: np.ndarray, count: np.ndarray, room: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """Each row's `chances` if it is kept, or 0 if it is dropped. The draw is systematic, so `room` rows are kept."""
+    p, end = chances(score, count, room), 0
+    for beam in range(len(count)):
+        begin, end, mark = end, end + count[beam], uniform[beam]
         for i in range(begin, end):
-            p[i] = min(1.0, c * (score[i] + FLOOR))
             if p[i] < 1:
                 mark += p[i]
                 if mark < 1:
@@ -87,7 +91,7 @@ def keep_at_random(score: np.ndarray, count: np.ndarray, room: np.ndarray, unifo
 
 
 @numba.njit(cache=True)
-def _factor(score: np.ndarray, room: int) -> float:
+def _factor(score: np.ndarray, room: float) -> float:
     """Rows that are certain take one place each, and the rest share what is left; that may make more certain."""
     c = 0.0
     while True:

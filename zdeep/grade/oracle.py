@@ -59,8 +59,8 @@ class Oracle:
         """A quick grade may look at a sample of the states."""
         return OracleGrade(log_z=self.log_z), None
 
-    def greedy_return(self, comparison: Comparison | None) -> float | None:
-        """The exact mean return within the step limit, where that is affordable."""
+    def greedy_return(self, comparison: Comparison | None) -> tuple[float, float] | None:
+        """The exact mean return within the step limit and the share of episodes that it cuts, where affordable."""
         return None
 
 
@@ -132,16 +132,18 @@ class TabularOracle(Oracle):
                 found.append(log_z_sa.double().numpy()[rows, mdp.action[choices]])
         return np.concatenate(found)
 
-    def greedy_return(self, comparison: Comparison | None) -> float | None:
+    def greedy_return(self, comparison: Comparison | None) -> tuple[float, float] | None:
         mdp, limit = self.listing.mdp, self.listing.problem.max_steps
         if not comparison or comparison.choice_log_z is None:
             return None
         policy = self._greedy(comparison.choice_log_z).astype(float)
         if mdp.deterministic and mdp.start.max() == 1:
-            return sample_paths(mdp, policy, 1, 0, limit)[0].total_reward
+            (path,) = sample_paths(mdp, policy, 1, 0, limit)
+            return path.total_reward, float(not mdp.terminal[path.states[-1]])
         if limit * len(mdp.prob) > MAX_RETURN_WORK:
             return None
-        return at_start(mdp, exact.evaluate(mdp, policy, horizon=limit).value)
+        found = exact.evaluate(mdp, policy, horizon=limit)
+        return at_start(mdp, found.value), 1 - at_start(mdp, found.success)
 
     def _greedy(self, choice_log_z: np.ndarray) -> np.ndarray:
         mdp = self.listing.mdp

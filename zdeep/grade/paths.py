@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from zdeep.grade.lookahead import Lookahead, choices_at
-from zdeep.infer.guide import Guide, at
+from zdeep.infer.guide import Guide, at, rough
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.problem import Problem
 
@@ -34,6 +34,7 @@ class Branches(NamedTuple):
 class PathSum(ABC):
     negligible: float  # the log of the share of the sum that may be left out; -inf to follow every path to its end
     spare = 0.05  # of a beam's room is not led by the guess. It adds noise in every step, even if the guess is right
+    trust = 1.0  # the power to which the guess is raised; below 1 the beam is hotter, which suits a noisy one
 
     def __init__(self, guide: Guide, beta: float) -> None:
         self.guide, self.problem, self.beta = guide, guide.problem, beta
@@ -64,9 +65,9 @@ def step_limit(problem: Problem, gamma: float) -> int:
 class Trajectories(PathSum):
     """Z, where it is a sum over trajectories. Unless `guided`, the guess is a step's own weight: no network."""
 
-    def __init__(self, guide: Guide, beta: float, guided: bool) -> None:
-        super().__init__(guide, beta)
-        self.spare = self.spare if guided else 0.3
+    def __init__(self, guide: Guide, beta: float, guided: bool, trust: float = 1.0) -> None:
+        super().__init__(rough(guide), beta)  # any guess leaves the sum unbiased
+        self.spare, self.trust = self.spare if guided else 0.3, trust
         self.guided, self.negligible = guided, -math.inf if self.problem.acyclic else -16.0
 
     def before(self, start: Tensor) -> Tensor:

@@ -17,8 +17,9 @@ def starts_of(guide: Guide, generator: Generator) -> Starts:
     problem = guide.problem
     if problem.has_model or not problem.truncates:
         return problem.start_distribution()
-    episodes, slots = problem.episodes(8, generator, training=False), torch.arange(8)
-    states = torch.cat([episodes.begin(slots) for _ in range(GYM_STARTS // 8)])
+    slots = torch.arange(problem.copies or 8)
+    episodes = problem.episodes(len(slots), generator, training=False)
+    states = torch.cat([episodes.begin(slots) for _ in range(math.ceil(GYM_STARTS / len(slots)))])
     episodes.close()
     return problem.tally(states)
 

@@ -1,125 +1,158 @@
 """Making a `GymEnv`: from an id, an instance, a function or a checkpoint."""
 
-import copy
+import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any
 
 import gymnasium
 import numpy as np
-from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import VectorEnv
+from pydantic import Field
 
 from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.core.gym_table import layers
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.schema import checked, dotted
-from zdeep.gym.played import UNLIMITED_STEPS, Factory, GymEnv, find_mask
+from zdeep.core.schema import Count, checked
+from zdeep.gym import masks, sources, supply
+from zdeep.gym.actions import BINS, Actions
+from zdeep.gym.observations import read_leaves
+from zdeep.gym.played import GymEnv
+from zdeep.gym.players import Copies, check_interface
+from zdeep.gym.sources import NamedWrapper, Source
+from zdeep.gym.supply import AnyEnv, Supply
 from zdeep.gym.tabled import GymTable
-from zdeep.protocol.spaces import Leaf, leaves_of
+from zdeep.gym.trial import Trial, step_limit, try_out
+from zdeep.protocol.spaces import Leaf
 from zdeep.protocol.table import saved_table
 
-
-def from_factory(make: Factory, source: dict[str, Any] | None, action_mask: bool) -> GymEnv | GymTable:
-    probe = make()
-    if not isinstance(actions := probe.action_space, gymnasium.spaces.Discrete):
-        cure = "DiscretizeAction" if isinstance(actions, gymnasium.spaces.Box) else "TransformAction"
-        raise InputError(
-            f"zdeep sums over actions, so it needs a Discrete action space, not {actions}; "
-            f"wrap the environment in gymnasium.wrappers.{cure} and pass it to zdeep.fit"
-        )
-    mask = find_mask(probe, *probe.reset(seed=0)) if action_mask else None
-    if mask is not None and len(mask) != actions.n:
-        raise InputError(f"the action mask has {len(mask)} entries, but there are {actions.n} actions")
-    limit = layer_limit(probe) or UNLIMITED_STEPS
-    env = GymEnv(leaves_of(probe.observation_space), int(actions.n), mask is not None, limit, source, make)
-    env.first_action = int(actions.start)
-    try:
-        return GymTable(TabularMDP.from_gymnasium(probe, action_mask=env.masked), env)
-    except InputError as error:
-        if hasattr(probe.unwrapped, "P"):
-            warnings.warn(f"no oracle: {error}", ZDeepWarning, stacklevel=2)
-        return env
-    finally:
-        probe.close()
-
-
-def layer_limit(env: gymnasium.Env) -> int | None:
-    return int(env.get_wrapper_attr("_max_episode_steps")) if env.has_wrapper_attr("_max_episode_steps") else None
-
-
-def _maker(env_id: str, kwargs: dict[str, Any]) -> Factory:
-    def make(**extra: Any) -> gymnasium.Env:
-        try:
-            return gymnasium.make(env_id, **kwargs | extra, disable_env_checker=True)
-        except (gymnasium.error.Error, ImportError, TypeError, KeyError, ValueError, AssertionError) as error:
-            if extra:  # it cannot draw
-                return make()
-            raise InputError(f"cannot make {env_id}: {error}") from None
-
-    return make
+Bins = Annotated[Count, Field(ge=2, le=1000)]
 
 
 @checked
-def from_id(id: str, kwargs: dict[str, Any] | None = None, action_mask: bool = True) -> GymEnv | GymTable:
-    return from_factory(_maker(id, kwargs or {}), {"id": id, "kwargs": kwargs or {}}, action_mask)
+def from_id(
+    id: str,
+    kwargs: dict[str, Any] | None = None,
+    action_mask: bool = True,
+    bins: Bins = BINS,
+    wrappers: list[NamedWrapper] | None = None,
+    processes: Count | None = None,
+) -> GymEnv | GymTable:
+    source = {"id": id, "kwargs": kwargs or {}, "wrappers": wrappers or [], "processes": processes}
+    first = sources.make(source)
+    actions = _actions_of(first, bins)
+    if processes:
+        first.close()
+        return _tried_out(_supply_from(source, actions, action_mask, shared=True), source)
+    make, drawing = partial(sources.make, source), partial(sources.make_drawing, source)
+    return _tried_out(supply.of_factory(make, first, actions, action_mask, drawing), source)
 
 
-def from_instance(env: gymnasium.Env, action_mask: bool = True) -> GymEnv | GymTable:
-    """Trains on copies, and leaves `env` as it is."""
+@checked
+def from_factory(make: Callable[[], Any], action_mask: bool = True, bins: Bins = BINS) -> GymEnv | GymTable:
+    first = make()
+    if not isinstance(first, gymnasium.Env | VectorEnv):
+        raise InputError(f"the function must make a Gymnasium environment, but gave {first!r:.80}")
+    if isinstance(first, VectorEnv):
+        return from_instance(first, action_mask, bins)
+    return _tried_out(supply.of_factory(make, first, _actions_of(first, bins), action_mask), None)
 
-    def make(**_: Any) -> gymnasium.Env:
+
+@checked
+def from_instance(env: Any, action_mask: bool = True, bins: Bins = BINS) -> GymEnv | GymTable:
+    """`env` is played for a few hundred steps, and trained on if copies of it will not do. It is never closed."""
+    actions = _actions_of(env, bins)
+    found = supply.of_instance(env, actions, action_mask)
+    return _tried_out(found, None if found.shared else sources.source_of(env, actions))
+
+
+def _actions_of(env: AnyEnv, bins: int) -> Actions:
+    if isinstance(env, VectorEnv):
+        return Actions.of(env.single_action_space, bins)
+    check_interface(env)
+    return Actions.of(env.action_space, bins)
+
+
+def _tried_out(given: Supply, source: Source | None) -> GymEnv | GymTable:
+    with given.lend(1) as players:
+        trial, limit = try_out(players), players.time_limit()
+        leaves = read_leaves(players.observation_space, trial.obs)
+        env = GymEnv(
+            leaves,
+            players.actions,
+            masked=any(mask is not None for mask in trial.masks),
+            hides_mask=_hides_mask(leaves, trial),
+            max_steps=limit or step_limit(players, trial),
+            imposed_limit=limit is None,
+            copies=players.size if given.shared else None,
+            source=source,
+            supply=given,
+        )
+        if not isinstance(players, Copies) or not hasattr(players.envs[0].unwrapped, "P"):
+            return env
         try:
-            return copy.deepcopy(env)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"the environment cannot be copied ({error}); pass a function that makes one") from None
-
-    return from_factory(make, _source_of(make()), action_mask)
-
-
-def _source_of(env: gymnasium.Env) -> dict[str, Any] | None:
-    """The id and arguments that make `env` again, if they are plain data and it has not been changed since."""
-    if not env.spec or env.spec.additional_wrappers or not isinstance(env.action_space, gymnasium.spaces.Discrete):
-        return None
-    kwargs = {key: value for key, value in env.spec.kwargs.items() if key != "render_mode"}
-    kwargs["max_episode_steps"] = env.spec.max_episode_steps
-    if not (_is_plain(kwargs) and env.spec.id in gymnasium.registry):
-        return None
-    same = data_equivalence(_trial(env), _trial(_maker(env.spec.id, kwargs)()), exact=True)
-    return {"id": env.spec.id, "kwargs": kwargs} if same else None
+            return GymTable(_table_of(players.envs[0], env.masked, trial), env)
+        except InputError as error:
+            if isinstance(players.envs[0].unwrapped.P, dict | list):
+                warnings.warn(f"no oracle: {error}", ZDeepWarning, stacklevel=2)
+            return env
 
 
-def _is_plain(value: Any) -> bool:
-    if type(value) in (list, tuple, dict):
-        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
-    return type(value) in (int, float, bool, str, type(None))
+def _hides_mask(leaves: list[Leaf], trial: Trial) -> bool:
+    parts = np.split(trial.obs, np.cumsum([leaf.width for leaf in leaves])[:-1], axis=1)
+    for leaf, shown in zip(leaves, parts, strict=True):
+        if leaf.path == ("action_mask",):
+            return any(not np.array_equal(row > 0, mask) for row, mask in zip(shown, trial.masks, strict=True))  # type: ignore[arg-type]
+    return False
 
 
-def _trial(env: gymnasium.Env) -> tuple:
-    """What happens in one seeded episode of random legal actions."""
-    obs, info = env.reset(seed=0)
-    env.action_space.seed(0)
-    seen: list[tuple] = [(copy.deepcopy(obs), 0.0, False)]
-    while len(seen) < 200 and not seen[-1][2]:
-        if (mask := find_mask(env, obs, info)) is not None and not mask.any():
-            break
-        obs, reward, done, truncated, info = env.step(env.action_space.sample(None if mask is None else np.int8(mask)))
-        seen.append((copy.deepcopy(obs), float(reward), bool(done or truncated)))
-    env.close()
-    return tuple(seen)
+def _table_of(env: gymnasium.Env, masked: bool, trial: Trial) -> TabularMDP:
+    """The table knows only the masks of `unwrapped.action_mask(state)`, so no other source may forbid more."""
+    mdp = TabularMDP.from_gymnasium(env, action_mask=masked)
+    if masked:
+        listed = env.unwrapped.action_mask  # type: ignore[attr-defined]
+        live = [
+            (obs, mask) for obs, mask, ends in zip(trial.obs, trial.masks, trial.outcome[:, 1], strict=True) if not ends
+        ]
+        agrees = all(np.all((listed(int(obs[0])) > 0) == (True if mask is None else mask)) for obs, mask in live)
+        if not agrees or any(layer in layers(env)[:-1] for layer in masks.maskers(env)):
+            raise InputError("the action masks are not just those of unwrapped.action_mask(state), which the table has")
+    return mdp
+
+
+def _supply_from(source: Source, actions: Actions, reads_masks: bool, shared: bool) -> Supply:
+    make = partial(sources.make_vector if source["processes"] else sources.make, source)
+    kind: Any = supply.shared if shared else supply.fresh
+    return kind(make, actions, reads_masks, partial(sources.make_drawing, source))
 
 
 def saved_gym(
     leaves: list[dict[str, Any]],
+    actions: dict[str, Any],
     trust: bool,
-    first_action: int = 0,
     mdp: dict[str, Any] | None = None,
     always_seen: bool = False,
     **rest: Any,
 ) -> GymEnv | GymTable:
     """The inverse of `arguments`. Without `trust` the id must be registered, and name no code or file."""
-    env = GymEnv([Leaf(**leaf) for leaf in leaves], **rest)
-    env.first_action = first_action
-    if env.source:
-        env_id = env.source["id"] if trust else env.source["id"].rpartition(":")[2]
-        names_code = any(key == "file" or {":", "/"} & set(str(x)) for key, x in dotted(env.source["kwargs"]))
-        if trust or (env_id in gymnasium.registry and not names_code):
-            env.make = _maker(env_id, env.source["kwargs"])
+    env = GymEnv([Leaf(**leaf) for leaf in leaves], Actions(**actions), **rest)
+    if source := env.source and (env.source if trust else sources.made_safe(env.source)):
+        env.supply = _supply_from(source, env.actions, env.masked, shared=env.copies is not None)
     return GymTable(saved_table(mdp, "fixed").mdp, env, always_seen=always_seen) if mdp else env
+
+
+def read_as_saved(given: GymEnv | GymTable, saved: GymEnv | GymTable) -> GymEnv | GymTable:
+    """A user's environment, with the reading of its observations that a run's network was trained on."""
+    env, old = (one.outside if isinstance(one, GymTable) else one for one in (given, saved))
+    for what, now, then in (
+        ("observations", *([(leaf.path, leaf.shape, leaf.sizes) for leaf in one.leaves] for one in (env, old))),
+        ("actions", env.actions.values, old.actions.values),
+    ):
+        if now != then:
+            raise InputError(f"the environment's {what} are not the run's: {now!s:.100}, and then {then!s:.100}")
+    env = dataclasses.replace(env, leaves=old.leaves, masked=old.masked)
+    if not isinstance(given, GymTable):
+        return env
+    always_seen = isinstance(saved, GymTable) and saved.always_seen
+    return GymTable(given.mdp, env, always_seen=always_seen)

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from torch import Generator, Tensor
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.mdp import TabularMDP
-from zdeep.gym.played import GymEnv, GymEpisodes
+from zdeep.gym.episodes import GymEpisodes, Reading
+from zdeep.gym.played import GymEnv
 from zdeep.protocol.episodes import Episodes
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.spaces import Leaf
@@ -21,14 +23,14 @@ class GymTable(Table):
     """
 
     truncates = True
-    parallel = GymEnv.parallel
 
     def __init__(
         self, mdp: TabularMDP, outside: GymEnv, starts: Beginning = "fixed", always_seen: bool = False
     ) -> None:
         super().__init__(mdp, starts)
-        self.outside, self.max_steps = outside, outside.max_steps
-        self.first_action, self.always_seen = outside.first_action, always_seen
+        self.outside, self.always_seen = outside, always_seen
+        self.max_steps, self.imposed_limit, self.parallel = outside.max_steps, outside.imposed_limit, outside.parallel
+        self.copies = None if self.starts_anywhere else outside.copies
 
     def for_training(self, ensemble: Ensemble, uses_model: bool) -> Problem:
         if uses_model:  # a backup through the model reads every landing state, so none may go untrained
@@ -49,7 +51,11 @@ class GymTable(Table):
     def episodes_from(self, starts: Problem, n: int, generator: Generator, training: bool) -> Episodes:
         if training and self.starts_anywhere:
             return super().episodes_from(starts, n, generator, training)
-        return GymEpisodes(self.outside, n, generator, training, listed=True)
+        reading = Reading(self.outside.leaves, masked=False, listed=True)
+        return GymEpisodes(self, self.outside.supply, reading, n, generator, training)
+
+    def own_actions(self, index: np.ndarray) -> np.ndarray:
+        return self.outside.own_actions(index)
 
     def arguments(self) -> dict[str, Any]:
         return self.outside.arguments() | {"mdp": super().arguments()["mdp"], "always_seen": self.always_seen}

@@ -52,6 +52,7 @@ class Merging:
     """A head that evaluates equal states once, as the beams and episodes of a grade meet many."""
 
     head: Head
+    halved: bool = False  # in the precision of training
 
     @property
     def problem(self) -> Problem:
@@ -62,10 +63,17 @@ class Merging:
         return self.head.ensemble
 
     def log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        return self.head.log_z(state, beta, merge=self.problem.has_model)
+        with self.head.halved(self.halved):
+            return self.head.log_z(state, beta, merge=self.problem.has_model)
 
     def log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
-        return self.head.log_z_sa(state, beta, merge=self.problem.has_model)
+        with self.head.halved(self.halved):
+            return self.head.log_z_sa(state, beta, merge=self.problem.has_model)
+
+
+def rough(guide: Guide) -> Guide:
+    """The same guide, quicker where a few digits will do."""
+    return Merging(guide.head, halved=True) if isinstance(guide, Merging) else guide
 
 
 def at(beta: float, state: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from zdeep.infer.guide import Guide, at
 from zdeep.protocol.episodes import Episodes
-from zdeep.protocol.sampling import draw
+from zdeep.protocol.sampling import draw, taken
 
 # Gets the slots, their actions (None at first) and their states.
 Watcher = Callable[[Episodes, Tensor, Tensor | None, Tensor], None]
@@ -28,6 +28,7 @@ class Totals(NamedTuple):
     final: Tensor  # beta times the final reward
     ended: Tensor
     cut_off: Tensor  # neither ended nor at a dead end
+    at_limit: Tensor  # cut off by zdeep, and not by the environment
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ def _play_batch(
 ) -> Totals:
     problem, ensemble, slots = guide.problem, guide.ensemble, torch.arange(len(state))
     total_reward, log_weight, unplayed, worst_step, final = torch.zeros(5, len(state), dtype=torch.float64)
-    ended, cut_off = torch.zeros(2, len(state), dtype=torch.bool)
+    ended, cut_off, at_limit = torch.zeros(3, len(state), dtype=torch.bool)
     done, truncated, action = problem.terminal(state), torch.zeros_like(ended), None
     for time in range(limit + 1):
         if watch:
@@ -87,20 +88,21 @@ def _play_batch(
             total_reward[slots[done]] += final_reward
             log_weight[slots[done]] += discount * beta * final_reward
             ended[slots[done]], cut_off[slots[late]] = True, True
+            at_limit[slots[late & ~truncated]] = True
             final[slots[done]], unplayed[slots[late]] = beta * final_reward, discount
             slots, state = slots[going], state[going]
             if not len(slots):
                 break
-        log_policy = guide.log_z_sa(state, at(beta, state)).double().log_softmax(1)
-        action = log_policy.argmax(1) if greedy else draw(log_policy.exp(), episodes.generator)
+        log_policy = guide.log_z_sa(state, at(beta, state)).double().log_softmax(-1)
+        action = log_policy.argmax(-1) if greedy else draw(log_policy.exp(), episodes.generator)
         log_prior = problem.log_prior(state)
-        surprise = (-log_policy if log_prior is None else log_prior - log_policy).gather(1, action[:, None])[:, 0]
+        surprise = taken(-log_policy if log_prior is None else log_prior - log_policy, action, problem.factors)
         state, reward, done, truncated = episodes.step(slots, state, action)
         total_reward[slots] += reward
         gain = beta * reward.double() + ensemble.mu + surprise
         log_weight[slots] += discount * gain
         worst_step[slots] = worst_step[slots].minimum(gain)
-    return Totals(total_reward, log_weight, unplayed, worst_step, final, ended, cut_off)
+    return Totals(total_reward, log_weight, unplayed, worst_step, final, ended, cut_off, at_limit)
 
 
 def sample(guide: Guide, n: int, beta: float, generator: Generator) -> list[Trajectory]:
@@ -108,7 +110,8 @@ def sample(guide: Guide, n: int, beta: float, generator: Generator) -> list[Traj
 
     def keep(_: Episodes, slots: Tensor, action: Tensor | None, state: Tensor) -> None:
         owners.append(slots)
-        actions.append(torch.zeros_like(slots) if action is None else action)
+        shape = (len(slots), len(factors)) if (factors := guide.problem.factors) else slots.shape
+        actions.append(torch.zeros(shape, dtype=torch.long) if action is None else action)
         states.append(state.int() if state.dtype == torch.long else state)
 
     totals = play(guide, n, beta, generator, watch=keep)

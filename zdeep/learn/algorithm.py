@@ -6,6 +6,7 @@ from zdeep.learn.losses import Loss
 from zdeep.learn.means import Mean
 from zdeep.learn.residuals import Residual
 from zdeep.learn.schedules import Schedule, quadratic_decay
+from zdeep.learn.soap import MAX_ROTATED
 from zdeep.learn.sweeps import Sweeps, Swept
 from zdeep.learn.traces import Trace
 
@@ -39,3 +40,7 @@ class Algorithm:
     roamers: float = 0.0  # likewise a share
     rate: Schedule = quadratic_decay  # the share of the learning rate
     early_stop: bool = False
+    least_lead: float = 0.0  # nats: where the best action leads by less, episodes follow a colder policy
+    hold_when_stuck: bool = False  # few episodes hold random actions, unless returns show no progress
+    relative_errors: bool = False  # a state's errors count by how close its actions are
+    longest_rotated: int = MAX_ROTATED

@@ -14,7 +14,10 @@ from zdeep.learn.settings import ExploreSettings
 
 
 class Collector:
-    """Episodes carry on from one round to the next. Each keeps its own beta, if the network learns a range."""
+    """Episodes carry on from one round to the next. Each keeps its own beta, if the network learns a range.
+
+    Where there are fewer than `n` environments, each plays several turns, which are laid side by side.
+    """
 
     def __init__(
         self, network: Network, algorithm: Algorithm, n: int, settings: ExploreSettings, generator: Generator
@@ -22,36 +25,55 @@ class Collector:
         self.network, self.problem, self.generator = network, network.problem, generator
         self.limit, self.whole_episodes = algorithm.episode_limit, algorithm.whole_episodes
         self.beta_range = network.head.beta_range
+        n, self.turns = self.problem.copies or n, n // (self.problem.copies or n)
         self.episodes = self.problem.episodes(n, generator, training=True)
         self.explorer = Explorer(self.problem, n, algorithm, settings, generator)
         self.slots = torch.arange(n)
         self.state, self.beta = self.episodes.begin(self.slots), self._draw_beta(n)
         self.age = self.limit - algorithm.stagger + torch.randint(algorithm.stagger, (n,), generator=generator)
-        self.earned = torch.zeros(n)  # the return so far of each running episode
+        self.age *= algorithm.stagger > 1
+        # The return so far of each running episode. One that may be cut short by staggering does not count.
+        self.earned = torch.zeros(n).masked_fill(self.age > 0, torch.nan)
         self._returns = torch.zeros(0)
         self.counts = {"env_steps": 0, "episodes": n, "ended": 0}
 
     def collect(self, steps: int, progress: float) -> tuple[Rollout, Tensor]:
         """The next `steps` steps of every episode, and the network's log Z(s, a) [T, N, A] along them."""
-        rows, seen = [], []
+        rows, seen, idle = [], [], []
         self.explorer.begin_round(progress)
-        for _ in range(steps):
+        if self.episodes.lost:
+            self._begin_anew()
+        for _ in range(steps * self.turns):
             state, beta = self.state, self.beta
+            idle.append(self.episodes.idle())
             log_z_sa = self.network.log_z_sa(state, beta)
             action, behaviour = self.explorer.act(state, log_z_sa)
             next_state, reward, done, truncated = self.episodes.step(self.slots, state, action)
             self.age += 1
             cut = done | truncated | (self.age >= self.limit) | ~self.problem.legal(next_state).any(1)
             self._restart(next_state, cut.nonzero()[:, 0])
+            if (waiting := self.episodes.idle()) is not None and waiting.all():  # no step would be left to learn from
+                self._restart(self.state, self.slots)
             self.explorer.observe(state, log_z_sa, action, self.state, cut)
             rows.append((state, next_state, action, reward.float(), beta, behaviour, done, cut))
             seen.append(log_z_sa)
         rollout = Rollout(*map(torch.stack, zip(*rows, strict=True)))
         self._refuse_nan(rollout)
         self._tally(rollout)
-        self.counts["env_steps"] += rollout.action.numel()
+        self.explorer.note_returns(self._returns)
+        self.counts["env_steps"] += rollout.reward.numel()
         self.counts["ended"] += int(rollout.done.sum())
-        return rollout, torch.stack(seen)
+        log_z_sa = torch.stack(seen)
+        if idle[0] is not None:
+            rollout, log_z_sa = _without_idle_steps(rollout, log_z_sa, torch.stack(idle))  # type: ignore[arg-type]
+        return Rollout(*map(self._side_by_side, rollout)), self._side_by_side(log_z_sa)
+
+    def _side_by_side(self, field: Tensor) -> Tensor:
+        return field if self.turns == 1 else torch.cat(field.chunk(self.turns), dim=1)
+
+    def _begin_anew(self) -> None:
+        self._restart(self.state, self.slots)
+        self.earned = torch.zeros_like(self.earned)
 
     def task_starts(self) -> Tensor:
         """One state a slot where the task itself begins. Call it before the first step."""
@@ -72,7 +94,7 @@ class Collector:
         numbers = torch.nn.functional.pad(rollout.cut.cumsum(0), (0, 0, 2, 0))
         episode, running = numbers[:-1], numbers[-1:]
         totals = torch.zeros_like(paid).scatter_add_(0, episode, paid)
-        self._returns = totals[torch.arange(len(paid))[:, None] < running]
+        self._returns = totals[(torch.arange(len(paid))[:, None] < running) & ~totals.isnan()]
         self.earned = totals.gather(0, running)[0]
 
     def _restart(self, next_state: Tensor, slots: Tensor) -> None:
@@ -108,8 +130,19 @@ class Collector:
             "episodes": self.episodes.hidden_state(),
         }
 
-    def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.beta, self.age, self.counts = saved["beta"], saved["age"], saved["counts"]
-        self.earned = saved["earned"]
+    def load_state_dict(self, saved: dict[str, Any], anew: bool) -> None:
+        """With `anew`, or in another number of environments, the fresh episodes are kept."""
+        self.counts = saved["counts"]
+        if anew or len(saved["state"]) != len(self.state):
+            return
+        self.beta, self.age, self.earned = saved["beta"], saved["age"], saved["earned"]
         self.explorer.load_state_dict(saved["explorer"])
         self.state = self.episodes.restore(saved["episodes"], saved["state"])
+
+
+def _without_idle_steps(rollout: Rollout, log_z_sa: Tensor, idle: Tensor) -> tuple[Rollout, Tensor]:
+    """Puts in their place a step that another slot took at the same time, and so whatever its outcome."""
+    slots = torch.arange(idle.shape[1])
+    time, source = torch.arange(len(idle))[:, None], torch.where(idle, idle.byte().argmin(1, keepdim=True), slots)
+    filled = Rollout(*(field[time, source] for field in rollout))
+    return filled._replace(cut=filled.cut | idle), log_z_sa[time, source]

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zdeep.core.errors import DivergenceError
+from zdeep.core.errors import DivergenceError, ZDeepWarning
 from zdeep.learn import ranks
 from zdeep.learn.algorithm import Algorithm
 from zdeep.learn.collect import Collector
@@ -23,6 +24,10 @@ from zdeep.learn.targets import Targets
 from zdeep.nets.heads import TrainedHead
 
 WARM_UP_STEPS = 50
+CHANGED = (
+    "the environment has changed since the run was saved: the same actions lead to other rewards or observations. "
+    "The stored steps are dropped, and the network learns the new problem in what is left of the budget"
+)
 RUNAWAY = 10  # a log Z worth this many of the longest episodes is no sum over episodes that were seen
 
 
@@ -42,7 +47,7 @@ class Learner(ABC):
         self._seed = int(np.random.SeedSequence([seed, ranks.index()]).generate_state(1)[0])
         self.generator = torch.Generator().manual_seed(self._seed)
         self.collector = Collector(self.network, algorithm, learn.envs, explore, self.generator)
-        self.optimiser = Soap(head.parameters(), optim)
+        self.optimiser = Soap(head.parameters(), optim, algorithm.longest_rotated)
         self.plateau = Plateau(algorithm.early_stop, algorithm.stagger, learn.unroll)
         self.largest_step = 1.0
         self._forward = ranks.synchronised(head, may_skip_weights=head.encoder is not None)
@@ -68,6 +73,13 @@ class Learner(ABC):
 
     def after_regression(self, targets: Targets, progress: float) -> None:  # noqa: B027
         """Change what takes no gradient."""
+
+    def remembers_other_steps(self) -> bool:
+        """Whether the problem no longer takes the steps that are stored."""
+        return False
+
+    def forget(self) -> None:  # noqa: B027
+        """Drop the stored steps."""
 
     @property
     def steps(self) -> int:
@@ -98,7 +110,7 @@ class Learner(ABC):
             "train/loss": float(loss),
             "train/residual_rms": float(delta.square().mean().sqrt()),
             "train/residual_mean": float(delta.mean()),
-            "train/entropy": float(torch.special.entr(log_z_sa.softmax(2)).sum(2).mean()),
+            "train/entropy": float(torch.special.entr(log_z_sa.softmax(-1)).flatten(2).sum(2).mean()),
             "train/learning_rate": lr,
         } | self.collector.finished()
 
@@ -146,7 +158,7 @@ class Learner(ABC):
         weights = sum(p.detach().sum().cpu() for p in self.head.parameters())
         problem, gamma = self.head.problem, self.head.ensemble.gamma
         longest = max(1000, problem.max_steps, 1 / (1 - gamma) if gamma < 1 else 0)
-        bound = RUNAWAY * longest * (self.largest_step + math.log(problem.n_actions))
+        bound = RUNAWAY * longest * (self.largest_step + math.log(problem.n_choices))
         healthy = bool((loss + weights).isfinite()) and size < bound
         if ranks.average(torch.tensor(float(not healthy))):
             raise DivergenceError(
@@ -170,7 +182,13 @@ class Learner(ABC):
         self.plateau.load_state_dict(saved["plateau"])
         if ranks.index() < len(saved["ranks"]):  # a rank that is new to the run begins with its own fresh episodes
             own = saved["ranks"][ranks.index()]
-            self.collector.load_state_dict(own["collector"])
             self.load_recipe_state(own)
+            changed = (
+                self.collector.episodes.changed_since(own["collector"]["episodes"]) or self.remembers_other_steps()
+            )
+            self.collector.load_state_dict(own["collector"], anew=changed)
+            if changed:
+                self.forget()
+                warnings.warn(CHANGED, ZDeepWarning, stacklevel=2)
             self.generator.set_state(own["generator"])
             self.largest_step, self.network.repeats = own["largest_step"], own["repeats"]

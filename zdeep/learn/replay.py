@@ -11,7 +11,7 @@ MAX_BYTES = 2**29
 class Rollout(NamedTuple):
     state: Tensor  # [T, N, D]
     next_state: Tensor  # [T, N, D], where the step landed, also if a new episode then began
-    action: Tensor  # [T, N], like all that follow
+    action: Tensor  # [T, N], like all that follow; it and `behaviour` have one more axis if actions have factors
     reward: Tensor
     beta: Tensor
     behaviour: Tensor  # the probability with which the action was taken
@@ -31,15 +31,15 @@ class Replay:
         self.ring: Rollout | None = None
 
     def __len__(self) -> int:
-        return min(self.written, self.ring.action.shape[1]) if self.ring else 0
+        return min(self.written, self.ring.reward.shape[1]) if self.ring else 0
 
     def add(self, rollout: Rollout) -> None:
-        steps, n = rollout.action.shape
+        steps, n = rollout.reward.shape
         if self.ring is None:
             column_bytes = sum(field[:, 0].nbytes for field in rollout)
             self._allocate(rollout, max(n, min(self.capacity // steps, MAX_BYTES // column_bytes)))
         assert self.ring
-        columns = (self.written + torch.arange(n)) % self.ring.action.shape[1]
+        columns = (self.written + torch.arange(n)) % self.ring.reward.shape[1]
         for store, field in zip(self.ring, rollout, strict=True):
             store[:, columns] = field
         self.written += n
@@ -53,7 +53,7 @@ class Replay:
         if self.ring is None:
             return {}
         filled = [store[:, : len(self)].clone() for store in self.ring]
-        return {"written": self.written, "columns": self.ring.action.shape[1], "filled": filled}
+        return {"written": self.written, "columns": self.ring.reward.shape[1], "filled": filled}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         if saved:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from zdeep.learn.network import Network
 from zdeep.learn.replay import Rollout
+from zdeep.protocol.sampling import summed, taken
 
 
 class Residuals(NamedTuple):
@@ -24,17 +25,17 @@ Residual = Callable[[Network, Rollout, Tensor], Residuals]
 
 def sampled_residual(network: Network, rollout: Rollout, log_z_sa: Tensor) -> Residuals:
     """beta r + mu + gamma log Z(s') - log Z(s, a), from the one s' that happened (Rahme & Adams, Eq. 22)."""
-    problem, ensemble, action = network.problem, network.ensemble, rollout.action[..., None]
+    problem, ensemble, action = network.problem, network.ensemble, rollout.action
     # Within an episode log Z(s') is in the next row. At its edge the network has to be asked.
-    log_z_next, edge = log_z_sa.logsumexp(2).roll(-1, 0), rollout.cut.clone()
+    log_z_next, edge = summed(log_z_sa, problem.factors).roll(-1, 0), rollout.cut.clone()
     edge[-1] = True
     landed, beta = rollout.next_state[edge], rollout.beta[edge]
     final_log_z = beta * problem.final_reward(landed).float()
     log_z_next[edge] = torch.where(rollout.done[edge], final_log_z, network.log_z(landed, beta))
     x = rollout.beta * rollout.reward + ensemble.mu + ensemble.gamma * log_z_next
     if (log_prior := problem.log_prior(rollout.state.flatten(0, 1))) is not None:
-        x += log_prior.reshape(log_z_sa.shape).gather(2, action)[..., 0]
-    predicted = log_z_sa.gather(2, action)[..., 0]
+        x += taken(log_prior.reshape(log_z_sa.shape), action)
+    predicted = taken(log_z_sa, action, problem.factors)
     return Residuals(rollout.action, problem.n_actions, predicted, x - predicted)
 
 

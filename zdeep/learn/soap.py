@@ -19,7 +19,7 @@ COVARIANCE_EVERY = 2
 class Soap:
     """With `precondition_every=0` nothing is rotated, which is Adam."""
 
-    def __init__(self, parameters: Iterable[Tensor], settings: OptimSettings) -> None:
+    def __init__(self, parameters: Iterable[Tensor], settings: OptimSettings, longest: int = MAX_ROTATED) -> None:
         self.parameters, self.settings, self.steps = [p for p in parameters if p.requires_grad], settings, 0
         for p in self.parameters:
             p.data = p.data.contiguous()
@@ -29,7 +29,7 @@ class Soap:
         self._weights = [p.detach().view(len(p) if p.dim() else 1, -1) for p in self.parameters]
         self._slots, self._means, self._squares = (self._views(flat) for flat in (self._work, *self.moments))
         sides = [
-            [n if settings.precondition_every and p.dim() > 1 and 1 < n <= MAX_ROTATED else 0 for n in weight.shape]
+            [n if settings.precondition_every and p.dim() > 1 and 1 < n <= longest else 0 for n in weight.shape]
             for p, weight in zip(self.parameters, self._weights, strict=True)
         ]
         self.covariances = [[first.new_zeros(n, n) for n in pair] for pair in sides]

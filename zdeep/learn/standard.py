@@ -10,6 +10,7 @@ from zdeep.learn import ranks
 from zdeep.learn.dead_ends import DeadEnds
 from zdeep.learn.loop import Learner
 from zdeep.learn.replay import Replay, Rollout, side_by_side
+from zdeep.learn.residuals import Residuals
 from zdeep.learn.targets import Targets, corrections, pool
 from zdeep.nets.heads import LevelHead
 
@@ -30,11 +31,16 @@ class StandardLearner(Learner):
         rollout, log_z_sa = self.with_replay(fresh, log_z_sa)
         residuals = algorithm.rule.residual(network, rollout, log_z_sa)
         correction = corrections(algorithm, network, rollout, log_z_sa, residuals, progress)
-        targets = pool(algorithm, network, rollout, residuals, correction, progress)
+        targets = self.pooled(rollout, log_z_sa, residuals, correction, progress)
         if algorithm.pin_traps:
             targets = self.dead_ends.pin_traps(rollout, targets)
         self._follow(fresh, targets)
         return targets, residuals.delta
+
+    def pooled(
+        self, rollout: Rollout, log_z_sa: Tensor, residuals: Residuals, correction: Tensor, progress: float
+    ) -> Targets:
+        return pool(self.algorithm, self.network, rollout, log_z_sa, residuals, correction, progress)
 
     def losses(self, predicted: Tensor, batch: Targets) -> Tensor:
         return self.algorithm.rule.loss(predicted, batch.log_z)
@@ -65,3 +71,14 @@ class StandardLearner(Learner):
     def load_recipe_state(self, saved: dict[str, Any]) -> None:
         self.replay.load_state_dict(saved["replay"])
         self.dead_ends.met, self.dead_ends.lowest = saved["dead_ends"]
+
+    def remembers_other_steps(self) -> bool:
+        if not (self.head.problem.deterministic and self.head.problem.has_model and len(self.replay)):
+            return False
+        old = Rollout(*(field.flatten(0, 1) for field in self.replay.sample(1024, torch.Generator())))
+        landed, reward = self.head.problem.step(old.state, old.action, torch.Generator())
+        same_landing = landed[~old.done].double().allclose(old.next_state[~old.done].double(), 1e-4, 1e-6)
+        return not (same_landing and reward.float().allclose(old.reward, 1e-4, 1e-6))
+
+    def forget(self) -> None:
+        self.replay = Replay(self.settings.replay)

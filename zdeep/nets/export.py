@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,7 +18,7 @@ class _Program(nn.Module):
     def __init__(self, head: Head, problem: Problem) -> None:
         super().__init__()
         self.head, self.discrete = head, problem.discrete
-        self.first = torch.tensor(lowest_values(problem.observed_leaves))
+        self.first = torch.from_numpy(np.array(lowest_values(problem.observed_leaves)))
         wanted = {"action_mask": problem.needs_mask, "beta": head.beta_range, "time": head.ensemble.horizon}
         self.extras = [name for name, needed in wanted.items() if needed]
 
@@ -33,6 +34,7 @@ class _Program(nn.Module):
 def export(head: Head, problem: Problem, path: Path) -> None:
     program, leaves, n = _Program(head, problem), problem.observed_leaves, 3
     dtype = torch.long if problem.discrete else torch.uint8 if all(leaf.bytes for leaf in leaves) else torch.float32
+    dtype = torch.float64 if program.first.is_floating_point() else dtype  # far from 0, where digits count
     obs = program.first.repeat(n, 1).to(dtype).reshape(n, *(leaves[0].shape if not leaves[0].path else (-1,)))
     examples = {
         "action_mask": torch.ones(n, problem.n_actions, dtype=torch.bool),

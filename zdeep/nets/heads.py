@@ -3,9 +3,10 @@
 Shapes: B states, A actions, K outcomes; `beta` is [B].
 """
 
+import contextlib
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Self
 
@@ -19,6 +20,7 @@ from zdeep.nets.trunk import NetSettings, Trunk
 from zdeep.protocol.env import Outcomes
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.problem import Problem
+from zdeep.protocol.sampling import by_factor, summed
 
 BetaRange = tuple[float, float] | None
 ILLEGAL = -1e30  # in place of -inf, whose log-sum-exp has NaN gradients
@@ -55,6 +57,18 @@ class Head(nn.Module, ABC):
         twin.problem, twin.ensemble = problem or self.problem, ensemble or self.ensemble
         return twin
 
+    @contextlib.contextmanager
+    def halved(self, wanted: bool = True) -> Iterator[None]:
+        """A trunk that trains in bfloat16 also answers in it."""
+        trunks = [part for part in self.children() if wanted and isinstance(part, Trunk) and not part.training]
+        try:
+            for trunk in trunks:
+                trunk.training = True
+            yield
+        finally:
+            for trunk in trunks:
+                trunk.training = False
+
     def log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
         """[B], with the boundary condition at terminal states."""
         return self._in_chunks(self._bounded_log_z, state, beta, merge)
@@ -71,7 +85,7 @@ class Head(nn.Module, ABC):
     def policy(self, state: Tensor, beta: Tensor) -> Tensor:
         """[B, A], all zeros where no action is legal."""
         log_z_sa = self.log_z_sa(state, beta)
-        return log_z_sa.softmax(1) * (log_z_sa > ILLEGAL)
+        return log_z_sa.softmax(-1) * (log_z_sa > ILLEGAL)
 
     @abstractmethod
     def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
@@ -219,6 +233,26 @@ class StateActionHead(LevelHead):
 
     def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
         return self(state, beta).masked_fill(~self.problem.legal(state), ILLEGAL)
+
+
+class FactoredHead(StateActionHead):
+    """log Z(s, a) is a sum of one term for each dimension of the action, [B, dimensions, values].
+
+    `forward` gives the terms in one row. The dimensions share the level equally.
+    """
+
+    def forward(self, state: Tensor, beta: Tensor) -> Tensor:
+        level, advantage = self.outputs(state, beta)
+        factors = self.problem.factors
+        advantage, real = by_factor(advantage, factors), torch.arange(max(factors)) < torch.tensor(factors)[:, None]
+        centre = (advantage * real).sum(2, keepdim=True) / real.sum(1, keepdim=True)
+        return level / len(factors) + (advantage - centre).flatten(1)
+
+    def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        return summed(self.action_log_z(state, beta), self.problem.factors)
+
+    def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
+        return by_factor(super().action_log_z(state, beta), self.problem.factors)
 
 
 class StateHead(LevelHead):

@@ -1,14 +1,16 @@
-"""Raw measurements on their way into the trunk: running standardisation, and convolutions for images."""
+"""Raw measurements on their way into the trunk: running standardisation, views of grids, convolutions for images."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-from zdeep.protocol.spaces import Leaf
+from zdeep.protocol.spaces import Leaf, as_cells
 
 Average = Callable[[Tensor], Tensor]  # over the ranks of a run
 CLIP = 10.0
+REACH = 3  # cells on each side of a marker
 
 
 class Standardiser(nn.Module):
@@ -18,8 +20,9 @@ class Standardiser(nn.Module):
     mean: Tensor
     variance: Tensor
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, floor: float = Leaf.floor) -> None:
         super().__init__()
+        self.floor = floor
         self.register_buffer("count", torch.zeros(()))
         self.register_buffer("mean", torch.zeros(width))
         self.register_buffer("variance", torch.ones(width))
@@ -34,7 +37,7 @@ class Standardiser(nn.Module):
         self.mean += share * gap
 
     def forward(self, x: Tensor) -> Tensor:
-        return ((x - self.mean) * (self.variance + 1e-12).rsqrt()).clamp(-CLIP, CLIP)
+        return ((x - self.mean) * (self.variance + self.floor).rsqrt()).clamp(-CLIP, CLIP)
 
 
 class ImageEncoder(nn.Module):
@@ -58,25 +61,55 @@ class ImageEncoder(nn.Module):
         return self.layers(x.permute(0, 3, 1, 2) if self.channels_last else x)
 
 
+class GridEncoder(nn.Module):
+    """A small board as it is, and the cells around each of its markers, which look alike wherever the marker is.
+
+    Symbols go in as their binary digits, since their order means nothing.
+    """
+
+    around: Tensor
+    code: Tensor
+
+    def __init__(self, leaf: Leaf) -> None:
+        super().__init__()
+        self.leaf, self.digits = leaf, (leaf.symbols - 1).bit_length()
+        height, width, channels = as_cells(torch.zeros(1, leaf.width), leaf.shape).shape[1:]
+        cells = functional.pad(torch.arange(height * width).view(height, width), (REACH,) * 4, value=height * width)
+        windows = cells.unfold(0, 2 * REACH + 1, 1).unfold(1, 2 * REACH + 1, 1)
+        self.register_buffer("around", windows.reshape(height * width, -1), persistent=False)
+        self.width = (height * width + len(leaf.markers) * self.around.shape[1]) * channels * self.digits
+        code = torch.arange(256)[:, None] >> torch.arange(self.digits)
+        code[:, :-1] %= 2  # the highest digit takes all that is left
+        self.register_buffer("code", code.float(), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        cells = x = as_cells(x, self.leaf.shape).flatten(1, 2)
+        if self.digits > 1:
+            x = functional.embedding(cells.long().clamp(0, 255), self.code).flatten(2)
+        if not self.leaf.markers:
+            return x.flatten(1)
+        views, padded = [x.flatten(1)], functional.pad(x, (0, 0, 0, 1))
+        for channel in self.leaf.markers:
+            window = self.around[cells[..., channel].argmax(1)]
+            views.append(padded.gather(1, window[..., None].expand(-1, -1, x.shape[2])).flatten(1))
+        return torch.cat(views, dim=1)
+
+
 class Inputs(nn.Module):
     """Treats the leading columns as `raw` describes them, and passes on the rest."""
 
     def __init__(self, raw: list[Leaf], n_features: int) -> None:
         super().__init__()
         self.sizes = [leaf.width for leaf in raw] + [n_features - sum(leaf.width for leaf in raw)]
-        self.scalers = nn.ModuleList(Standardiser(1 if leaf.kind == "image" else leaf.width) for leaf in raw)
-        encoders = [ImageEncoder(leaf.shape) if leaf.kind == "image" else nn.Identity() for leaf in raw]
-        self.encoders = nn.ModuleList(encoders)
-        self.width = n_features + sum(
-            encoder.width - leaf.width
-            for encoder, leaf in zip(encoders, raw, strict=True)
-            if isinstance(encoder, ImageEncoder)
-        )
+        self.scalers = nn.ModuleList(map(_scaler, raw))
+        self.encoders = nn.ModuleList(map(_encoder, raw))
+        widths = [getattr(encoder, "width", leaf.width) for encoder, leaf in zip(self.encoders, raw, strict=True)]
+        self.width = sum(widths) + self.sizes[-1]
 
     def observe(self, features: Tensor, average: Average) -> None:
         for scaler, part in zip(self.scalers, features.split(self.sizes, dim=1), strict=False):
-            assert isinstance(scaler, Standardiser)
-            scaler.observe(part, average)
+            if isinstance(scaler, Standardiser):
+                scaler.observe(part, average)
 
     def forward(self, features: Tensor) -> Tensor:
         if len(self.sizes) == 1:
@@ -84,3 +117,13 @@ class Inputs(nn.Module):
         *raw, rest = features.split(self.sizes, dim=1)
         parts = [encode(scale(x)) for scale, encode, x in zip(self.scalers, self.encoders, raw, strict=True)]
         return torch.cat([*parts, rest], dim=1)
+
+
+def _scaler(leaf: Leaf) -> nn.Module:
+    return nn.Identity() if leaf.kind == "grid" else Standardiser(1 if leaf.kind == "image" else leaf.width, leaf.floor)
+
+
+def _encoder(leaf: Leaf) -> nn.Module:
+    if leaf.kind == "grid":
+        return GridEncoder(leaf)
+    return ImageEncoder(leaf.shape) if leaf.kind == "image" else nn.Identity()

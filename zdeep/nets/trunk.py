@@ -20,8 +20,10 @@ class NetSettings(Settings):
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
-    """Without matrix units for it, bfloat16 is slower than float32."""
-    return torch.cuda.is_bf16_supported() if device.type == "cuda" else torch.cpu._is_amx_tile_supported()
+    """Without instructions for it, bfloat16 is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and (torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported())
 
 
 class Trunk(nn.Module):

@@ -22,6 +22,15 @@ class Episodes:
     def __init__(self, env: Env, generator: Generator, training: bool) -> None:
         self.env, self.generator, self.training = env, generator, training
 
+    @property
+    def lost(self) -> bool:
+        """Whether someone else has used the environment since, so that all slots must begin again."""
+        return False
+
+    def idle(self) -> Tensor | None:
+        """The slots whose next step is none: it only resets them, as a vector environment's may."""
+        return None
+
     def begin(self, slots: Tensor) -> Tensor:
         return (self.env.training_start if self.training else self.env.start)(len(slots), self.generator)
 
@@ -36,6 +45,10 @@ class Episodes:
 
     def hidden_state(self) -> Any:
         return None
+
+    def changed_since(self, hidden_state: Any) -> bool:
+        """Whether the environment is seen to be another than at a saved point."""
+        return False
 
     def restore(self, hidden_state: Any, state: Tensor) -> Tensor:
         """Return to a saved point, and give the states that the slots are really in."""

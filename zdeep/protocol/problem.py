@@ -1,5 +1,6 @@
 """An environment as zdeep works with it: an `Env`, and what listing, training and saving need beyond that."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cache, cached_property
@@ -28,7 +29,10 @@ class Starts(NamedTuple):
 class Problem(Env):
     """zdeep's own environments derive from this. A user's `Env` is put inside an `Adapter`, and sees none of it."""
 
-    first_action = 0  # what the outside world calls action 0
+    factors: tuple[int, ...] = ()  # the sizes of the dimensions of an action, where each is chosen by itself
+    imposed_limit = False  # `max_steps` is zdeep's, since the environment has no time limit
+    time_limit: int | None = None  # a user's, which has replaced `max_steps`
+    copies: int | None = None  # how many episodes must run at once, where the environment cannot be copied
     may_trap = True  # there may be loops with no way out
     truncates = False  # it stops episodes at `max_steps` by itself
     parallel = 4096  # how many episodes may run at once
@@ -47,6 +51,11 @@ class Problem(Env):
     @property
     def has_model(self) -> bool:
         return self.deterministic or self.defines("outcomes")
+
+    @property
+    def n_choices(self) -> int:
+        """How many actions there are. With factors, `n_actions` counts the network's outputs instead."""
+        return math.prod(self.factors) if self.factors else self.n_actions
 
     @cached_property
     def leaves(self) -> list[Leaf]:
@@ -98,11 +107,22 @@ class Problem(Env):
         """Add to flattened observations what a state holds beyond them."""
         return state
 
+    def own_actions(self, index: np.ndarray) -> np.ndarray:
+        """Actions as the outside world has them."""
+        return index
+
+    def read_mask(self, given: Any) -> np.ndarray:
+        """A user's mask for one state, as `legal` has it."""
+        return np.ravel(given) > 0
+
     def refuse_invalid(self, state: Tensor) -> None:
         """Raise `InputError` for observations that lie in the space but are no states of the problem."""
 
     def keys(self, state: Tensor) -> Tensor:
         """One int64 a state [..., D]: its exact index in a discrete space that has few enough, else a hash."""
+        if state.dtype == torch.uint8:
+            words = torch.nn.functional.pad(state, (0, -state.shape[-1] % 4)).contiguous().view(torch.int32).long()
+            return (words * _hash_weights(words.shape[-1])).sum(-1)
         if state.dtype != torch.long:
             bits = (state.float() + 0.0).view(torch.int32).long()
             return ((bits ^ (bits >> 15)) * _hash_weights(state.shape[-1])).sum(-1)
@@ -180,6 +200,15 @@ class Adapter(Problem):
 
 def as_problem(env: Env) -> Problem:
     return env if isinstance(env, Problem) else Adapter(env)
+
+
+def with_time_limit(problem: Problem, steps: int | None) -> Problem:
+    """Episodes are cut off sooner. As in Gymnasium, that is no part of Z."""
+    if steps is None or steps >= problem.max_steps:
+        return problem
+    limited = copy.copy(problem)
+    limited.max_steps = limited.time_limit = steps
+    return limited
 
 
 def as_given(problem: Problem) -> Env:

@@ -1,6 +1,8 @@
 """Gymnasium observations as flat rows, and those rows as network inputs."""
 
+import functools
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -20,11 +22,14 @@ class Leaf:
     """One array of an observation. Plain data, so that a checkpoint can hold it."""
 
     path: tuple[str | int, ...]  # its place among Tuple and Dict spaces
-    kind: Literal["discrete", "box", "image"]
+    kind: Literal["discrete", "box", "grid", "image"]
     shape: tuple[int, ...]
     sizes: tuple[int, ...] = ()  # discrete: how many values each entry takes
-    first: tuple[int, ...] = ()  # discrete: each entry's lowest value
-    bytes: bool = False  # an image of uint8, which replay keeps as such
+    first: tuple[float, ...] = ()  # taken off each entry: its lowest value, or for a box an origin that saves digits
+    bytes: bool = False  # an image or grid of uint8, which replay keeps as such
+    symbols: int = 0  # grid: how many values of an entry are told apart as symbols
+    markers: tuple[int, ...] = ()  # grid: the channels that mark one cell, such as the place of the agent
+    floor: float = 1e-12  # box: added to the variance by which an entry is scaled
 
     @property
     def width(self) -> int:
@@ -54,7 +59,7 @@ def leaves_of(space: spaces.Space, path: tuple[str | int, ...] = ()) -> list[Lea
     )
 
 
-def lowest_values(leaves: list[Leaf]) -> list[int]:
+def lowest_values(leaves: list[Leaf]) -> list[float]:
     """What `flatten` takes off each entry."""
     return [low for leaf in leaves for low in leaf.first or (0,) * leaf.width]
 
@@ -66,38 +71,66 @@ def flatten(leaves: list[Leaf], obs: Any) -> tuple[np.ndarray, bool]:
     """
     if leaves[0].path and isinstance(obs, list) and obs and isinstance(obs[0], tuple | dict):
         return np.concatenate([flatten(leaves, one)[0] for one in obs]), False
-    columns, single = [], True
-    for leaf in leaves:
-        try:
-            part = obs
-            for key in leaf.path:
-                part = part[key]
-            array: np.ndarray = np.asarray(part, dtype=np.float64 if leaf.kind == "discrete" else np.float32)
-        except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise InputError(f"the observation does not fit its space: {error!r}") from None
-        single = array.shape == leaf.shape
-        if not single and array.shape[1:] != leaf.shape:
-            raise InputError(f"expected observations of shape {leaf.shape}, or a batch of them, not {array.shape}")
-        array = array.reshape(-1, leaf.width)
-        if not np.isfinite(array).all():
-            raise InputError("the observation holds NaN or infinity")
-        if leaf.kind == "discrete":
-            array = array - leaf.first
-            outside = ((array < 0) | (array >= leaf.sizes) | (array % 1 != 0)).any(axis=1)
-            if outside.any():
-                raise InputError(f"the observation {(array[outside][0] + leaf.first).tolist()} is outside its space")
-        columns.append(array)
+    arrays = parts_of(leaves, obs, check=False)
+    single = all(_shape(array) == leaf.shape for leaf, array in zip(leaves, arrays, strict=True))
+    return _joined(leaves, [[array] if single else array for array in arrays]), single
+
+
+def stack(leaves: list[Leaf], observations: list[Any]) -> np.ndarray:
+    """The rows of a list of single observations."""
+    if not leaves[0].path:
+        return _joined(leaves, [observations])
+    return _joined(leaves, list(zip(*(parts_of(leaves, obs, check=False) for obs in observations), strict=True)))
+
+
+def parts_of(leaves: list[Leaf], obs: Any, check: bool = True) -> list[Any]:
+    """Each leaf's part of an observation, or of its space. With `check`, it must be one that fits."""
+    try:
+        parts = [functools.reduce(operator.getitem, leaf.path, obs) for leaf in leaves]
+    except (KeyError, IndexError, TypeError) as error:
+        raise InputError(f"the observation does not fit its space: {error!r}") from None
+    if check:
+        _joined(leaves, [[part] for part in parts])
+    return parts
+
+
+def _shape(array: Any) -> tuple[int, ...] | None:
+    try:
+        return tuple(np.shape(array))
+    except ValueError:
+        return None
+
+
+def _joined(leaves: list[Leaf], batches: list[Any]) -> np.ndarray:
     dtype: type = np.int64 if all(leaf.kind == "discrete" for leaf in leaves) else np.float32
     if all(leaf.bytes for leaf in leaves):
         dtype = np.uint8
-    return np.concatenate(columns, axis=1).astype(dtype, copy=False), single
+    columns = [_checked(leaf, batch) for leaf, batch in zip(leaves, batches, strict=True)]
+    return np.concatenate(columns, axis=1, dtype=dtype, casting="unsafe")
+
+
+def _checked(leaf: Leaf, batch: Any) -> np.ndarray:
+    try:
+        array: np.ndarray = np.asarray(batch, dtype=np.float64 if leaf.first else np.float32)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the observation does not fit its space: {error!r}") from None
+    if array.shape[1:] != leaf.shape or not array.ndim:
+        raise InputError(f"expected observations of shape {leaf.shape}, not {array.shape[1:]} in a batch {array.shape}")
+    array = array.reshape(-1, leaf.width)
+    if not np.isfinite(array).all():
+        raise InputError("the observation holds NaN or infinity")
+    array = array - leaf.first if leaf.first else array
+    if leaf.kind == "discrete" and (outside := ((array < 0) | (array >= leaf.sizes) | (array % 1 != 0)).any(1)).any():
+        raise InputError(f"the observation {(array[outside][0] + leaf.first).tolist()} is outside its space")
+    return array
 
 
 def unflatten(leaves: list[Leaf], rows: Tensor) -> Any:
     """The inverse of `flatten`, as tensors: int64 for discrete parts and float32 for the rest, in dicts and tuples."""
     parts = {}
     for leaf, part in zip(leaves, rows.split([leaf.width for leaf in leaves], dim=1), strict=True):
-        part = part.long() + torch.tensor(leaf.first) if leaf.kind == "discrete" else part.float()
+        part = part.long() if leaf.kind == "discrete" else part.float()
+        part = part + torch.tensor(leaf.first) if leaf.first else part
         parts[leaf.path] = part.reshape(rows.shape[0], *leaf.shape)
     return _nested(parts)
 
@@ -129,6 +162,14 @@ class Features:
             parts.append((state.index_select(1, self.column) == self.value).float())
         parts += [((state[:, i, None] + 1) * self.frequency).cos().float() / 4 for i in self.large]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+
+def as_cells(rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Rows as [B, height, width, channels]. The channels are the first or last axis: the one unlike the rest."""
+    if len(shape) == 2:
+        return rows.unflatten(1, (*shape, 1))
+    first = shape[0] != shape[1] and (shape[1] == shape[2] or shape[0] < shape[2])
+    return rows.unflatten(1, shape).permute(0, 2, 3, 1) if first else rows.unflatten(1, shape)
 
 
 def grid_states(sizes: list[int]) -> Tensor:

@@ -1,6 +1,5 @@
 """A horizon or a prior policy, added to any environment."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -36,6 +35,8 @@ class Prior(Wrapper):
 
     def __init__(self, inner: Problem, weights: list[float]) -> None:
         super().__init__(inner)
+        if inner.factors:
+            raise InputError("a prior needs one weight for each action, and there are too many; leave it out")
         if len(weights) != inner.n_actions:
             raise InputError(f"prior has {len(weights)} weights, but the environment has {inner.n_actions} actions")
         self.log_weights = torch.tensor(weights, dtype=torch.float64).log()
@@ -134,8 +135,6 @@ class Horizon(Wrapper):
         return
 
     def complete(self, state: Tensor, time: int | Tensor = 0, action_mask: Tensor | None = None) -> Tensor:
-        if not isinstance(time, Tensor) and not (isinstance(time, Integral) and 0 <= time <= self.horizon):
-            raise InputError(f"time must be one whole number from 0 to the horizon, {self.horizon}, not {time}")
         return at_time(self.inner.complete(state, 0, action_mask), time)
 
     def keys(self, state: Tensor) -> Tensor:
@@ -151,12 +150,23 @@ class _TimedEpisodes(Episodes):
         self.timed = timed
         self.inner = timed.inner.episodes(n, generator, training)
 
+    @property
+    def lost(self) -> bool:
+        return self.inner.lost
+
+    def idle(self) -> Tensor | None:
+        return self.inner.idle()
+
+    def changed_since(self, hidden_state: Any) -> bool:
+        return self.inner.changed_since(hidden_state)
+
     def begin(self, slots: Tensor) -> Tensor:
         time = self.timed.training_time(len(slots), self.generator) if self.training else 0
         return at_time(self.inner.begin(slots), time)
 
     def step(self, slots: Tensor, state: Tensor, action: Tensor) -> Step:
-        step, time = self.inner.step(slots, state[:, :-1], action), state[:, -1] + 1
+        idle = self.idle()
+        step, time = self.inner.step(slots, state[:, :-1], action), state[:, -1] + (1 if idle is None else ~idle[slots])
         return step._replace(next_state=at_time(step.next_state, time), done=step.done | (time >= self.timed.horizon))
 
     def frame(self, state: Tensor) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-"""TensorBoard's event file."""
+"""TensorBoard's event files."""
 
 import math
 import re
@@ -18,40 +18,58 @@ from zdeep.core.schema import dotted
 
 PREFIX = "events.out.tfevents."
 INTERVAL = ["eval/log_z", "verdict/low", "verdict/high"]
+BY_ENV_STEPS = {"train/return": "by env steps/training return", "eval/return": "by env steps/greedy return"}
 COMPARED = ("oracle/rmse", "oracle/log_z_error", "estimate/ess", "eval/return", "train/residual_rms")
 
 
-class Board:
+class _EventFile:
     """Writes the events itself, since `SummaryWriter` does not let its file be named."""
 
-    def __init__(self, folder: Path, config: Mapping[str, Any], first_step: int) -> None:
-        self._records = RecordWriter(_next_file(folder).open("wb"))
-        self._write(file_version="brain.Event:2")
+    def __init__(self, folder: Path, first_step: int) -> None:
+        folder.mkdir(exist_ok=True)
+        self.records = RecordWriter(_next_file(folder).open("wb"))
+        self.write(file_version="brain.Event:2")
         # The marker hides what a killed run logged after its checkpoint. A fresh run needs it too, because the server
         # ignores the first one that it meets.
-        self._write(step=first_step and first_step + 1, session_log=SessionLog(status=SessionLog.START))
-        if not first_step:
-            shown = {k: v if isinstance(v, int | float) else str(v) for k, v in dotted(config) if v is not None}
-            for part in summary.hparams(shown, dict.fromkeys(COMPARED, 0.0)):
-                self._write(summary=part)
-            self._write(summary=summary.custom_scalars({"verdict": {"log Z in its interval": ["Multiline", INTERVAL]}}))
+        self.write(step=first_step and first_step + 1, session_log=SessionLog(status=SessionLog.START))
 
     def scalars(self, values: Mapping[str, Any], step: int) -> None:
         for tag, value in values.items():
             if value is not None and math.isfinite(value):
-                self._write(step=step, summary=summary.scalar(tag, value))
-        self._records.flush()
+                self.write(step=step, summary=summary.scalar(tag, value))
+        self.records.flush()
+
+    def write(self, **fields: Any) -> None:
+        self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+class Board:
+    """Returns against environment steps have a file of their own, since a resumed run's marker cuts by step."""
+
+    def __init__(self, folder: Path, config: Mapping[str, Any], first_step: int, first_env_step: int) -> None:
+        self._main, self._by_env_steps = (
+            _EventFile(folder, first_step),
+            _EventFile(folder / "env_steps", first_env_step),
+        )
+        if not first_step:
+            shown = {k: v if isinstance(v, int | float) else str(v) for k, v in dotted(config) if v is not None}
+            layout = summary.custom_scalars({"verdict": {"log Z in its interval": ["Multiline", INTERVAL]}})
+            for part in (*summary.hparams(shown, dict.fromkeys(COMPARED, 0.0)), layout):
+                self._main.write(summary=part)
+
+    def scalars(self, values: Mapping[str, Any], step: int, env_steps: int) -> None:
+        self._main.scalars(values, step)
+        self._by_env_steps.scalars({name: values.get(tag) for tag, name in BY_ENV_STEPS.items()}, env_steps)
 
     def figure(self, tag: str, figure: Figure, step: int) -> None:
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        self._write(step=step, summary=summary.image(tag, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC"))
+        image = summary.image(tag, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC")
+        self._main.write(step=step, summary=image)
 
     def close(self) -> None:
-        self._records.close()
-
-    def _write(self, **fields: Any) -> None:
-        self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+        self._main.records.close()
+        self._by_env_steps.records.close()
 
 
 def _next_file(folder: Path) -> Path:

@@ -1,5 +1,6 @@
 """Checkpoints of earlier formats, as this release reads them. Nothing is written back."""
 
+import math
 from typing import Any
 
 import torch
@@ -16,13 +17,15 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_1(saved: dict[str, Any]) -> None:
     saved["own_encoder"], saved["config"]["net"]["encoder"] = False, None
-    saved["config"] |= {"recipe": "standard", "early_stop": False}
+    saved["config"] |= {"recipe": "standard", "early_stop": False, "env_steps": None}
     saved["layout"] = None
     saved["config"]["grade"]["tolerance"] = 0.5
-    if saved["env"]["name"] == "gym" and "mdp" in saved["env"]["arguments"]:
-        saved["env"]["arguments"]["always_seen"] = True
+    _environment_from_format_1(saved["env"])
     if "learner" in saved:
         saved["learner"]["plateau"] = {"errors": [], "end": None}
+        for rank in saved["learner"]["ranks"]:
+            if episodes := rank["collector"]["episodes"]:
+                episodes |= {"fingerprints": {}, "best": {"return": -math.inf, "history": []}}
     belief = saved["config"]["belief"]
     if belief["family"] == "mixture" and "learner" in saved:
         for rank in saved["learner"]["ranks"]:
@@ -33,6 +36,17 @@ def _from_format_1(saved: dict[str, Any]) -> None:
                 filled[:2] = [_with_final_reward(beliefs, filler) for beliefs in filled[:2]]
     for part in saved["parts"]:
         _from_format_1(part)
+
+
+def _environment_from_format_1(env: dict[str, Any]) -> None:
+    env["time_limit"], arguments = None, env["arguments"]
+    if env["name"] in ("gym", "custom"):
+        first, n = arguments.pop("first_action", 0), arguments.pop("n_actions")
+        arguments["actions"] = {"values": (tuple(range(first, first + n)),), "bins": 5}
+        if arguments["source"]:
+            arguments["source"] |= {"wrappers": [], "processes": None}
+        if "mdp" in arguments:
+            arguments["always_seen"] = True
 
 
 def _with_final_reward(beliefs: Tensor, filler: Tensor) -> Tensor:

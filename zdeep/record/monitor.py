@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import psutil
 
@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 GLANCE = "at a glance"  # TensorBoard opens on the group that sorts first
 SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY = 0.005, 0.025, 0.1  # shares of the run
 LOOKING_SHARE = 0.1  # of the time, at most, for each of grading and drawing
+
+
+class Position(NamedTuple):
+    step: int
+    env_steps: int
+    progress: float
 
 
 class _Pace:
@@ -41,8 +47,7 @@ class Monitor:
         examiner: Examiner,
         folder: RunFolder | None,
         config: Mapping[str, Any],
-        step: int,
-        progress: float,
+        at: Position,
         verbose: bool,
     ) -> None:
         self.examiner, self.folder, self.board = examiner, folder, None
@@ -50,41 +55,45 @@ class Monitor:
             from zdeep.record.board import Board  # both are slow to import
             from zdeep.record.pictures import Pictures
 
-            self.board, self.drawing = Board(folder.path, config, step), Pictures(examiner)
-        self.bar = Progress(progress) if verbose else None
+            self.board, self.drawing = Board(folder.path, config, at.step, at.env_steps), Pictures(examiner)
+        self.bar = Progress(at.progress) if verbose else None
         self.scalars, self.grades, self.pictures = (
-            _Pace(n, progress) for n in (SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY)
+            _Pace(n, at.progress) for n in (SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY)
         )
         self.latest: dict[str, Any] = {}
+        self._unlogged: dict[str, float] = {}
         self.history: list[tuple[int, float, Verdict]] = []
         self.estimate: Estimate | None = None
         self.peak_memory_mb = 0.0
         self._process = psutil.Process()
 
-    def after_round(self, metrics: Mapping[str, float], step: int, progress: float, seconds: float) -> None:
+    def after_round(self, metrics: Mapping[str, float], at: Position, seconds: float) -> None:
+        progress = at.progress
         self.latest |= metrics
+        self._unlogged |= metrics  # not every round has a return
         if self.scalars.due(progress) or progress >= 1:
             began = time.perf_counter()
-            self._log({**metrics, "speed/memory_mb": self._memory_mb()}, step)
+            self._log({**self._unlogged, "speed/memory_mb": self._memory_mb()}, at)
+            self._unlogged = {}
             self.scalars.done(progress, began)
         if progress < 1 and (self.board or self.bar) and self.grades.due(progress):
             began = time.perf_counter()
-            self._show(self.examiner.glance(self.estimate), step)
+            self._show(self.examiner.glance(self.estimate), at)
             self.grades.done(progress, began)
         if progress < 1 and self.board and self.pictures.due(progress):
             began = time.perf_counter()
             grade = self.examiner.progress_report()
-            self._show(grade, step)
-            self._draw(grade, step)
+            self._show(grade, at)
+            self._draw(grade, at.step)
             self.pictures.done(progress, began)
         if self.bar:
             self.bar.status = status(self.latest)
-            self.bar.update(progress, step, seconds)
+            self.bar.update(progress, at.step, seconds)
 
-    def finish(self, grade: Grade, step: int) -> None:
-        self._show(grade, step)
+    def finish(self, grade: Grade, at: Position) -> None:
+        self._show(grade, at)
         if self.folder:
-            for name, figure in self._draw(grade, step).items():
+            for name, figure in self._draw(grade, at.step).items():
                 self.folder.write_figure(name, figure)
         self._memory_mb()
 
@@ -93,10 +102,10 @@ class Monitor:
             if part:
                 part.close()
 
-    def _show(self, grade: Grade, step: int) -> None:
+    def _show(self, grade: Grade, at: Position) -> None:
         self.estimate = grade.estimate or self.estimate
-        self.history.append((step, grade.log_z, grade.verdict))
-        self._log(tagged(grade), step)
+        self.history.append((at.step, grade.log_z, grade.verdict))
+        self._log(tagged(grade), at)
 
     def _draw(self, grade: Grade, step: int) -> dict[str, "Figure"]:
         assert self.board
@@ -110,10 +119,10 @@ class Monitor:
         self.peak_memory_mb = max(self.peak_memory_mb, now)
         return now
 
-    def _log(self, scalars: Mapping[str, Any], step: int) -> None:
+    def _log(self, scalars: Mapping[str, Any], at: Position) -> None:
         self.latest |= scalars
         if self.board:
-            self.board.scalars(scalars, step)
+            self.board.scalars(scalars, at.step, at.env_steps)
 
 
 def tagged(grade: Grade) -> dict[str, Any]:

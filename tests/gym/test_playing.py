@@ -104,8 +104,8 @@ def test_an_unanchored_log_z_is_flagged_early(fit):
 
 @pytest.mark.parametrize("what", ["observation", "reward"])
 def test_nan_stops_the_run_and_keeps_the_checkpoint(fit, tmp_path, what):
-    with pytest.raises(zdeep.InputError, match=f"environment step 1281: the {what}"):
-        fit(Treadmill(what, after=40), run_dir=tmp_path, checkpoint_every=16, **{"learn.envs": 32, "learn.unroll": 16})
+    with pytest.raises(zdeep.InputError, match=f"environment step 2001: the {what}"):
+        fit(lambda: Treadmill(what, after=1000), run_dir=tmp_path, checkpoint_every=16, **{"learn.envs": 2})
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "failed"
     assert read_checkpoint(tmp_path)["summary"]["steps"] > 0
     assert np.isfinite(zdeep.load(tmp_path).log_z([0.0]))
@@ -167,7 +167,9 @@ def test_a_masked_agent_asks_for_its_mask(fit, examples):
 @pytest.mark.parametrize(
     ("env", "keys", "cause"),
     [
-        ("Pendulum-v1", {}, "DiscretizeAction"),
+        ("Pendulum-v1", {"env.bins": 1}, "env.bins"),
+        ("CartPole-v1", {"env.wrappers": ["Nothing"]}, "cannot apply Nothing"),
+        ("CartPole-v1", {"env_steps": 5}, "less than one round"),
         ("CartPole-v1", {"head": "state"}, "use head=state_action"),
         ("Taxi-v3", {}, "Taxi-v4"),
         ("frozenlake", {"horizon": 200}, "max_episode_steps=200"),

@@ -1,0 +1,97 @@
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium import spaces
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
+from gymnasium.wrappers import TimeLimit, vector
+
+import zdeep
+
+
+class Dice(gymnasium.Env):
+    """Action 1 pays by the face, which alternates, and ends one episode in three. Action 0 ends it at once."""
+
+    observation_space, action_space = spaces.Box(0, 1, (1,)), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.face, self.over = 0, False
+        return np.float32([0]), {}
+
+    def step(self, action):
+        assert not self.over
+        self.face, self.over = 1 - self.face, not action or self.np_random.random() < 1 / 3
+        return np.float32([self.face]), action * (1.0 + self.face), self.over, False, {}
+
+
+def dice_log_z(horizon=200):
+    values = np.zeros(2)
+    for _ in range(horizon):
+        values = np.logaddexp(0, np.array([2, 1]) + 0.9 * 2 / 3 * values[::-1])
+    return values
+
+
+def dice():
+    return TimeLimit(Dice(), 3)
+
+
+KEYS = {"beta": 1.0, "gamma": 0.9, "mu": 0.0, "steps": 480, "learn.unroll": 16, "learn.replayed": 2000}
+VECTORS = {
+    f"{kind.__name__}-{mode.name}": lambda kind=kind, mode=mode: kind([dice] * 3, autoreset_mode=mode)
+    for kind in (SyncVectorEnv, AsyncVectorEnv)
+    for mode in AutoresetMode
+} | {
+    "wrapped": lambda: vector.TransformReward(SyncVectorEnv([dice] * 20), lambda reward: reward),
+    "one": lambda: SyncVectorEnv([dice]),
+    "unshared": lambda: AsyncVectorEnv([dice] * 2, shared_memory=False),
+}
+
+
+@pytest.mark.parametrize("name", VECTORS)
+def test_every_autoreset_mode_learns_the_same_z(learn, name):
+    """A false step would be a free one from the last observation to the first."""
+    env = VECTORS[name]()
+    agent = learn(env, **KEYS | {"grade.episodes": 200})
+    assert not env.closed
+    env.close()
+    assert agent.log_z([[0.0], [1.0]]) == pytest.approx(dice_log_z(), abs=0.15)
+    assert agent.summary["return"] == pytest.approx(2 + 2 / 3 + 2 * 4 / 9, abs=0.3)
+
+
+def test_a_horizon_does_not_count_false_steps(learn):
+    agent = learn(SyncVectorEnv([dice] * 8), **KEYS | {"horizon": 2})
+    assert agent.log_z([0.0]) == pytest.approx(dice_log_z(2)[0], abs=0.1)
+
+
+def test_a_native_vector_environment_trains_and_resumes(learn, fit, tmp_path):
+    learn(gymnasium.make_vec("CartPole-v1", 8), run_dir=tmp_path, steps=160)
+    agent = fit(gymnasium.make_vec("CartPole-v1", 4), resume=tmp_path, steps=640)
+    assert agent.summary["return"] > 60
+
+
+def test_the_command_line_names_processes_and_wrappers(command):
+    wrappers = "env.wrappers=[{FrameStackObservation:{stack_size:2}},gymnasium.wrappers:FlattenObservation]"
+    keys = ["env=gym", "env.id=Pendulum-v1", "env.processes=2", "env_steps=1100", "grade.episodes=2", "grade.samples=0"]
+    assert command("train", *keys, wrappers, "hydra.run.dir=run").code == 0
+    assert zdeep.load("run").summary["env_steps"] == 1024
+    assert zdeep.load("run").predict(np.zeros(6))[0].shape == (1,)
+    assert "trust=true" in command("evaluate", "run=run").err
+    assert command("evaluate", "run=run", "trust=true", "episodes=2", "samples=0", "write_samples=1").code == 0
+
+
+def test_what_a_vector_environment_spoils_is_named(learn):
+    class Reused(Dice):
+        def reset(self, **options):
+            self.obs = getattr(self, "obs", np.zeros(1, np.float32))
+            self.obs[:] = super().reset(**options)[0]
+            return self.obs, {}
+
+        def step(self, action):
+            self.obs[:] = 1
+            return self.obs, 0.0, False, True, {}
+
+    one = dice()
+    with pytest.raises(zdeep.InputError, match="one object in several slots"):
+        learn(SyncVectorEnv([lambda: one] * 2))
+    with pytest.warns(zdeep.ZDeepWarning, match="reuses its array"):
+        learn(SyncVectorEnv([Reused] * 2, autoreset_mode=AutoresetMode.SAME_STEP), steps=1)
