@@ -1,4 +1,4 @@
-"""Gymnasium environments with one set of defaults: no preset, no setting but the budget. Tuned on seeds from 100."""
+"""Gymnasium environments with one set of defaults: no preset, no setting but the budget."""
 
 import statistics
 import time
@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 import zdeep
 
 Make = Callable[[], gymnasium.Env]
-SEEDS = (0, 1, 2)
+SEEDS = (3, 4, 5)
 CLASSIC = {  # the budget, and the return to reach
     "LunarLander-v3": (200_000, 200),
     "LunarLanderContinuous-v3": (300_000, 250),
@@ -187,7 +187,7 @@ def profile() -> None:
 def presets() -> None:
     for preset, env_id in (("cartpole", "CartPole-v1"), ("acrobot", "Acrobot-v1"), ("mountaincar", "MountainCar-v0")):
         agents = [fit(preset, seed=seed) for seed in SEEDS]
-        what = f"The preset `{preset}`, {agents[0].summary['env_steps']:,} steps, on seeds that it was tuned with"
+        what = f"The preset `{preset}`, {agents[0].summary['env_steps']:,} steps"
         record(what, spread([score(agent, maker(env_id)) for agent in agents], min))
 
 

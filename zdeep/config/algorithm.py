@@ -82,7 +82,7 @@ def _control(config: TrainConfig, problem: Problem, standard: Algorithm) -> Algo
     if problem.discrete and not problem.factors:
         return control
     lenient = replace(control.rule, trace=lenient_trace) if config.backup == "variational" else control.rule
-    control = replace(control, rule=lenient, least_lead=LEAST_LEAD)
+    control = replace(control, rule=lenient, least_lead=LEAST_LEAD, ceiling=config.gamma < 1)
     on_grids = all(leaf.kind in ("grid", "discrete") for leaf in problem.leaves)
     if not on_grids or problem.factors or config.beta_range:
         return control

@@ -42,5 +42,6 @@ class Algorithm:
     early_stop: bool = False
     least_lead: float = 0.0  # nats: where the best action leads by less, episodes follow a colder policy
     hold_when_stuck: bool = False  # few episodes hold random actions, unless returns show no progress
+    ceiling: bool = False  # targets take no log Z to be above what the discount allows
     relative_errors: bool = False  # a state's errors count by how close its actions are
     longest_rotated: int = MAX_ROTATED

@@ -1,5 +1,7 @@
 """The head as training queries it."""
 
+import math
+
 from torch import Tensor
 
 from zdeep.nets.heads import TrainedHead
@@ -10,10 +12,10 @@ class Network:
 
     def __init__(self, head: TrainedHead) -> None:
         self.head, self.problem, self.ensemble = head, head.problem, head.ensemble
-        self.repeats = False
+        self.repeats, self.ceiling = False, math.inf
 
     def log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        return self.head.log_z(state, beta, merge=self.repeats)
+        return self.head.log_z(state, beta, merge=self.repeats).clamp(max=self.ceiling)
 
     def log_z_sa(self, state: Tensor, beta: Tensor) -> Tensor:
         return self.head.log_z_sa(state, beta, merge=self.repeats)

@@ -13,6 +13,7 @@ from zdeep.learn.replay import Replay, Rollout, side_by_side
 from zdeep.learn.residuals import Residuals
 from zdeep.learn.targets import Targets, corrections, pool
 from zdeep.nets.heads import LevelHead
+from zdeep.protocol.sampling import summed
 
 
 class StandardLearner(Learner):
@@ -20,7 +21,7 @@ class StandardLearner(Learner):
 
     def prepare(self) -> None:
         self.dead_ends = DeadEnds(self.network, self.collector.task_starts())
-        self.replay = Replay(self.settings.replay)
+        self.replay, self.best_step = Replay(self.settings.replay), 0.0
 
     @property
     def met_dead_end(self) -> bool:
@@ -29,6 +30,8 @@ class StandardLearner(Learner):
     def targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
         algorithm, network = self.algorithm, self.network
         rollout, log_z_sa = self.with_replay(fresh, log_z_sa)
+        if algorithm.ceiling:
+            log_z_sa = self._below_ceiling(fresh, log_z_sa)
         residuals = algorithm.rule.residual(network, rollout, log_z_sa)
         correction = corrections(algorithm, network, rollout, log_z_sa, residuals, progress)
         targets = self.pooled(rollout, log_z_sa, residuals, correction, progress)
@@ -56,6 +59,18 @@ class StandardLearner(Learner):
         self.replay.add(fresh)
         return rollout, log_z_sa
 
+    def _below_ceiling(self, fresh: Rollout, log_z_sa: Tensor) -> Tensor:
+        """No log Z is above that of taking the best step yet seen for ever, so targets need not believe one that is.
+
+        Where merely surviving pays, such an error would draw the policy to whatever it knows least.
+        """
+        problem, ensemble = self.head.problem, self.head.ensemble
+        best_step = float((fresh.beta * fresh.reward).max()) + ensemble.mu + math.log(problem.n_choices)
+        self.best_step = max(self.best_step, best_step)
+        self.network.ceiling = self.best_step / (1 - ensemble.gamma)
+        excess = (summed(log_z_sa, problem.factors) - self.network.ceiling).clamp(min=0)
+        return log_z_sa - (excess[..., None, None] / len(problem.factors) if problem.factors else excess[..., None])
+
     def _follow(self, fresh: Rollout, targets: Targets) -> None:
         """Keep the network's units in step with the data, alike on every rank."""
         head, state, beta = self.head, fresh.state.flatten(0, 1), fresh.beta.flatten()
@@ -66,11 +81,13 @@ class StandardLearner(Learner):
         self.dead_ends.observe(fresh, self.largest_step)
 
     def recipe_state(self) -> dict[str, Any]:
-        return {"replay": self.replay.state_dict(), "dead_ends": [self.dead_ends.met, self.dead_ends.lowest]}
+        dead_ends = [self.dead_ends.met, self.dead_ends.lowest]
+        return {"replay": self.replay.state_dict(), "dead_ends": dead_ends, "best_step": self.best_step}
 
     def load_recipe_state(self, saved: dict[str, Any]) -> None:
         self.replay.load_state_dict(saved["replay"])
         self.dead_ends.met, self.dead_ends.lowest = saved["dead_ends"]
+        self.best_step = saved["best_step"]
 
     def remembers_other_steps(self) -> bool:
         if not (self.head.problem.deterministic and self.head.problem.has_model and len(self.replay)):

@@ -24,6 +24,7 @@ def _from_format_1(saved: dict[str, Any]) -> None:
     if "learner" in saved:
         saved["learner"]["plateau"] = {"errors": [], "end": None}
         for rank in saved["learner"]["ranks"]:
+            rank["best_step"] = 0.0
             if episodes := rank["collector"]["episodes"]:
                 episodes |= {"fingerprints": {}, "best": {"return": -math.inf, "history": []}}
     belief = saved["config"]["belief"]
