@@ -12,7 +12,12 @@ standard: &standard
   explore.epsilon: 0.3
   explore.final_epsilon: 0.3
 
-control: *standard  # conf/env/gym.yaml sets the rest
+control:
+  <<: *standard
+  learn.updates: 16
+  learn.trace: 0.97
+  explore.epsilon: 0.15
+  explore.final_epsilon: 0.02
 
 map:
   <<: *standard

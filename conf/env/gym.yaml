@@ -17,10 +17,6 @@ learn:
   unroll: 32
   replay: 100000
   replayed: 5000
-  updates: 16
   batch: 256
-  trace: 0.97
 explore:
-  epsilon: 0.15
-  final_epsilon: 0.02
   hold: 100

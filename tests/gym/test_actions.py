@@ -103,10 +103,12 @@ class Shown(gymnasium.Env):
 
 @pytest.mark.parametrize("vector", [False, True])
 def test_every_mask_counts(learn, vector):
-    env = gymnasium.vector.SyncVectorEnv([lambda: Masked(Shown(), 2)] * 4) if vector else Masked(Masked(Shown(), 2), 3)
-    agent = learn(env, **ONE_STEP)
+    def make():
+        return Masked(Masked(Shown(), 2), 3)
+
+    agent = learn(gymnasium.vector.SyncVectorEnv([make] * 4) if vector else make(), **ONE_STEP)
     plans = {tuple(path.actions) for path in agent.sample(100)}
-    assert plans == (set(itertools.product([1, 3, 4], [3, 4])) if vector else {(1, 4), (4, 4)})
+    assert plans == {(1, 4), (4, 4)}
     assert agent.summary["log_z"] == pytest.approx(np.log(len(plans)), abs=0.05)
     with pytest.warns(zdeep.ZDeepWarning, match="pass action_mask"):
         assert agent.policy(Shown().reset()[0])[0] == 0
@@ -122,3 +124,10 @@ def test_a_mask_that_the_first_steps_missed_stops_the_run(learn, Ladder):
 
     with pytest.raises(zdeep.InputError, match="a.* mask has appeared"):
         learn(Late, **{"learn.envs": 1, "learn.unroll": 400})
+
+
+def test_predict_reads_an_observations_mask_for_each_dimension(learn, Quiz):
+    shown = {"action_mask": np.int8([0, 1, 0, 0, 1])}
+    space = spaces.Dict(action_mask=spaces.MultiBinary(5))
+    agent = learn(Quiz(space, spaces.MultiDiscrete([2, 3]), lambda rng: shown, lambda obs, action: 0), steps=1)
+    assert agent.predict(shown, deterministic=False)[0].tolist() == [1, 2]

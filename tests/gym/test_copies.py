@@ -1,6 +1,7 @@
 import random
 import threading
 import warnings
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -17,7 +18,7 @@ RUNGS = [1, 2, 3]
 
 def test_a_closure_over_the_environment_is_trained_as_written(learn, Ladder):
     base = Ladder()
-    with pytest.warns(zdeep.ZDeepWarning, match="TransformReward reads the original"):
+    with pytest.warns(zdeep.ZDeepWarning, match="<lambda> reads the original"):
         agent = learn(wrappers.TransformReward(base, lambda reward: -1.0 if base.rung == 4 else reward))
     assert agent.log_z(RUNGS) == pytest.approx(Ladder.log_z(top=-1.0), abs=0.05)
 
@@ -39,7 +40,7 @@ def test_each_way_for_copies_to_fail_is_found(Ladder):
         def __init__(self):
             Ladder.__init__(self)
             EzPickle.__init__(self)
-            self.prize_for_a_long_game = 1
+            self.prize_for_a_long_game, self.rules = 1, SimpleNamespace(prize=1)
 
     class Noisy(Ladder):
         def __init__(self, seed=None, board=None):
@@ -58,16 +59,18 @@ def test_each_way_for_copies_to_fail_is_found(Ladder):
         vars(env).update(attributes)
         return env
 
-    board = {"last": 0.0}
+    board, ruled = {"last": 0.0}, Ladder()
     for make, env, cause in [
         (from_instance, changed(Remade(), top=2.0), "plays differently"),
         (from_instance, changed(Remade(), prize_for_a_long_game=2), "loses the value of its prize"),
+        (from_instance, changed(Remade(), rules=SimpleNamespace(prize=2)), "loses the value of its rules"),
+        (from_instance, changed(ruled, rules={"won": [lambda: ruled.rung > 9]}), "reads the original"),
         (from_instance, changed(Ladder(), lock=threading.Lock()), "cannot be copied"),
         (from_instance, Noisy(), "random stream"),
         (from_instance, OneSimulator(), "share state"),
         (from_factory, lambda: Noisy(seed=0), "random stream"),
         (from_factory, lambda: Noisy(board=board), "share state"),
-        (from_factory, lambda: wrappers.NormalizeReward(Ladder()), "does not store a wrapper's statistics"),
+        (from_factory, lambda: wrappers.NormalizeReward(Ladder()), "does not store the statistics of NormalizeReward"),
     ]:
         with pytest.warns(zdeep.ZDeepWarning, match=cause):
             assert make(env).copies == 1
@@ -82,7 +85,7 @@ def test_global_random_streams_are_no_obstacle_and_are_left_alone(Ladder):
     assert before == (random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist())
 
 
-def test_running_statistics_end_up_in_the_users_own_wrapper(learn, Quiz):
+def test_running_statistics_end_up_in_the_users_own_wrapper(learn, Quiz, tmp_path):
     gauge = Quiz(
         spaces.Box(0, 99, (1,)),
         spaces.Discrete(2),
@@ -90,8 +93,9 @@ def test_running_statistics_end_up_in_the_users_own_wrapper(learn, Quiz):
         lambda obs, action: action == (obs[0] > 55),
     )
     env = wrappers.NormalizeObservation(gauge)
-    agent = learn(env)
-    assert env.obs_rms.count > agent.summary["env_steps"]
+    count = (learn(env, run_dir=tmp_path).summary["env_steps"], env.obs_rms.count)
+    agent = zdeep.load(tmp_path, env=env)
+    assert count[0] < count[1] == env.obs_rms.count
     env.update_running_mean = False
     assert agent.predict(np.stack([env.observation(np.float32([x])) for x in (53, 57)]))[0].tolist() == [0, 1]
 
@@ -159,6 +163,10 @@ def test_other_spaces_are_refused_on_loading(learn, Ladder, tmp_path):
     wider.step = lambda action: (0, 0.0, True, False, {})
     with pytest.raises(zdeep.InputError, match="actions are not the run's"):
         zdeep.load(tmp_path, env=wider)
+    masked = Ladder()
+    masked.action_masks = [1, 0]
+    with pytest.raises(zdeep.InputError, match="the run had none"):
+        zdeep.fit(masked, resume=tmp_path, steps=2)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from gymnasium.envs.toy_text import FrozenLakeEnv, TaxiEnv
 
 import zdeep
-from zdeep.gym.make import from_instance
+from zdeep.gym.make import from_id, from_instance
 
 
 def lake(change, **arguments):
@@ -94,3 +94,29 @@ def test_a_wrappers_mask_is_not_in_the_table():
 
     with pytest.warns(zdeep.ZDeepWarning, match="action masks are not just"):
         assert not from_instance(NoSouth(TaxiEnv())).has_model
+
+
+def test_a_patched_step_and_a_new_map_each_time_leave_no_table():
+    env = gymnasium.make("CliffWalking-v1")
+    env.step = lambda action: (0, -5.0, False, False, {})
+    with pytest.raises(zdeep.InputError, match="may change rewards"):
+        zdeep.TabularMDP.from_gymnasium(env)
+    with pytest.warns(zdeep.ZDeepWarning, match="another table"):
+        assert not from_id("FrozenLake-v1", {"map_name": None}).has_model
+
+
+def test_a_stock_table_is_read_without_playing():
+    env = FrozenLakeEnv(render_mode="human")
+    env.render = pytest.fail
+    assert zdeep.TabularMDP.from_gymnasium(env).start[0] == 1
+
+
+def test_resuming_by_id_reads_the_table_again(fit, tmp_path, monkeypatch):
+    pay = {"reward_schedule": (1, 0, 0)}
+    spec = gymnasium.envs.registration.EnvSpec("Pond-v0", lambda: FrozenLakeEnv(**pay), max_episode_steps=9)
+    monkeypatch.setitem(gymnasium.registry, "Pond-v0", spec)
+    fit("Pond-v0", head="state", steps=1, run_dir=tmp_path)
+    pay["reward_schedule"] = (1, -1, -1)
+    with pytest.warns(zdeep.ZDeepWarning, match="table has changed"):
+        resumed = fit(resume=tmp_path, steps=2)
+    assert resumed.summary["oracle"]["log_z"] == fit("Pond-v0", steps=1).summary["oracle"]["log_z"] < -10

@@ -6,6 +6,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit, vector
 
 import zdeep
+from zdeep.gym.sources import make_vector
 
 
 class Dice(gymnasium.Env):
@@ -35,7 +36,7 @@ def dice():
     return TimeLimit(Dice(), 3)
 
 
-KEYS = {"beta": 1.0, "gamma": 0.9, "mu": 0.0, "steps": 480, "learn.unroll": 16, "learn.replayed": 2000}
+KEYS = {"beta": 1.0, "gamma": 0.9, "mu": 0.0, "steps": 400, "learn.unroll": 16, "learn.replayed": 2000}
 VECTORS = {
     f"{kind.__name__}-{mode.name}": lambda kind=kind, mode=mode: kind([dice] * 3, autoreset_mode=mode)
     for kind in (SyncVectorEnv, AsyncVectorEnv)
@@ -95,3 +96,32 @@ def test_what_a_vector_environment_spoils_is_named(learn):
         learn(SyncVectorEnv([lambda: one] * 2))
     with pytest.warns(zdeep.ZDeepWarning, match="reuses its array"):
         learn(SyncVectorEnv([Reused] * 2, autoreset_mode=AutoresetMode.SAME_STEP), steps=1)
+
+
+class Counter(gymnasium.Env):
+    """Pays 1 a step and ends one time in twenty. It shows the time, and a draw from NumPy's global stream."""
+
+    observation_space, action_space = spaces.Box(0, 99, (2,)), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time = 0
+        return np.float32([0, np.random.rand()]), {}
+
+    def step(self, action):
+        self.time += 1
+        return np.float32([self.time, 0]), 1.0, self.np_random.random() < 0.05, False, {}
+
+
+def test_a_false_step_is_no_part_of_an_episode(learn):
+    env, returns = vector.RecordEpisodeStatistics(SyncVectorEnv([lambda: TimeLimit(Counter(), 5)] * 16)), []
+    learn(env, steps=96, callback=lambda step, metrics, agent: returns.append(metrics["train/return"]))
+    assert np.mean(returns) == pytest.approx((1 - 0.95**5) / 0.05, abs=0.3)
+
+
+def test_workers_have_global_streams_of_their_own(monkeypatch):
+    monkeypatch.setitem(gymnasium.registry, "Counter-v0", gymnasium.envs.registration.EnvSpec("Counter-v0", Counter))
+    env = make_vector({"id": "Counter-v0", "kwargs": {}, "wrappers": [], "processes": 2})
+    first, second = env.reset(seed=0)[0][:, 1]
+    env.close()
+    assert first != second

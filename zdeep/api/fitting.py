@@ -21,6 +21,9 @@ from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import dotted
+from zdeep.gym.played import GymEnv
+from zdeep.gym.saved import tried_again
+from zdeep.gym.tabled import GymTable
 from zdeep.learn import ranks
 from zdeep.protocol.env import Env
 from zdeep.protocol.problem import Problem
@@ -121,6 +124,8 @@ def resume(
                 raise InputError(f"{key} cannot change on resuming; only {', '.join(CHANGEABLE[:-2])} can")
         changes = _with_one_budget(changes, saved["summary"])
         config, problem = reopen(saved, changes, env, changes.get("trust") is True, encoder)
+        if env is None and isinstance(problem, GymEnv | GymTable):
+            problem = tried_again(problem)
         with _process(config):
             with damage_named(path):
                 run = Run(config, problem, encoder, callback, saved)

@@ -15,6 +15,7 @@ from zdeep.config.environments import given_again, restore
 from zdeep.config.overrides import override
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError
+from zdeep.gym.copying import statistics_frozen
 from zdeep.nets.heads import SumHead
 from zdeep.protocol.problem import Problem
 from zdeep.record.folder import read_checkpoint
@@ -37,7 +38,8 @@ def check_default_dtype() -> None:
 
 
 def _model(saved: dict[str, Any], env: Any, trust: bool, encoder: nn.Module | None) -> Model:
-    config, problem = reopen(saved, {}, env, trust, encoder)
+    with statistics_frozen(env):
+        config, problem = reopen(saved, {}, env, trust, encoder)
     parts = tuple((_model(part, None, False, None), part["summary"]) for part in saved["parts"])
     heads = [part.head for part, _ in parts]
     head = (

@@ -64,9 +64,11 @@ def _standard(config: TrainConfig, problem: Problem) -> dict[str, Any]:
 
 
 def _control(config: TrainConfig, problem: Problem) -> dict[str, Any]:
-    """A gradient step on a wide input is dear, so there it is taken for twice as many environment steps."""
-    wide = any(leaf.kind in ("grid", "image") for leaf in problem.leaves)
-    return _standard(config, problem) | {"learn.envs": 32 if wide else 16}
+    wide = any(leaf.kind in ("grid", "image") for leaf in problem.leaves)  # so that a gradient step is dear
+    values = _standard(config, problem) | {"learn.envs": 32 if wide else 16}
+    if problem.discrete and not problem.factors:  # each state and action can be learned, and so deserves its samples
+        values |= {"learn.trace": 0.8, "explore.epsilon": 0.4, "explore.final_epsilon": 0.1}
+    return values
 
 
 def _map(config: TrainConfig, problem: Problem) -> dict[str, Any]:

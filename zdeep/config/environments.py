@@ -16,9 +16,10 @@ from zdeep.envs.catalogue import BUILT_IN
 from zdeep.formats.graph import read_graph
 from zdeep.formats.table import read_table
 from zdeep.gym.actions import Actions
-from zdeep.gym.make import from_factory, from_id, from_instance, read_as_saved, saved_gym
+from zdeep.gym.make import from_factory, from_id, from_instance
 from zdeep.gym.played import GymEnv
 from zdeep.gym.players import time_limit
+from zdeep.gym.saved import read_as_saved, saved_gym
 from zdeep.gym.tabled import GymTable
 from zdeep.gym.view import View
 from zdeep.protocol.check import check_env
@@ -93,7 +94,9 @@ def from_object(env: Any, starts: Beginning = "anywhere", **options: Any) -> Pro
 def given_again(env: Any, saved: dict[str, Any]) -> Problem:
     """A user's environment, read as it was when the run that `saved` describes was trained."""
     before = saved_gym(trust=False, **saved["arguments"])
-    problem = from_object(env, action_mask=saved["arguments"]["masked"], bins=saved["arguments"]["actions"]["bins"])
+    problem = from_object(
+        env, action_mask=saved["arguments"]["reads_masks"], bins=saved["arguments"]["actions"]["bins"]
+    )
     return read_as_saved(problem, before) if isinstance(problem, GymEnv | GymTable) else problem
 
 

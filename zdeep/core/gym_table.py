@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
@@ -10,6 +11,7 @@ import numpy as np
 from gymnasium import wrappers
 from gymnasium.spaces import Discrete
 from gymnasium.utils import EzPickle
+from gymnasium.vector import VectorWrapper
 
 from zdeep.core.errors import InputError
 from zdeep.core.gym_check import check_steps, unlikely
@@ -33,7 +35,7 @@ _WATCHERS = (
 
 def layers(env: Any) -> list[Any]:
     """The wrappers from the outside in, and last the environment itself."""
-    return [env, *layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+    return [env, *layers(env.env)] if isinstance(env, gymnasium.Wrapper | VectorWrapper) else [env]
 
 
 def _check_is_model(env: Any) -> None:
@@ -47,7 +49,8 @@ def _check_is_model(env: Any) -> None:
     for layer in layers(env)[:-1]:
         kind = type(layer)
         monitor = kind.__module__ == "stable_baselines3.common.monitor"
-        if not monitor and all(kind.step is not known.step for known in (gymnasium.Wrapper, *_WATCHERS)):
+        watches = monitor or any(kind.step is known.step for known in (gymnasium.Wrapper, *_WATCHERS))
+        if not watches or "step" in vars(layer):
             raise InputError(
                 f"the wrapper {kind.__name__} may change rewards, observations or actions, and the table of {name} "
                 "ignores it; pass env.unwrapped to solve the problem without it"
@@ -59,22 +62,34 @@ def _check_is_model(env: Any) -> None:
 
 def _start(env: Any, n: int, first: int) -> Floats:
     """As stated, unless resets show otherwise."""
-    seen = np.bincount([int(env.reset(seed=seed)[0]) - first for seed in range(RESETS)], minlength=n)
-    if (stated := getattr(env.unwrapped, "initial_state_distrib", None)) is not None:
-        stated = floats(stated, "initial_state_distrib")
-        if stated.shape == seen.shape and not unlikely(seen, RESETS, stated).any():
-            return stated
-    return seen / RESETS
+    stated = getattr(env.unwrapped, "initial_state_distrib", None)
+    stated = None if stated is None else floats(stated, "initial_state_distrib")
+    if stated is not None and all(_is_stock(layer, "reset") for layer in layers(env)):
+        return stated
+    with _spare(env) as played:
+        seen = np.bincount([int(played.reset(seed=seed)[0]) - first for seed in range(RESETS)], minlength=n)
+    agrees = stated is not None and stated.shape == seen.shape and not unlikely(seen, RESETS, stated).any()
+    return stated if stated is not None and agrees else seen / RESETS
 
 
-def _spare(env: Any) -> Any:
+def _is_stock(layer: Any, method: str) -> bool:
+    """Gymnasium's own toy-text environments draw from their tables, so those need no checking."""
+    return method not in vars(layer) and getattr(type(layer), method).__module__.startswith("gymnasium.")
+
+
+@contextlib.contextmanager
+def _spare(env: Any) -> Iterator[Any]:
     """A copy to play, which spares the caller's episode and random stream; or `env`, if a copy might differ."""
     parts = layers(env)
     has_closures = any(inspect.isfunction(value) for layer in parts for value in vars(layer).values())
     if not has_closures and not any(isinstance(layer, EzPickle) for layer in parts):
         with contextlib.suppress(Exception):
-            return copy.deepcopy(env, {id(env.unwrapped.P): env.unwrapped.P})
-    return env
+            env = copy.deepcopy(env, {id(env.unwrapped.P): env.unwrapped.P})
+    render_mode, env.unwrapped.render_mode = env.unwrapped.render_mode, None
+    try:
+        yield env
+    finally:
+        env.unwrapped.render_mode = render_mode
 
 
 def read_model(env: Any, action_mask: bool) -> tuple[Rows, Floats, int]:
@@ -98,12 +113,7 @@ def read_model(env: Any, action_mask: bool) -> tuple[Rows, Floats, int]:
                 where = f"unwrapped.P[{s + first}][{a + first_action}]"
                 raise InputError(f"{where} must list (prob, next_state, reward, done): {error!r}") from None
     rows = Rows.checked(*floats(entries, "unwrapped.P").reshape(-1, 5).T)
-    played = _spare(env)
-    if not _reads_its_table(inner):
-        check_steps(played, floats(entries, "unwrapped.P").reshape(-1, 5), n, d)
-    return rows, np.append(_start(played, n, first), 0.0), d
-
-
-def _reads_its_table(inner: Any) -> bool:
-    """The `step` of Gymnasium's toy-text environments draws from P, so nothing needs checking."""
-    return "step" not in vars(inner) and type(inner).step.__module__.startswith("gymnasium.envs.toy_text")
+    if not _is_stock(inner, "step"):
+        with _spare(env) as played:
+            check_steps(played, floats(entries, "unwrapped.P").reshape(-1, 5), n, d)
+    return rows, np.append(_start(env, n, first), 0.0), d

@@ -79,7 +79,7 @@ class Actions:
 
     def mask(self, given: Any) -> np.ndarray:
         """From one entry for each action, or one for each value of each dimension, as MaskablePPO takes them."""
-        flat = (np.hstack(given) if isinstance(given, tuple) else np.ravel(given)) > 0
+        flat = (np.hstack(given) if isinstance(given, tuple | list) else np.ravel(given)) > 0
         if len(self.sizes) > 1 and len(flat) == sum(self.sizes):
             return self._joined(flat)
         if self.factors or len(flat) != len(self.unmasked):

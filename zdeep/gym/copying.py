@@ -4,10 +4,12 @@ import contextlib
 import copy
 import inspect
 import pickle
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.utils import EzPickle
 from gymnasium.utils.env_checker import data_equivalence
 
 from zdeep.core.gym_table import layers
@@ -15,6 +17,7 @@ from zdeep.gym.actions import Actions
 from zdeep.gym.players import Copies
 from zdeep.gym.trial import try_out
 
+NO_SETTINGS = ("render_mode", "spec", "_space", "_ezpickle_kwargs")
 SHARED = "its copies share state"
 REMEMBERS = (
     "it carries something from one episode to the next, such as running statistics, or a random stream that "
@@ -30,8 +33,8 @@ def why_not_copied(env: gymnasium.Env, actions: Actions) -> str | None:
         return f"it cannot be copied ({error!r:.100})"
     if twin.unwrapped is env.unwrapped:
         return SHARED
-    if reader := _closure_over(env, copied):
-        return f"a function in {reader} reads the original, and would do so in a copy too"
+    if reader := _closure_over(copied):
+        return f"its function {reader} reads the original, and would do so in a copy too"
     try:
         return why_unlike(env, twin, actions) or why_not_independent(other, copy.deepcopy(other), actions)
     except Exception as error:
@@ -41,13 +44,13 @@ def why_not_copied(env: gymnasium.Env, actions: Actions) -> str | None:
 
 def why_unlike(env: gymnasium.Env, twin: gymnasium.Env, actions: Actions) -> str | None:
     """By playing, and by the settings that short play may not show: the attributes which it leaves as they are."""
-    before = copy.deepcopy({name: value for name, value in vars(env.unwrapped).items() if is_plain(value, np.ndarray)})
+    before = _settings(env)
     original = try_out(Copies([env], actions, True))
     if not original.same_as(try_out(Copies([twin], actions, True), steps=original.steps)):
         return "a copy plays differently"
+    own, its = _settings(env), _settings(twin)
     for name, value in before.items():
-        own, its = (vars(one.unwrapped).get(name) for one in (env, twin))
-        if name != "render_mode" and _equal(own, value) and not _equal(own, its):
+        if equal(own.get(name), value) and not equal(value, its.get(name)):
             return f"a copy loses the value of its {name}"
     return None
 
@@ -56,7 +59,7 @@ def why_not_independent(one: gymnasium.Env, other: gymnasium.Env, actions: Actio
     """Of two that were made alike, and have not been played."""
     if one.unwrapped is other.unwrapped:
         return "the function returns the same one every time"
-    if has_running_statistics(one):
+    if running_statistics(one):
         return REMEMBERS
     both, second = Copies([one, other], actions, True), Copies([other], actions, True)
     first = try_out(both)
@@ -73,10 +76,22 @@ def why_not_independent(one: gymnasium.Env, other: gymnasium.Env, actions: Actio
     return None if before == _snapshot(one) else SHARED
 
 
-def has_running_statistics(env: gymnasium.Env) -> bool:
-    """Those of Gymnasium's own wrappers."""
+def running_statistics(env: Any) -> list[Any]:
+    """The layers that update some, as Gymnasium's own wrappers do."""
     keeps = [layer for layer in layers(env) if hasattr(layer, "obs_rms") or hasattr(layer, "return_rms")]
-    return any(getattr(layer, "update_running_mean", True) for layer in keeps)
+    return [layer for layer in keeps if getattr(layer, "update_running_mean", True)]
+
+
+@contextlib.contextmanager
+def statistics_frozen(env: Any) -> Iterator[None]:
+    running = running_statistics(env)
+    for layer in running:
+        layer.update_running_mean = False
+    try:
+        yield
+    finally:
+        for layer in running:
+            layer.update_running_mean = True
 
 
 def is_plain(value: Any, *also: type) -> bool:
@@ -85,29 +100,38 @@ def is_plain(value: Any, *also: type) -> bool:
     return type(value) in (int, float, bool, str, type(None), *also) or (bool(also) and isinstance(value, np.generic))
 
 
-def _equal(one: Any, other: Any) -> bool:
+def equal(one: Any, other: Any) -> bool:
     try:
         return bool(one == other)
     except ValueError:  # it holds arrays
         return data_equivalence(one, other, exact=True)
 
 
-def _closure_over(env: gymnasium.Env, copied: dict[int, Any]) -> str | None:
-    """The layer with a function that names a part of `env`. A deep copy shares functions."""
-    for layer in layers(env):
-        for function in filter(inspect.isfunction, vars(layer).values()):
-            with contextlib.suppress(ValueError):  # an empty cell
-                named = inspect.getclosurevars(function)
-                values = [*named.nonlocals.values(), *named.globals.values(), *(function.__defaults__ or ())]
-                values += [getattr(value, "__self__", None) for value in values]
-                if any(id(value) in copied and not isinstance(value, gymnasium.Space) for value in values):
-                    return type(layer).__name__
+def _closure_over(copied: dict[int, Any]) -> str | None:
+    """The name of a function that names a part of what was copied. A deep copy shares functions."""
+    holders = [part for part in copied.get(id(copied), []) if isinstance(part, dict | list | tuple)]
+    held = (value for holder in holders for value in (holder.values() if isinstance(holder, dict) else holder))
+    for function in filter(inspect.isfunction, held):
+        with contextlib.suppress(ValueError):  # an empty cell
+            named = inspect.getclosurevars(function)
+            values = [*named.nonlocals.values(), *named.globals.values(), *(function.__defaults__ or ())]
+            values += [getattr(value, "__self__", None) for value in values]
+            if any(id(value) in copied and not isinstance(value, gymnasium.Space) for value in values):
+                return function.__qualname__
     return None
 
 
-def _snapshot(env: gymnasium.Env) -> list[bytes]:
-    found = []
-    for value in vars(env.unwrapped).values():
+def _settings(env: gymnasium.Env) -> dict[str, Any]:
+    """Its plain attributes; and for one that is copied by calling its constructor again, the pickles of the rest."""
+    inner = env.unwrapped
+    plain = {name: value for name, value in vars(inner).items() if is_plain(value, np.ndarray)}
+    found = (_snapshot(env) if isinstance(inner, EzPickle) else {}) | copy.deepcopy(plain)
+    return {name: value for name, value in found.items() if not name.endswith(NO_SETTINGS)}
+
+
+def _snapshot(env: gymnasium.Env) -> dict[str, bytes]:
+    found = {}
+    for name, value in vars(env.unwrapped).items():
         with contextlib.suppress(Exception):
-            found.append(pickle.dumps(value))
+            found[name] = pickle.dumps(value)
     return found

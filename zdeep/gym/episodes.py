@@ -88,9 +88,10 @@ class GymEpisodes(Episodes):
         return Step(landed, *map(torch.from_numpy, (paid, np.array(done), np.array(truncated))))
 
     def _begin(self, slots: list[int], seeds: list[int]) -> Tensor:
-        anew = self.lost or len(slots) == len(self.history)
+        anew = len(slots) == len(self.history)
         seen = (self.players.reset_all if anew else self.players.reset)(slots, seeds)
-        self.players.user = self
+        if anew:
+            self.players.user = self
         for slot, seed in zip(slots, seeds, strict=True):
             if len(self.history[slot]) > 1 and self._earned[slot] > self._best_return:
                 self._best_return, self._best = float(self._earned[slot]), self.history[slot][: LONGEST_SCRIPT + 1]
@@ -147,6 +148,7 @@ class GymEpisodes(Episodes):
         """It has no digest if the environment does not repeat itself."""
         with self.supply.lend(1) as players:
             first = try_out(players, script[0], steps, script[1:])
+        with self.supply.lend(1) as players:
             repeats = first.same_as(try_out(players, script[0], first.steps, script[1:]))
         return {"steps": first.steps, "digest": torch.from_numpy(first.digest) if repeats else None}
 

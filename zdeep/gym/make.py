@@ -1,6 +1,5 @@
-"""Making a `GymEnv`: from an id, an instance, a function or a checkpoint."""
+"""Making a `GymEnv`: from an id, an instance or a function."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +16,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import Count, checked
 from zdeep.gym import masks, sources, supply
 from zdeep.gym.actions import BINS, Actions
+from zdeep.gym.copying import equal
 from zdeep.gym.observations import read_leaves
 from zdeep.gym.played import GymEnv
 from zdeep.gym.players import Copies, check_interface
@@ -25,7 +25,6 @@ from zdeep.gym.supply import AnyEnv, Supply
 from zdeep.gym.tabled import GymTable
 from zdeep.gym.trial import Trial, step_limit, try_out
 from zdeep.protocol.spaces import Leaf
-from zdeep.protocol.table import saved_table
 
 Bins = Annotated[Count, Field(ge=2, le=1000)]
 
@@ -43,10 +42,11 @@ def from_id(
     first = sources.make(source)
     actions = _actions_of(first, bins)
     if processes:
+        supply.warn_of_lost_statistics(first)
         first.close()
-        return _tried_out(_supply_from(source, actions, action_mask, shared=True), source)
+        return tried_out(supply_from(source, actions, action_mask, shared=True), source)
     make, drawing = partial(sources.make, source), partial(sources.make_drawing, source)
-    return _tried_out(supply.of_factory(make, first, actions, action_mask, drawing), source)
+    return tried_out(supply.of_factory(make, first, actions, action_mask, drawing), source)
 
 
 @checked
@@ -56,7 +56,7 @@ def from_factory(make: Callable[[], Any], action_mask: bool = True, bins: Bins =
         raise InputError(f"the function must make a Gymnasium environment, but gave {first!r:.80}")
     if isinstance(first, VectorEnv):
         return from_instance(first, action_mask, bins)
-    return _tried_out(supply.of_factory(make, first, _actions_of(first, bins), action_mask), None)
+    return tried_out(supply.of_factory(make, first, _actions_of(first, bins), action_mask), None)
 
 
 @checked
@@ -64,7 +64,7 @@ def from_instance(env: Any, action_mask: bool = True, bins: Bins = BINS) -> GymE
     """`env` is played for a few hundred steps, and trained on if copies of it will not do. It is never closed."""
     actions = _actions_of(env, bins)
     found = supply.of_instance(env, actions, action_mask)
-    return _tried_out(found, None if found.shared else sources.source_of(env, actions))
+    return tried_out(found, None if found.shared else sources.source_of(env, actions))
 
 
 def _actions_of(env: AnyEnv, bins: int) -> Actions:
@@ -74,7 +74,7 @@ def _actions_of(env: AnyEnv, bins: int) -> Actions:
     return Actions.of(env.action_space, bins)
 
 
-def _tried_out(given: Supply, source: Source | None) -> GymEnv | GymTable:
+def tried_out(given: Supply, source: Source | None) -> GymEnv | GymTable:
     with given.lend(1) as players:
         trial, limit = try_out(players), players.time_limit()
         leaves = read_leaves(players.observation_space, trial.obs)
@@ -82,7 +82,8 @@ def _tried_out(given: Supply, source: Source | None) -> GymEnv | GymTable:
             leaves,
             players.actions,
             masked=any(mask is not None for mask in trial.masks),
-            hides_mask=_hides_mask(leaves, trial),
+            reads_masks=players.reads_masks,
+            hides_mask=_hides_mask(leaves, players.actions, trial),
             max_steps=limit or step_limit(players, trial),
             imposed_limit=limit is None,
             copies=players.size if given.shared else None,
@@ -92,19 +93,18 @@ def _tried_out(given: Supply, source: Source | None) -> GymEnv | GymTable:
         if not isinstance(players, Copies) or not hasattr(players.envs[0].unwrapped, "P"):
             return env
         try:
-            return GymTable(_table_of(players.envs[0], env.masked, trial), env)
+            mdp = _table_of(players.envs[0], env.masked, trial)
+            _check_one_table(given)
+            return GymTable(mdp, env)
         except InputError as error:
             if isinstance(players.envs[0].unwrapped.P, dict | list):
                 warnings.warn(f"no oracle: {error}", ZDeepWarning, stacklevel=2)
             return env
 
 
-def _hides_mask(leaves: list[Leaf], trial: Trial) -> bool:
-    parts = np.split(trial.obs, np.cumsum([leaf.width for leaf in leaves])[:-1], axis=1)
-    for leaf, shown in zip(leaves, parts, strict=True):
-        if leaf.path == ("action_mask",):
-            return any(not np.array_equal(row > 0, mask) for row, mask in zip(shown, trial.masks, strict=True))  # type: ignore[arg-type]
-    return False
+def _hides_mask(leaves: list[Leaf], actions: Actions, trial: Trial) -> bool:
+    columns, rows = masks.mask_columns(leaves), zip(trial.obs, trial.masks, strict=True)
+    return bool(columns) and any(mask is not None and (actions.mask(obs[columns]) != mask).any() for obs, mask in rows)
 
 
 def _table_of(env: gymnasium.Env, masked: bool, trial: Trial) -> TabularMDP:
@@ -121,38 +121,14 @@ def _table_of(env: gymnasium.Env, masked: bool, trial: Trial) -> TabularMDP:
     return mdp
 
 
-def _supply_from(source: Source, actions: Actions, reads_masks: bool, shared: bool) -> Supply:
+def _check_one_table(given: Supply) -> None:
+    with given.lend(3) as players:
+        first, *others = (env.unwrapped.P for env in players.envs)  # type: ignore[attr-defined]
+    if not all(equal(first, other) for other in others):
+        raise InputError("each new environment has another table; pass one instance to train on one problem")
+
+
+def supply_from(source: Source, actions: Actions, reads_masks: bool, shared: bool) -> Supply:
     make = partial(sources.make_vector if source["processes"] else sources.make, source)
     kind: Any = supply.shared if shared else supply.fresh
     return kind(make, actions, reads_masks, partial(sources.make_drawing, source))
-
-
-def saved_gym(
-    leaves: list[dict[str, Any]],
-    actions: dict[str, Any],
-    trust: bool,
-    mdp: dict[str, Any] | None = None,
-    always_seen: bool = False,
-    **rest: Any,
-) -> GymEnv | GymTable:
-    """The inverse of `arguments`. Without `trust` the id must be registered, and name no code or file."""
-    env = GymEnv([Leaf(**leaf) for leaf in leaves], Actions(**actions), **rest)
-    if source := env.source and (env.source if trust else sources.made_safe(env.source)):
-        env.supply = _supply_from(source, env.actions, env.masked, shared=env.copies is not None)
-    return GymTable(saved_table(mdp, "fixed").mdp, env, always_seen=always_seen) if mdp else env
-
-
-def read_as_saved(given: GymEnv | GymTable, saved: GymEnv | GymTable) -> GymEnv | GymTable:
-    """A user's environment, with the reading of its observations that a run's network was trained on."""
-    env, old = (one.outside if isinstance(one, GymTable) else one for one in (given, saved))
-    for what, now, then in (
-        ("observations", *([(leaf.path, leaf.shape, leaf.sizes) for leaf in one.leaves] for one in (env, old))),
-        ("actions", env.actions.values, old.actions.values),
-    ):
-        if now != then:
-            raise InputError(f"the environment's {what} are not the run's: {now!s:.100}, and then {then!s:.100}")
-    env = dataclasses.replace(env, leaves=old.leaves, masked=old.masked)
-    if not isinstance(given, GymTable):
-        return env
-    always_seen = isinstance(saved, GymTable) and saved.always_seen
-    return GymTable(given.mdp, env, always_seen=always_seen)

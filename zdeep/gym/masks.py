@@ -1,6 +1,7 @@
 """Action masks, in all the places where environments put them. An action is legal if none of them forbids it."""
 
 import functools
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from zdeep.core.gym_table import layers
 from zdeep.gym.actions import Actions
+from zdeep.protocol.spaces import Leaf
 
 KEYS = ("action_mask", "action_masks")
 
@@ -38,3 +40,11 @@ def shown(*holders: Any) -> list[Any]:
 def combined(actions: Actions, masks: Iterable[Any]) -> np.ndarray | None:
     read = [actions.mask(mask) for mask in masks if mask is not None]
     return functools.reduce(np.logical_and, read) if read else None
+
+
+def mask_columns(leaves: list[Leaf]) -> slice | None:
+    """Where a flattened observation holds its own mask."""
+    for leaf, end in zip(leaves, itertools.accumulate(leaf.width for leaf in leaves), strict=True):
+        if len(leaf.path) == 1 and leaf.path[0] in KEYS:
+            return slice(end - leaf.width, end)
+    return None

@@ -21,7 +21,7 @@ def read_leaves(space: spaces.Space, seen: np.ndarray) -> list[Leaf]:
     columns = np.split(seen, np.cumsum([leaf.width for leaf in leaves])[:-1], axis=1)
     return [
         _read_box(leaf, own, values) if isinstance(own, spaces.Box) else leaf
-        for leaf, own, values in zip(leaves, parts_of(leaves, space, check=False), columns, strict=True)
+        for leaf, own, values in zip(leaves, parts_of(leaves, space), columns, strict=True)
     ]
 
 
@@ -35,7 +35,7 @@ def _read_box(leaf: Leaf, space: spaces.Box, seen: np.ndarray) -> Leaf:
         return leaf
     seen = seen.astype(np.float64)
     extent = np.ptp(seen, axis=0)
-    far = (np.abs(seen[0]) > FAR * np.where(extent > 0, extent, 1.0)) & (np.dtype(space.dtype).itemsize > 4)
+    far = (np.abs(seen[0]) > FAR * np.where(extent > 0, extent, 1.0)) & (not np.can_cast(space.dtype, np.float32))
     first = tuple((seen[0] * far).tolist()) if far.any() else ()
     finest = extent[extent > 0].min(initial=1.0)
     return Leaf(leaf.path, "box", leaf.shape, first=first, floor=float(np.clip((finest / 1e3) ** 2, 1e-36, Leaf.floor)))

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from zdeep.core.errors import ZDeepWarning
 from zdeep.gym.actions import Actions
 from zdeep.gym.episodes import GymEpisodes, Reading
+from zdeep.gym.masks import mask_columns
 from zdeep.gym.supply import Supply
 from zdeep.gym.trial import UNLIMITED_STEPS
 from zdeep.protocol.episodes import Episodes
@@ -30,6 +31,7 @@ class GymEnv(Problem):
     leaves: list[Leaf] = dataclasses.field()
     actions: Actions
     masked: bool = False
+    reads_masks: bool = False
     hides_mask: bool = False  # some source forbids more than the observation's own mask does
     max_steps: int = UNLIMITED_STEPS
     imposed_limit: bool = False
@@ -71,30 +73,27 @@ class GymEnv(Problem):
 
     @property
     def needs_mask(self) -> bool:
-        shown = [leaf.width for leaf in self.leaves if leaf.path == ("action_mask",)]
-        return self.masked and (shown != [self.n_actions] or len(self.actions.sizes) > 1 or self.hides_mask)
+        return self.masked and (self.hides_mask or mask_columns(self.leaves) is None or len(self.actions.sizes) > 1)
 
     def complete(self, state: Tensor, time: int | Tensor = 0, action_mask: Tensor | None = None) -> Tensor:
         if not self.masked:
             return state
-        if action_mask is None and self.needs_mask:
+        columns, mask = mask_columns(self.leaves), self._unmasked.expand(state.shape[0], -1)
+        if action_mask is not None:
+            mask = mask & (action_mask > 0)
+        elif columns is None or self.hides_mask:
             message = "the agent was trained with action masks but got none, so it may favour an illegal action"
             warnings.warn(f"{message}; pass action_mask=", ZDeepWarning, stacklevel=2)
-        if action_mask is None:
-            action_mask = self._shown_mask(state)
-        return torch.cat([state, action_mask.to(state.dtype) * self._unmasked], dim=1)
-
-    def _shown_mask(self, state: Tensor) -> Tensor:
-        parts = state.split([leaf.width for leaf in self.leaves], dim=1)
-        for leaf, part in zip(self.leaves, parts, strict=True):
-            if leaf.path == ("action_mask",) and leaf.width == self.n_actions and len(self.actions.sizes) == 1:
-                return part
-        return torch.ones(state.shape[0], self.n_actions)
+        if columns and len(self.actions.sizes) == 1:
+            mask = mask & (state[:, columns] > 0)
+        elif columns and not torch.compiler.is_exporting():
+            mask = mask & torch.from_numpy(np.array([self.actions.mask(row) for row in state[:, columns].numpy()]))
+        return torch.cat([state, mask.to(state.dtype)], dim=1)
 
     def episodes(self, n: int, generator: Generator, training: bool) -> Episodes:
         return GymEpisodes(self, self.supply, Reading(self.leaves, self.masked), n, generator, training)
 
     def arguments(self) -> dict[str, Any]:
-        names = ("masked", "hides_mask", "max_steps", "imposed_limit", "copies", "source")
+        names = ("masked", "reads_masks", "hides_mask", "max_steps", "imposed_limit", "copies", "source")
         plain = {"leaves": list(map(dataclasses.asdict, self.leaves)), "actions": dataclasses.asdict(self.actions)}
         return plain | {name: getattr(self, name) for name in names}

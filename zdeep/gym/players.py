@@ -88,15 +88,11 @@ class Copies(Players):
 
     def _step(self, slot: int, action: Any) -> Seen:
         try:
-            result = self.envs[slot].step(action)
-            obs, reward, done, truncated, info = result
-        except (ValueError, TypeError) as error:  # a wrapper may be the first to unpack it
-            if "expected 5" not in str(error) and "unpack non-iterable" not in str(error):
-                raise
-            raise InputError(
-                f"step must return (observation, reward, terminated, truncated, info), as in Gymnasium: {error}"
-            ) from error
-        return Seen(obs, self._mask(slot, obs, info), _number(reward), bool(done), bool(truncated))
+            obs, reward, done, truncated, info = self.envs[slot].step(action)
+        except (ValueError, TypeError) as error:
+            explain_step(error)
+            raise
+        return Seen(obs, self._mask(slot, obs, info), one_number(reward), bool(done), bool(truncated))
 
     def _mask(self, slot: int, obs: Any, info: Any) -> np.ndarray | None:
         if not self.reads_masks:
@@ -105,7 +101,14 @@ class Copies(Players):
         return masks.combined(self.actions, found) if found else None
 
 
-def _number(reward: Any) -> float:
+def explain_step(error: Exception) -> None:
+    """Raises `InputError` if the result of a `step` could not be unpacked, which a wrapper may be the first to try."""
+    if "expected 5" in str(error) or "unpack non-iterable" in str(error):
+        wanted = "(observation, reward, terminated, truncated, info)"
+        raise InputError(f"step must return {wanted}, as in Gymnasium: {error}") from error
+
+
+def one_number(reward: Any) -> float:
     try:
         return float(reward.item() if getattr(reward, "ndim", 0) else reward)
     except (TypeError, ValueError, RuntimeError):
@@ -124,7 +127,7 @@ def check_interface(env: gymnasium.Env) -> None:
             raise InputError(f"{name} must set {space} to a space from gymnasium.spaces")
     for layer in layers(env):
         try:
-            inspect.signature(layer.reset).bind(seed=0)
+            inspect.signature(layer.reset).bind(seed=0, **{} if layer is env else {"options": None})
         except TypeError:
             wanted = "reset(self, *, seed=None, options=None)"
             raise InputError(f"{type(layer).__name__} must define {wanted}, as in Gymnasium") from None

@@ -2,16 +2,19 @@
 
 import contextlib
 import functools
+import os
 import pkgutil
 from typing import Any
 
 import gymnasium
+import numpy as np
 from gymnasium.vector import AsyncVectorEnv
 
 from zdeep.core.errors import InputError
 from zdeep.core.schema import dotted
 from zdeep.gym.actions import Actions
 from zdeep.gym.copying import is_plain, why_unlike
+from zdeep.gym.trial import seed_global_streams
 
 Source = dict[str, Any]  # id, kwargs, wrappers, processes
 NamedWrapper = str | dict[str, dict[str, Any] | None]  # a name, or a name with arguments
@@ -39,7 +42,13 @@ def make_drawing(source: Source) -> gymnasium.Env:
 
 
 def make_vector(source: Source) -> AsyncVectorEnv:
-    return AsyncVectorEnv([functools.partial(make, source)] * source["processes"])
+    return AsyncVectorEnv([functools.partial(_in_worker, source, i, os.getpid()) for i in range(source["processes"])])
+
+
+def _in_worker(source: Source, index: int, parent: int) -> gymnasium.Env:
+    if os.getpid() != parent:  # forked workers would all repeat the parent's global random streams
+        seed_global_streams(int(np.random.randint(2**31)) + index)
+    return make(source)
 
 
 def source_of(env: gymnasium.Env, actions: Actions) -> Source | None:

@@ -12,7 +12,7 @@ from gymnasium.vector import VectorEnv
 
 from zdeep.core.errors import ZDeepWarning
 from zdeep.gym.actions import Actions
-from zdeep.gym.copying import has_running_statistics, why_not_copied, why_not_independent
+from zdeep.gym.copying import running_statistics, why_not_copied, why_not_independent
 from zdeep.gym.players import Copies, Players
 from zdeep.gym.vector import Vector
 
@@ -68,16 +68,25 @@ def of_factory(
     try:
         second = make()
     except Exception as error:
-        why: str | None = f"a second one cannot be made ({error!r:.100})"
+        why = f"a second one cannot be made ({error!r:.100})"
     else:
-        if not (why := why_not_independent(first, second, actions)):
+        if not (why := why_not_independent(first, second, actions) or ""):
             first.close()
             second.close()
             return fresh(make, actions, reads_masks, drawing)
-    unkept = "; a run does not store a wrapper's statistics, so pass the instance itself, or leave that wrapper out"
-    _warn(f"{why}{unkept * has_running_statistics(first)}")
+    _warn(why)
+    warn_of_lost_statistics(first)
     return shared(lambda: first, actions, reads_masks)
 
 
 def _warn(why: str) -> None:
     warnings.warn(f"training on one environment and not on copies, which is slower: {why}", ZDeepWarning, stacklevel=2)
+
+
+def warn_of_lost_statistics(env: gymnasium.Env) -> None:
+    """For an environment that zdeep made, and that its user will therefore never hold."""
+    for layer in running_statistics(env):
+        message = (
+            f"a run does not store the statistics of {type(layer).__name__}; pass the instance itself to zdeep.fit"
+        )
+        warnings.warn(f"{message}, or leave that wrapper out", ZDeepWarning, stacklevel=2)

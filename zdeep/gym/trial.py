@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from zdeep.gym.players import Players, Seen
-from zdeep.protocol.spaces import leaves_of, parts_of
+from zdeep.protocol.spaces import leaves_of, parts_of, stack
 
 STEPS, FEWEST_STEPS, SECONDS = 200, 20, 0.5  # a slow simulator gets a shorter trial
 PRIMER = 3  # steps before a trial, so that what merely lingers from the last step, as a sticky action does, is alike
@@ -53,6 +53,7 @@ def try_out(
         for taken, seen in _play(players, 0, seed, script):
             if other:
                 next(other)
+            stack(leaves, [seen.obs])  # refuses one that does not fit
             obs = np.concatenate([np.ravel(part) for part in parts_of(leaves, seen.obs)])
             rows.append(seen._replace(obs=obs))
             hurried = steps is None and taken >= FEWEST_STEPS and time.perf_counter() - began > SECONDS
@@ -88,7 +89,7 @@ def _play(
     """For ever: what each reset and step shows, with the number of steps so far."""
     rng, taken, players.user = np.random.default_rng(seed), 0, None
     while True:
-        _seed_global_streams(seed + taken)
+        seed_global_streams(seed + taken)
         (seen,) = players.reset_all([slot], [seed + taken])
         yield taken, seen
         if seen.mask is not None and not seen.mask.any():
@@ -99,12 +100,12 @@ def _play(
                 index = np.asarray(script[taken])
             taken += 1
             if pinned:
-                _seed_global_streams(seed + taken)
+                seed_global_streams(seed + taken)
             (seen,) = players.step([slot], index[None])
             yield taken, seen
 
 
-def _seed_global_streams(seed: int) -> None:
+def seed_global_streams(seed: int) -> None:
     """An environment that draws from them repeats itself like any other."""
     random.seed(seed)
     np.random.seed(seed % 2**32)

@@ -10,16 +10,17 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from gymnasium.vector.utils import iterate
 
 from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.core.gym_table import layers
 from zdeep.gym import masks
 from zdeep.gym.actions import Actions
-from zdeep.gym.players import Players, Seen
+from zdeep.gym.players import Players, Seen, explain_step, one_number
 
 SUSPECT_CUTS = 8  # in a row, whose last observation is the next episode's first
 MAX_FLUSHES = 100
 
 
 class Vector(Players):
-    """Where single slots cannot be reset, one that is asked to begin before its episode is over carries on with it."""
+    """If a slot must begin before its episode is over and cannot be reset alone, all begin again after the round."""
 
     seeds_each_episode = False
 
@@ -32,8 +33,11 @@ class Vector(Players):
         self.mode = AutoresetMode(stated or AutoresetMode.NEXT_STEP)
         if isinstance(inner, SyncVectorEnv) and len({id(one.unwrapped) for one in inner.envs}) < self.size:
             raise InputError("the vector environment steps one object in several slots; make a new one for each")
-        self._asks_masks = reads_masks and self._has("action_masks")
-        if self._asks_masks and self.mode == AutoresetMode.SAME_STEP:
+        self._maskers = [masks.maskers(one) for one in inner.envs] if isinstance(inner, SyncVectorEnv) else []
+        self._batch_maskers = [layer for layer in layers(env) if hasattr(layer, "action_masks")]
+        self._asks_workers = isinstance(inner, AsyncVectorEnv) and self._has("action_masks")
+        asks = any(self._maskers) or self._batch_maskers or self._asks_workers
+        if reads_masks and asks and self.mode == AutoresetMode.SAME_STEP:
             raise InputError(
                 "same-step autoreset hides action_masks() of an episode's last observation; choose another "
                 "autoreset_mode, or put the mask in info['action_mask']"
@@ -60,6 +64,8 @@ class Vector(Players):
             self._reset_some(wanted)
         elif self.env is self._of_copies:
             self._reset_some(wanted & ~self._over)
+        elif (wanted & ~self._over).any():
+            self.user = None
         begun = [self._now[slot] for slot in slots]
         if any(seen.mask is not None and not seen.mask.any() for seen in begun):
             raise InputError("an episode has no legal action and has not ended, and its slot cannot be reset; end it")
@@ -75,7 +81,13 @@ class Vector(Players):
             chosen = dict(zip(slots, indices, strict=True))
             spare = [self.actions.draw(seen.mask, self._rng) for seen in self._now]
             indices = np.stack([chosen.get(slot, index) for slot, index in enumerate(spare)])
-        obs, reward, done, truncated, info = self.env.step(self.actions.decode(indices))
+        try:
+            obs, reward, done, truncated, info = self.env.step(self.actions.decode(indices))
+        except (ValueError, TypeError) as error:
+            explain_step(error)
+            if "with a sequence" in str(error):
+                raise InputError(f"in a vector environment each reward and flag must be a scalar: {error}") from error
+            raise
         self._now = self._split(obs, info)
         landed, ended = list(self._now), np.logical_or(done, truncated)
         if self.mode == AutoresetMode.SAME_STEP:
@@ -86,7 +98,7 @@ class Vector(Players):
             self._over = ended
             for slot in np.flatnonzero(ended):  # whatever it does next is legal, since that is no step
                 self._now[slot] = self._now[slot]._replace(mask=None)
-        return [Seen(*landed[i][:2], float(reward[i]), bool(done[i]), bool(truncated[i])) for i in slots]
+        return [Seen(*landed[i][:2], one_number(reward[i]), bool(done[i]), bool(truncated[i])) for i in slots]
 
     def time_limit(self) -> int | None:
         if self._has("_max_episode_steps"):
@@ -106,15 +118,23 @@ class Vector(Players):
             self._over &= ~which
 
     def _split(self, batch: Any, info: dict[str, Any]) -> list[Seen]:
-        asked = self._of_copies.call("action_masks") if self._asks_masks else [None] * self.size
+        asked = self._asked() if self.reads_masks else [[]] * self.size
         each = enumerate(iterate(self.env.observation_space, batch))
         return [Seen(obs, self._mask(slot, obs, info, asked[slot])) for slot, obs in each]
 
-    def _mask(self, slot: int, obs: Any, info: dict[str, Any], asked: Any = None) -> np.ndarray | None:
+    def _asked(self) -> list[list[Any]]:
+        """Each slot's `action_masks()`. A worker process can only be asked for its outermost one."""
+        batches = masks.asked(self._batch_maskers) + (
+            [self._of_copies.call("action_masks")] if self._asks_workers else []
+        )
+        own = [masks.asked(found) for found in self._maskers] or [[]] * self.size
+        return [[*own[slot], *(batch[slot] for batch in batches)] for slot in range(self.size)]
+
+    def _mask(self, slot: int, obs: Any, info: dict[str, Any], asked: Sequence = ()) -> np.ndarray | None:
         if not self.reads_masks:
             return None
         given = [key for key in masks.KEYS if key in info and (f"_{key}" not in info or info[f"_{key}"][slot])]
-        return masks.combined(self.actions, [*masks.shown(obs), *(info[key][slot] for key in given), asked])
+        return masks.combined(self.actions, [*masks.shown(obs), *(info[key][slot] for key in given), *asked])
 
     def _final(self, slot: int, info: dict[str, Any], done: bool) -> Seen:
         """Gymnasium does not copy it, so a reset that writes into the same array destroys it."""

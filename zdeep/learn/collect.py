@@ -49,7 +49,7 @@ class Collector:
             log_z_sa = self.network.log_z_sa(state, beta)
             action, behaviour = self.explorer.act(state, log_z_sa)
             next_state, reward, done, truncated = self.episodes.step(self.slots, state, action)
-            self.age += 1
+            self.age += 1 if idle[-1] is None else ~idle[-1]
             cut = done | truncated | (self.age >= self.limit) | ~self.problem.legal(next_state).any(1)
             self._restart(next_state, cut.nonzero()[:, 0])
             if (waiting := self.episodes.idle()) is not None and waiting.all():  # no step would be left to learn from

@@ -71,7 +71,7 @@ def flatten(leaves: list[Leaf], obs: Any) -> tuple[np.ndarray, bool]:
     """
     if leaves[0].path and isinstance(obs, list) and obs and isinstance(obs[0], tuple | dict):
         return np.concatenate([flatten(leaves, one)[0] for one in obs]), False
-    arrays = parts_of(leaves, obs, check=False)
+    arrays = parts_of(leaves, obs)
     single = all(_shape(array) == leaf.shape for leaf, array in zip(leaves, arrays, strict=True))
     return _joined(leaves, [[array] if single else array for array in arrays]), single
 
@@ -80,18 +80,15 @@ def stack(leaves: list[Leaf], observations: list[Any]) -> np.ndarray:
     """The rows of a list of single observations."""
     if not leaves[0].path:
         return _joined(leaves, [observations])
-    return _joined(leaves, list(zip(*(parts_of(leaves, obs, check=False) for obs in observations), strict=True)))
+    return _joined(leaves, list(zip(*(parts_of(leaves, obs) for obs in observations), strict=True)))
 
 
-def parts_of(leaves: list[Leaf], obs: Any, check: bool = True) -> list[Any]:
-    """Each leaf's part of an observation, or of its space. With `check`, it must be one that fits."""
+def parts_of(leaves: list[Leaf], obs: Any) -> list[Any]:
+    """Each leaf's part of an observation, or of its space."""
     try:
-        parts = [functools.reduce(operator.getitem, leaf.path, obs) for leaf in leaves]
+        return [functools.reduce(operator.getitem, leaf.path, obs) for leaf in leaves]
     except (KeyError, IndexError, TypeError) as error:
         raise InputError(f"the observation does not fit its space: {error!r}") from None
-    if check:
-        _joined(leaves, [[part] for part in parts])
-    return parts
 
 
 def _shape(array: Any) -> tuple[int, ...] | None:

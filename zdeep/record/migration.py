@@ -44,6 +44,7 @@ def _environment_from_format_1(env: dict[str, Any]) -> None:
     if env["name"] in ("gym", "custom"):
         first, n = arguments.pop("first_action", 0), arguments.pop("n_actions")
         arguments["actions"] = {"values": (tuple(range(first, first + n)),), "bins": 5}
+        arguments["reads_masks"] = arguments["masked"]
         if arguments["source"]:
             arguments["source"] |= {"wrappers": [], "processes": None}
         if "mdp" in arguments:
