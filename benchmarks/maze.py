@@ -107,7 +107,7 @@ def profile() -> None:
     parts = {
         "optimiser": spent["soap.py", "step"],
         "collecting": spent["collect.py", "collect"],
-        "replay and targets": spent["loop.py", "_targets"],
+        "replay and targets": spent["standard.py", "targets"],
     }
     parts = {"forward and backward passes, and the rest": whole - sum(parts.values())} | parts
     record(
