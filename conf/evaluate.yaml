@@ -13,6 +13,7 @@ write_samples: 1000
 starts: null
 search:
   width: 1024
+  plans: 1
 
 hydra:
   output_subdir: null

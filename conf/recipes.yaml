@@ -35,3 +35,16 @@ general:
   learn.batch: 256
   learn.trace: 0.8
   learn.sweeps: 0
+
+walks:
+  net.depth: 4
+  net.residual: true
+  optim.lr: 0.004
+  optim.precondition_every: 50
+  learn.envs: 64
+  learn.unroll: 8
+  learn.updates: 16
+  learn.trace: 0.0
+  learn.sweeps: 0
+  explore.epsilon: 0.02
+  explore.final_epsilon: 0.02

@@ -59,5 +59,5 @@ def __dir__() -> list[str]:
     return __all__
 
 
-for _name in ("Maze", "Tree", "Lattice", "Hypergrid", "Ising", "Puzzle", "Hanoi"):
+for _name in ("Maze", "Tree", "Lattice", "Hypergrid", "Ising", "Puzzle", "Hanoi", "Cube"):
     gymnasium.register(f"zdeep/{_name}-v0", "zdeep.envs:GymView", kwargs={"env": _name.lower()})

@@ -36,8 +36,8 @@ def test_the_greedy_return_is_exact_and_stands_beside_the_best(guess, belief, ea
     steps = [(0, 0, 2, 1, 1), (0, 1, 1, 0.25, 2), (0, 1, 2, 0.75, -4), (1, 0, 2, 1, 8)]
     guide = guess(zdeep.TabularMDP.from_transitions(*zip(*steps, strict=True), [2]))[0]
     guide.f = np.array([0, belief, 0])
-    grade, greedy_return = graded(guide)
-    assert (greedy_return, grade.optimal_return) == pytest.approx((earns, 1))
+    grade, (greedy_return, cut_off) = graded(guide)
+    assert (greedy_return, cut_off, grade.optimal_return) == pytest.approx((earns, 0, 1))
 
 
 @pytest.mark.parametrize(

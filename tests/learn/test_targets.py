@@ -26,6 +26,7 @@ LOG_2, LOG_3, LOG_4, LOG_6, LOG_8 = (math.log(n) for n in (2, 3, 4, 6, 8))
 def network(gamma=1.0, mu=0.0, prior=None):
     problem = SimpleNamespace(
         n_actions=2,
+        factors=(),
         keys=lambda state: state[..., 0],
         final_reward=lambda state: torch.full((len(state),), 2.0),
         log_prior=lambda state: None if prior is None else torch.tensor(prior).expand(len(state), -1),

@@ -235,7 +235,7 @@ def test_two_ranks_end_with_the_same_weights(tmp_path):
 def test_a_saved_gymnasium_id_cannot_lead_to_other_code(fit, tmp_path, capsys, kwargs):
     fit("cartpole", steps=1).save(tmp_path)
     saved = read_checkpoint(tmp_path)
-    saved["env"]["arguments"]["source"] = {"id": "zdeep/Maze-v0", "kwargs": kwargs}
+    saved["env"]["arguments"]["source"] |= {"id": "zdeep/Maze-v0", "kwargs": kwargs}
     torch.save(saved, tmp_path / "checkpoint.pt")
     with pytest.raises(zdeep.InputError, match="trust|is none of"):
         zdeep.load(tmp_path).sample(1)

@@ -13,6 +13,7 @@ from zdeep.api.agent import Agent
 from zdeep.api.loading import check_default_dtype, damage_named, reopen
 from zdeep.api.model import PathLike
 from zdeep.api.run import Callback, Run
+from zdeep.config.automatic import resolve
 from zdeep.config.build import build_problem
 from zdeep.config.environments import from_object, name_of
 from zdeep.config.overrides import GROUPS, defaults, override
@@ -98,6 +99,7 @@ def start(
     encoder: nn.Module | None = None,
     callback: Callback | None = None,
 ) -> Agent:
+    config = resolve(config, problem)
     with _process(config):
         run = Run(config, problem, encoder, callback)
         with _open(run_dir, fresh=True) as folder:
@@ -126,6 +128,7 @@ def resume(
         config, problem = reopen(saved, changes, env, changes.get("trust") is True, encoder)
         if env is None and isinstance(problem, GymEnv | GymTable):
             problem = tried_again(problem)
+        config = resolve(config, problem)
         with _process(config):
             with damage_named(path):
                 run = Run(config, problem, encoder, callback, saved)
@@ -150,7 +153,7 @@ def _process(config: TrainConfig) -> Iterator[None]:
     """Sets the threads for the run only. Small networks gain nothing from a second one."""
     ranks.join()
     earlier = torch.get_num_threads()
-    automatic = earlier if config.net.width != "auto" and config.net.width > 128 else 1
+    automatic = earlier if config.net.width > 128 else 1
     torch.set_num_threads(automatic if config.threads == "auto" else config.threads)
     try:
         with torch.enable_grad():

@@ -13,7 +13,6 @@ from zdeep.api.agent import Agent
 from zdeep.api.budget import Budget
 from zdeep.api.model import Model
 from zdeep.api.signals import Interrupted, StopRequests
-from zdeep.config.automatic import resolve
 from zdeep.config.build import build_head, build_learner, place
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import DivergenceError, InputError, ZDeepError, ZDeepWarning
@@ -31,7 +30,10 @@ UNANCHORED_AT = 0.2  # the share of the run after which it is worth saying that 
 
 
 class Run:
-    """Making one checks all that can be checked, and writes nothing. `saved` is a checkpoint to carry on from."""
+    """Making one checks all that can be checked, and writes nothing.
+
+    `config` is resolved. `saved` is a checkpoint to carry on from.
+    """
 
     def __init__(
         self,
@@ -42,7 +44,7 @@ class Run:
         saved: dict[str, Any] | None = None,
     ) -> None:
         self.began = time.perf_counter()
-        self.config = config = resolve(config, problem)
+        self.config = config
         head = build_head(config, problem, encoder, saved and saved["layout"])
         place(head, config.device, config.net.precision)
         self.model = Model(head, problem, config)

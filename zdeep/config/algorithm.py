@@ -17,6 +17,7 @@ from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import TrainedHead
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
+from zdeep.protocol.walks import states_within_reach
 
 RULES = {
     ("state_action", "variational"): Rule(
@@ -33,6 +34,7 @@ LEAST_LEAD, LEAST_LEAD_ON_GRIDS = 2.0, 8.0  # nearly greedy episodes meet the lo
 GRID_SWEEPS_UNTIL = 0.5  # they leave log Z too high if steps are random, and the trace then brings it down
 LONGEST_ROTATED = 256  # for the control recipe, whose inputs can be wide
 TABLE_FROM = 0.7  # of a run whose head has a table, which is filled once the network stands still
+COUNTLESS = 10**7  # states
 LARGE_MAP = 7000  # cells; more than any maze of 81 x 81 has
 
 
@@ -49,8 +51,16 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
     played = not problem.has_model and problem.truncates and config.head == "state_action"
     if config.recipe == "control" and not played:
         raise InputError("recipe=control needs a Gymnasium environment, and head=state_action")
+    may_walk = may_general and problem.walks_back and not config.horizon
+    if config.recipe == "walks" and not may_walk:
+        raise InputError(
+            "recipe=walks needs a deterministic zdeep.Env with walk_start and step_back, gamma=1, one beta, "
+            "and no horizon or beliefs"
+        )
     if config.recipe != "auto":
         return config.recipe
+    if may_walk:
+        return "walks"
     if played:
         return "control"
     if may_map and problem.starts_anywhere and not problem.acyclic and (problem.n_states or 0) > LARGE_MAP:
@@ -63,6 +73,8 @@ def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
     standard = _standard(config, head.problem)
     if config.recipe == "control":
         return _control(config, head.problem, standard)
+    if config.recipe == "walks":
+        return _walks(config, head.problem, standard)
     if not isinstance(head, GeneralHead):
         return standard
     limit = head.problem.max_steps * (10 if head.problem.acyclic else 1)  # every episode ends, so none need be cut off
@@ -74,6 +86,13 @@ def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
         scouts=0.0,
         roamers=ROAMERS,
     )
+
+
+def _walks(config: TrainConfig, problem: Problem, standard: Algorithm) -> Algorithm:
+    """Where states are countless and actions many, more walks teach more than fuller backups do."""
+    countless = problem.n_actions > standard.tried and states_within_reach(problem) > COUNTLESS
+    tried = 1 if countless else standard.tried
+    return replace(standard, rate=held_then_linear, scouts=0.0, tried=tried, longest_rotated=config.net.width)
 
 
 def _control(config: TrainConfig, problem: Problem, standard: Algorithm) -> Algorithm:

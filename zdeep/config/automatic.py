@@ -14,11 +14,12 @@ from zdeep.config.schema import ProblemConfig, TrainConfig, validate
 from zdeep.core.ensemble import auto_mu
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.schema import dotted
-from zdeep.learn.general import TRIED
+from zdeep.learn.algorithm import Algorithm
 from zdeep.nets.coding import MAX_ONE_HOT
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import by_factor, draw
+from zdeep.protocol.walks import states_within_reach
 
 UNKNOWN_SIZE, LARGEST_SIZE = 1000, 10**6  # states, as far as budgets go
 
@@ -80,7 +81,7 @@ def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     played = probe(wrapped(problem, config))
     epsilon = min(0.3, 0.5 / played.length)  # half a random action in an episode
     codes = sum(size for leaf in problem.leaves for size in leaf.sizes if size <= MAX_ONE_HOT)
-    affordable = min(1.0, max(0.25, 2048 / max(1, codes * min(problem.n_actions, TRIED))))  # for a wide problem
+    affordable = min(1.0, max(0.25, 2048 / max(1, codes * min(problem.n_actions, Algorithm.tried))))  # for a wide problem
     values = {
         "steps": max(2000, 100 * round(40 * affordable), 8 * played.length),
         "learn.envs": max(round(128 * affordable), played.length // 2),  # so that a round meets every cursor
@@ -90,7 +91,14 @@ def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     return values | ({"learn.trace": 0.0} if played.dead_ends else {})  # a trace into one teaches to shun all risk
 
 
-BY_SIZE = {"standard": _standard, "control": _control, "map": _map, "general": _general}
+def _walks(config: TrainConfig, problem: Problem) -> dict[str, Any]:
+    size = states_within_reach(problem)
+    if size > LARGEST_SIZE:
+        return {"steps": 4000, "net.width": 256, "learn.batch": 2048}
+    return {"steps": 1600 if size > 10 * UNKNOWN_SIZE else 480, "net.width": 128, "learn.batch": 512}
+
+
+BY_SIZE = {"standard": _standard, "control": _control, "map": _map, "general": _general, "walks": _walks}
 
 
 def _episodes_at_once(config: TrainConfig, problem: Problem, size: int) -> int:

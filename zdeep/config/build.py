@@ -17,12 +17,14 @@ from zdeep.learn.general import GeneralLearner
 from zdeep.learn.loop import Learner
 from zdeep.learn.maps import MapLearner
 from zdeep.learn.standard import StandardLearner
+from zdeep.learn.walks import WalkLearner
 from zdeep.nets.belief_heads import MixtureHead
 from zdeep.nets.coding import Layout, lay_out
 from zdeep.nets.general import GeneralHead, GeneralStateHead
 from zdeep.nets.grids import MapHead
 from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
 from zdeep.nets.trunk import has_fast_bfloat16
+from zdeep.nets.walk_heads import WalkHead, WalkStateHead
 from zdeep.protocol.beliefs import Beliefs
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
@@ -30,11 +32,13 @@ from zdeep.protocol.problem import Problem
 # At point beliefs, where the product family is trained, the belief-state loss is the state head's.
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
 GENERAL_HEADS = {"state_action": GeneralHead, "state": GeneralStateHead}
+WALK_HEADS = {"state_action": WalkHead, "state": WalkStateHead}
 LEARNERS: dict[str, type[Learner]] = {
     "standard": StandardLearner,
     "control": StandardLearner,
     "map": MapLearner,
     "general": GeneralLearner,
+    "walks": WalkLearner,
 }
 
 
@@ -62,6 +66,8 @@ def build_head(
         if config.recipe == "general":
             found = Layout(**layout) if layout else lay_out(problem, probe(problem))
             return GENERAL_HEADS[config.head](problem, *shared, found)
+        if config.recipe == "walks":
+            return WALK_HEADS[config.head](problem, *shared)
         if problem.factors:
             return FactoredHead(problem, *shared)
         return (MapHead if config.recipe == "map" else HEADS[config.head])(problem, *shared)

@@ -36,7 +36,7 @@ class BeliefSettings(Settings):
 class TrainConfig(ProblemConfig):
     head: Literal["state", "state_action", "belief"]
     beta_range: tuple[NonNegative, NonNegative] | None
-    recipe: Literal["auto", "standard", "general", "map", "control"]
+    recipe: Literal["auto", "standard", "general", "map", "control", "walks"]
     steps: OrAuto[Count]
     early_stop: OrAuto[bool]
     minutes: Positive | None
@@ -76,6 +76,7 @@ class SolveConfig(ProblemConfig):
 
 class SearchSettings(Settings):
     width: Count
+    plans: Count
 
 
 class EvaluateConfig(Settings):

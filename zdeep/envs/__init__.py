@@ -1,12 +1,14 @@
 """The built-in problems."""
 
 from zdeep.envs.catalogue import GymView
+from zdeep.envs.cube import Cube
 from zdeep.envs.hanoi import Hanoi
 from zdeep.envs.hypergrid import Hypergrid
 from zdeep.envs.ising import Ising
 from zdeep.envs.lattice import Lattice
 from zdeep.envs.maze import Maze
+from zdeep.envs.permutation import Permutation
 from zdeep.envs.puzzle import Puzzle
 from zdeep.envs.tree import Tree
 
-__all__ = ["GymView", "Hanoi", "Hypergrid", "Ising", "Lattice", "Maze", "Puzzle", "Tree"]
+__all__ = ["Cube", "GymView", "Hanoi", "Hypergrid", "Ising", "Lattice", "Maze", "Permutation", "Puzzle", "Tree"]

@@ -3,11 +3,13 @@
 from typing import Any
 
 from zdeep.core.errors import InputError
+from zdeep.envs.cube import Cube
 from zdeep.envs.hanoi import Hanoi
 from zdeep.envs.hypergrid import Hypergrid
 from zdeep.envs.ising import Ising
 from zdeep.envs.lattice import Lattice
 from zdeep.envs.maze import Maze
+from zdeep.envs.permutation import Permutation
 from zdeep.envs.puzzle import Puzzle
 from zdeep.envs.tree import Tree
 from zdeep.gym.view import View
@@ -22,6 +24,8 @@ BUILT_IN: dict[str, type[Problem]] = {
     "ising": Ising,
     "puzzle": Puzzle,
     "hanoi": Hanoi,
+    "permutation": Permutation,
+    "cube": Cube,
 }
 
 

@@ -11,14 +11,16 @@ from torch import Generator, Tensor
 
 from zdeep.core.errors import InputError
 from zdeep.core.schema import Count, Natural, checked
+from zdeep.envs.tiles import Tile, draw_tiles, hue
 from zdeep.protocol.problem import Problem
 
 
 class Puzzle(Problem):
     """The observation is the tiles in row order, 0 the blank; the goal is 0 1 2 ...
 
-    Actions move the blank up, right, down, left, at -1 a move. Training begins at scrambles of the goal, of up to
-    `scramble` moves. The start, where log Z is reported, is `start` or one such scramble chosen by `seed`.
+    Actions move the blank up, right, down, left, at -1 a move. Training episodes begin at scrambles of the goal, of up
+    to `scramble` moves. The start, where log Z is reported, is `start` or one such scramble chosen by `seed`.
+    With `manhattan` the network learns only what the Manhattan distance leaves out.
     """
 
     n_actions = 4
@@ -29,9 +31,14 @@ class Puzzle(Problem):
 
     @checked
     def __init__(
-        self, size: Literal[2, 3, 4] = 4, scramble: Count = 300, seed: Natural = 0, start: list[int] | None = None
+        self,
+        size: Literal[2, 3, 4, 5] = 4,
+        scramble: Count = 300,
+        seed: Natural = 0,
+        start: list[int] | None = None,
+        manhattan: bool = True,
     ) -> None:
-        self.size, self.scramble = size, scramble
+        self.size, self.scramble, self.manhattan = size, scramble, manhattan
         n = size * size
         self.observation_space = spaces.MultiDiscrete([n] * n)
         self.n_states = math.factorial(n) // 2
@@ -61,6 +68,12 @@ class Puzzle(Problem):
         moved = state.scatter(1, blank[:, None], state.gather(1, target)).scatter_(1, target, 0)
         return moved, torch.full(action.shape, -1.0)
 
+    def walk_start(self, n: int, generator: Generator) -> Tensor:
+        return self._goal.repeat(n, 1)
+
+    def step_back(self, state: Tensor, action: Tensor, generator: Generator) -> Tensor:
+        return self.step(state, (action + 2) % 4, generator)[0]
+
     def terminal(self, state: Tensor) -> Tensor:
         return (state == self._goal).all(1)
 
@@ -72,8 +85,14 @@ class Puzzle(Problem):
         n = len(self._goal)
         return torch.zeros(state.shape[0], n * n).scatter_(1, state + n * self._goal, 1.0)
 
-    def baseline(self, state: Tensor, beta: Tensor) -> Tensor:
+    @property
+    def category_sizes(self) -> list[int]:
+        return list(self.leaves[0].sizes)
+
+    def baseline(self, state: Tensor, beta: Tensor) -> Tensor | None:
         """As if the Manhattan distance were the number of moves, each with the automatic mu."""
+        if not self.manhattan:
+            return None
         manhattan = self._tile_distance[state + len(self._goal) * self._goal].sum(1)
         return -(beta + math.log(4)) * manhattan
 
@@ -87,8 +106,18 @@ class Puzzle(Problem):
         if odd.any():
             raise InputError(f"{state[odd][0].tolist()} is unsolvable: it has the wrong parity for the goal 0 1 2 ...")
 
+    def render(self, state: Tensor) -> np.ndarray:
+        """Tiles have the colour of the row where they belong."""
+        tiles = [
+            Tile(*divmod(cell, self.size), hue(tile // self.size, self.size), str(tile))
+            for cell, tile in enumerate(state.tolist())
+            if tile
+        ]
+        return draw_tiles(tiles, self.size, self.size)
+
     def arguments(self) -> dict[str, Any]:
-        return {"size": self.size, "scramble": self.scramble, "start": self._start.tolist()}
+        start = self._start.tolist()
+        return {"size": self.size, "scramble": self.scramble, "start": start, "manhattan": self.manhattan}
 
     def _scrambles(self, length: Tensor, generator: Generator) -> Tensor:
         rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))

@@ -44,4 +44,5 @@ class Algorithm:
     hold_when_stuck: bool = False  # few episodes hold random actions, unless returns show no progress
     ceiling: bool = False  # targets take no log Z to be above what the discount allows
     relative_errors: bool = False  # a state's errors count by how close its actions are
+    tried: int = 8  # actions whose landing states are evaluated, by the recipes that do not evaluate all
     longest_rotated: int = MAX_ROTATED

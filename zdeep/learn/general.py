@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from zdeep.learn import ranks
+from zdeep.learn.backups import shared_error, tried_log_z
 from zdeep.learn.levels import Levels, tempered_mean
 from zdeep.learn.loop import Learner
 from zdeep.learn.losses import tempered_loss
@@ -19,8 +20,8 @@ from zdeep.nets.general import DEAD_END, GeneralHead
 from zdeep.nets.heads import ILLEGAL
 from zdeep.protocol.env import is_live
 from zdeep.protocol.listing import distinct
+from zdeep.protocol.sampling import likeliest
 
-TRIED = 8  # actions whose landing states are evaluated; the rest are taken to be wrong by as much as those
 DOOMED = 20.0  # nats below its cursor's level: the target of a state whose actions all lead to dead ends
 RAREST = -100.0  # of a log policy
 RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
@@ -121,22 +122,19 @@ class GeneralLearner(Learner):
         return _Backups(row, state, beta, cursor, weight / weight.mean(), log_z, delta, log_policy, doomed)
 
     def _backed_up(self, state: Tensor, beta: Tensor, own: Tensor) -> Tensor:
-        """beta r + mu + log Z(s') for each action [B, A], given the network's own log Z(s, a)."""
+        """beta r + mu + log Z(s') for each action [B, A], given the network's own log Z(s, a).
+
+        Actions that are not tried are taken to be wrong by as much as those that are.
+        """
         problem, legal = self.head.problem, own > ILLEGAL
         tried = legal
-        if problem.n_actions > TRIED:
-            luck = -torch.rand(own.shape, generator=self.generator).clamp(1e-9, 1 - 1e-7).log()
-            likeliest = (own.log_softmax(1).clamp(min=-30) / 2 - luck.log()).masked_fill(~legal, ILLEGAL)
-            tried = legal & torch.zeros_like(legal).scatter_(1, likeliest.topk(TRIED).indices, True)
-        parent, action = tried.nonzero().T
-        landed, reward = problem.step(state[parent], action, torch.default_generator)
-        x = beta[parent] * reward.float() + self.head.ensemble.mu + self.network.log_z(landed, beta[parent])
-        if (log_prior := problem.log_prior(state)) is not None:
-            x += log_prior[parent, action]
-        found = torch.full_like(own, ILLEGAL).index_put_((parent, action), x)
+        if problem.n_actions > self.algorithm.tried:
+            flattened = (own.log_softmax(1).clamp(min=-30) / 2).masked_fill(~legal, ILLEGAL)
+            tried = legal & likeliest(flattened, self.algorithm.tried, self.generator)
+        found = tried_log_z(self.network, state, beta, tried)
         if tried is legal:
             return found
-        shared = found.logsumexp(1) - own.masked_fill(~tried, ILLEGAL).logsumexp(1)
+        shared = shared_error(found, own, tried)
         return torch.where(tried | ~legal, found, own + shared.where(shared > DEAD_END / 2, -3.0)[:, None])
 
     def _traced(self, delta: Tensor, carry: Tensor) -> Tensor:

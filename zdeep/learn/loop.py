@@ -74,6 +74,9 @@ class Learner(ABC):
     def after_regression(self, targets: Targets, progress: float) -> None:  # noqa: B027
         """Change what takes no gradient."""
 
+    def own_metrics(self) -> dict[str, float]:
+        return {}
+
     def remembers_other_steps(self) -> bool:
         """Whether the problem no longer takes the steps that are stored."""
         return False
@@ -112,7 +115,9 @@ class Learner(ABC):
             "train/residual_mean": float(delta.mean()),
             "train/entropy": float(torch.special.entr(log_z_sa.softmax(-1)).flatten(2).sum(2).mean()),
             "train/learning_rate": lr,
-        } | self.collector.finished()
+            **self.collector.finished(),
+            **self.own_metrics(),
+        }
 
     def batches(self, targets: Targets, updates: int) -> list[Tensor | slice]:
         """Passes over the rows in random order."""

@@ -20,7 +20,8 @@ class Soap:
     """With `precondition_every=0` nothing is rotated, which is Adam."""
 
     def __init__(self, parameters: Iterable[Tensor], settings: OptimSettings, longest: int = MAX_ROTATED) -> None:
-        self.parameters, self.settings, self.steps = [p for p in parameters if p.requires_grad], settings, 0
+        self.parameters = [p for p in parameters if p.requires_grad and p.numel()]
+        self.settings, self.steps = settings, 0
         for p in self.parameters:
             p.data = p.data.contiguous()
         first = self.parameters[0]

@@ -39,7 +39,7 @@ class Trunk(nn.Module):
 
     def __init__(self, raw: list[Leaf], n_features: int, n_offsets: int, settings: NetSettings) -> None:
         super().__init__()
-        self.residual, self.halved = settings.residual, False
+        self.residual, self.halved, self.offsets_follow = settings.residual, False, True
         self.inputs = Inputs(raw, n_features)
         fan_in = [self.inputs.width] + [settings.width] * (settings.depth - 1)
         self.layers = nn.ModuleList(nn.Linear(n, settings.width) for n in fan_in)
@@ -74,7 +74,8 @@ class Trunk(nn.Module):
         shift, scale = self.shift.clone(), self.scale.clone()
         shift[0] += 0.1 * mean
         scale[0] += 0.1 * (max(square**0.5, 1.0) - scale[0])
-        scale[1:] = scale[0] ** 0.5  # offsets differ by less than levels do, but by more where levels are steep
+        if self.offsets_follow:  # they differ by less than levels do, but by more where levels are steep
+            scale[1:] = scale[0] ** 0.5
         self.last.weight.mul_((self.scale / scale)[:, None])
         self.last.bias.copy_((self.last.bias * self.scale + self.shift - shift) / scale)
         self.shift.copy_(shift)

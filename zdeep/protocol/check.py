@@ -10,6 +10,7 @@ from zdeep.core.errors import InputError
 from zdeep.protocol.env import Env
 from zdeep.protocol.problem import Problem, as_problem, members
 from zdeep.protocol.sampling import draw
+from zdeep.protocol.walks import walk
 
 BATCH, STEPS = 61, 64  # an odd batch size shows up mixed-up axes
 
@@ -33,6 +34,8 @@ def check_env(env: Env) -> None:
         check.require(bool(check.going(state).all()), f"{method} gave a state that is terminal or has no legal action")
         for _ in range(STEPS):
             state = check.one_step(state)
+    if check.problem.walks_back:
+        check.walks()
 
 
 def _shadowed(env: Env) -> list[str]:
@@ -108,6 +111,13 @@ class _Checker:
             self.model(state, legal, action, next_state, reward)
         self.extras(next_state)
         return torch.where(self.going(next_state)[:, None], next_state, state)
+
+    def walks(self) -> None:
+        goal = self.states("walk_start", self.call("walk_start", BATCH, self.generator), (BATCH,))
+        self.require(bool(self.call("terminal", goal).all()), "walk_start gave a state that is not terminal")
+        action = torch.arange(BATCH) % self.env.n_actions
+        self.states("step_back", self.call("step_back", goal, action, self.generator), (BATCH,))
+        walk(self.problem, BATCH, 2, 0.0, 0.0, self.generator)
 
     def model(self, state: Tensor, legal: Tensor, action: Tensor, next_state: Tensor, reward: Tensor) -> None:
         outcomes = self.call("outcomes", state)

@@ -76,6 +76,14 @@ class Env:
             return self.start(n, generator)
         return self.__live_states[torch.randint(len(self.__live_states), (n,), generator=generator)]
 
+    def walk_start(self, n: int, generator: Generator) -> Tensor:
+        """Terminal states [n, D]. With this and `step_back`, zdeep learns from walks out of them."""
+        raise _missing(self, "walk_start(n, generator)")
+
+    def step_back(self, state: Tensor, action: Tensor, generator: Generator) -> Tensor:
+        """States [B, D] from which `action` leads to `state`. Where there is none, any state will do."""
+        raise _missing(self, "step_back(state, action, generator)")
+
     def all_states(self) -> Tensor | None:
         """Every state, where that is quicker than searching for them."""
         return None

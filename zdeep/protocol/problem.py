@@ -66,6 +66,22 @@ class Problem(Env):
         """Whether the same state is likely to be met twice."""
         return all(leaf.kind == "discrete" for leaf in self.leaves)
 
+    @property
+    def walks_back(self) -> bool:
+        return self.deterministic and self.defines("walk_start") and self.defines("step_back")
+
+    @property
+    def category_sizes(self) -> list[int]:
+        """How many values each of `categories` takes; none if a network is to see `features` instead."""
+        usable = self.discrete and not self.defines("features")
+        return [size for leaf in self.leaves for size in leaf.sizes] if usable else []
+
+    def categories(self, state: Tensor) -> Tensor:
+        return state
+
+    def action_name(self, action: int) -> str | None:
+        return None
+
     def start_distribution(self) -> Starts:
         """Exact for a table, else a sample; a larger one if few states differ, which costs no more later."""
         generator = torch.Generator().manual_seed(0)

@@ -34,3 +34,9 @@ def sample_outcome(outcomes: Outcomes, action: Tensor, generator: Generator) -> 
     rows = torch.arange(len(action))
     landed = draw(outcomes.prob[rows, action], generator)
     return outcomes.next_state[rows, action, landed], outcomes.reward[rows, action, landed]
+
+
+def likeliest(logits: Tensor, k: int, generator: Generator) -> Tensor:
+    """A mask [B, N] of k draws without replacement from the softmax of each row, by Gumbel's trick."""
+    luck = -torch.rand(logits.shape, generator=generator).clamp(1e-9, 1 - 1e-7).log()
+    return torch.zeros(logits.shape, dtype=torch.bool).scatter_(1, (logits - luck.log()).topk(k).indices, True)

@@ -52,6 +52,7 @@ class Horizon(Wrapper):
     """Ends every episode after `horizon` steps, with final reward 0. A state's last entry is the time."""
 
     plane = None
+    walks_back = False
 
     def __init__(self, inner: Problem, horizon: int) -> None:
         super().__init__(inner)
