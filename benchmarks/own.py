@@ -21,7 +21,7 @@ from zdeep.grade.paths import Trajectories
 from zdeep.grade.starts import Panel
 from zdeep.grade.witness import testify
 
-SEEDS = (0, 1, 2)
+SEEDS = (3, 4, 5)
 SIX6 = Path("sequences") / "SIX6_REF_R1_8mers.txt"
 SUITE: dict[str, Callable[[int], zdeep.Env]] = {
     "12 queens": lambda _: Queens(12),
@@ -81,9 +81,8 @@ def suite() -> None:
         good += abs(network) <= 0.5 and ess >= 0.3
         words = ", ".join(run["word"] for run in runs)
         text = f"estimate {estimate:+.4f}, network {network:+.3f}, ESS {ess:.2f}; {words}; "
-        text += (
-            f"{cpu:.0f} s, {mb:.0f} MB. On seed 0 the estimate is {first['estimate']:+.4f} after {first['cpu']:.0f} s, "
-        )
+        text += f"{cpu:.0f} s, {mb:.0f} MB. "
+        text += f"On the first the estimate is {first['estimate']:+.4f} after {first['cpu']:.0f} s, "
         text += f"and with no network {first['plain']:+.4f} after {first['plain_cpu']:.1f} s"
         met = abs(estimate) <= 0.05 and all(run["true"] for run in runs) and cpu <= 120 and mb <= 1024
         record(f"{name}: errors, worst of three seeds", text, "estimate 0.05, a true verdict, 120 CPU s, 1 GB", met)

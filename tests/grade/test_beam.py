@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from scipy.special import logsumexp
 import zdeep
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Puzzle, Tree
+from zdeep.grade import clock
 from zdeep.grade.beam import run_beams
 from zdeep.grade.estimate import estimate
 from zdeep.grade.kernels import keep_at_random
@@ -208,3 +211,11 @@ def test_a_right_guess_makes_a_narrow_beam_precise(guess, random_world, outcomes
 def test_on_long_episodes_a_good_policy_is_the_best_witness(oracle_of):
     found = estimate(oracle_of(Lattice(2, 100), mu=0), 64, 1.0, stream())
     assert (found.log_z, found.stderr) == pytest.approx((math.log(math.comb(200, 100)), 0), abs=1e-6)
+
+
+def test_compiling_is_not_charged_to_the_grade(monkeypatch):
+    """On a new installation it would use up the time for wider beams."""
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: 0.0))
+    before = clock.now()
+    numba.njit(lambda: 1)()
+    assert clock.now() < before

@@ -52,7 +52,7 @@ VECTORS = {
 def test_every_autoreset_mode_learns_the_same_z(learn, name):
     """A false step would be a free one from the last observation to the first."""
     env = VECTORS[name]()
-    agent = learn(env, **KEYS | {"grade.episodes": 200})
+    agent = learn(env, **KEYS | {"grade.episodes": 200, "learn.envs": 48})
     assert not env.closed
     env.close()
     assert agent.log_z([[0.0], [1.0]]) == pytest.approx(dice_log_z(), abs=0.15)

@@ -1,5 +1,6 @@
 """Sampling and searching, with the oracle as the guide."""
 
+import itertools
 from collections import Counter
 
 import numpy as np
@@ -55,3 +56,23 @@ def test_search_looks_past_the_first_ending(oracle_of):
 def test_replay_refuses_a_wrong_plan():
     start = torch.tensor([0])
     assert [replay(Tree(), start, plan) for plan in ([0, 1], [0], [1, 1], [0, 1, 0])] == [1, None, None, None]
+
+
+def test_search_counts_the_shortest_plans(oracle_of, tmp_path):
+    """Across an open room of 4 x 5 cells there are 7 choose 3."""
+    (tmp_path / "room.txt").write_text("S....\n.....\n.....\n....G\n")
+    guide = oracle_of(Maze(file=tmp_path / "room.txt"))
+    found = search(guide, start_of(guide), 64, 1.0, plans=35)
+    assert found.equally_good == len({tuple(plan) for plan in found.plans if len(plan) == 7}) == 35
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_search_lists_the_best_plans_in_order(oracle_of, seed):
+    """Three actions in each of four layers of three states, against all 81 plans."""
+    rng, (state, action) = np.random.default_rng(seed), np.divmod(np.arange(36), 3)
+    landed = 3 * (state // 3 + 1) + rng.integers(3, size=36)
+    mdp = zdeep.TabularMDP.from_transitions(state, action, landed, 1.0, rng.normal(size=36), [12, 13, 14], start=0)
+    guide, start = oracle_of(Table(mdp), mu=0), torch.tensor([0])
+    plans = [list(plan) for plan in itertools.product(range(3), repeat=4)]
+    best = sorted(plans, key=lambda plan: -replay(guide.problem, start, plan))[:10]
+    assert search(guide, start, 16, 1.0, plans=10).plans == best

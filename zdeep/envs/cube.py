@@ -1,6 +1,7 @@
 """The Rubik's cube, and its smaller sibling, as permutation puzzles."""
 
 import itertools
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -38,14 +39,18 @@ class Cube(Permutation):
 
     @checked
     def __init__(self, size: Literal[2, 3] = 3, seed: Natural = 0, start: list[int] | str | None = None) -> None:
-        self.size, self._turns = size, _quarter_turns(size)
+        self.size = size
         moves = {name: move for name, move in self._turns.items() if size == 3 or name[0] in "URF"}
         super().__init__(goal=np.repeat(range(6), size * size).tolist(), moves=moves, seed=seed, start=start)
         self.n_states, self.max_steps = STATES[size], 100
 
     def after(self, scramble: str) -> np.ndarray:
-        """The observation after these turns, such as "B U' R2"."""
-        return self.as_held(self._turned(np.array(self.goal), scramble, self._turns))
+        """The observation after these turns, such as "B U' R2", or for one word with a letter for each sticker."""
+        stickers = self._spelled(scramble.strip())
+        return self.as_held(super().after(scramble) if stickers is None else stickers)
+
+    def is_word(self, word: str) -> bool:
+        return super().is_word(word) or self._spelled(word) is not None
 
     def observe(self, obs: Any) -> tuple[Tensor, bool]:
         state, single = super().observe(obs)
@@ -71,6 +76,17 @@ class Cube(Permutation):
 
     def arguments(self) -> dict[str, Any]:
         return {"size": self.size, "start": self._start.tolist()}
+
+    @cached_property
+    def _turns(self) -> dict[str, list[int]]:
+        return _quarter_turns(self.size)
+
+    def _spelled(self, word: str) -> np.ndarray | None:
+        """The letters are those of the faces, or any six that the centres explain."""
+        letters = word[4::9] if self.size == 3 else FACES
+        if len(word) != len(self.goal) or not word.isalpha() or not set(word) <= set(letters):
+            return None
+        return np.array([letters.index(letter) for letter in word])
 
 
 def _quarter_turns(size: int) -> dict[str, list[int]]:

@@ -1,7 +1,6 @@
 """Any puzzle that is a goal and some moves, each of which rearranges the places of the state."""
 
 import math
-import re
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from zdeep.formats.moves import check_moves, read_moves
 from zdeep.protocol.problem import Problem
 
 SCRAMBLE = 2000  # random moves to the default start
-TURN = re.compile(r"(?P<name>.*?\D)(?P<times>\d?)(?P<back>'?)")
+PRIMES = ("'", "\u2019", "\u2032")  # as typed, and as word processors change it
 
 
 class Permutation(Problem):
@@ -57,8 +56,17 @@ class Permutation(Problem):
                 raise InputError("env.start is the goal, so there is nothing to learn")
 
     def after(self, scramble: str) -> np.ndarray:
-        """The observation after these moves from the goal. X' undoes X and X2 makes it twice, unless those are names."""
-        return self._turned(np.array(self.goal), scramble, self.moves)
+        """The observation after these moves from the goal. X' undoes X and X2 doubles it, unless they are names."""
+        state = np.array(self.goal)
+        for word in scramble.replace(",", " ").split():
+            if (move := _turn(word, self._turns)) is None:
+                raise InputError(f"{word!r:.40} is not a move; the moves are {' '.join(self._turns):.200}")
+            state = state[move]
+        return state
+
+    def is_word(self, word: str) -> bool:
+        """Whether it may stand in a scramble."""
+        return _turn(word, self._turns) is not None
 
     def start(self, n: int, generator: Generator) -> Tensor:
         return self._start.repeat(n, 1)
@@ -117,15 +125,20 @@ class Permutation(Problem):
             state = state[rng.choice(moves)]
         return state.tolist()
 
-    @staticmethod
-    def _turned(state: np.ndarray, scramble: str, moves: dict[str, list[int]]) -> np.ndarray:
-        for word in scramble.replace(",", " ").split():
-            turn = TURN.fullmatch(word.replace("\u2019", "'").replace("\u2032", "'"))
-            if word in moves:
-                state = state[moves[word]]
-            elif turn and turn["name"] in moves:
-                for _ in range(int(turn["times"] or 1)):
-                    state = state[np.argsort(moves[turn["name"]]) if turn["back"] else moves[turn["name"]]]
-            else:
-                raise InputError(f"{word!r:.40} is not a move; the moves are {' '.join(moves):.200}")
-        return state
+    @property
+    def _turns(self) -> dict[str, list[int]]:
+        """What a scramble may name."""
+        return self.moves
+
+
+def _turn(word: str, moves: dict[str, list[int]]) -> np.ndarray | None:
+    """The permutation that one word of a scramble stands for."""
+    if word in moves:
+        return np.array(moves[word])
+    if word.endswith(PRIMES) and not word[:-1].endswith(PRIMES):
+        forwards = _turn(word[:-1], moves)
+        return None if forwards is None else forwards.argsort()
+    if word.endswith("2") and not word[-2:-1].isdigit() and word[:-1] in moves:
+        once = np.array(moves[word[:-1]])
+        return once[once]
+    return None

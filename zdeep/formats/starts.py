@@ -1,6 +1,7 @@
 """Start states, one a line."""
 
 import re
+from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,12 +27,16 @@ def _whole(cell: str) -> int:
     return int(cell) if re.fullmatch(r"[+-]?\d{1,18}", cell) else _OTHER
 
 
-def read_starts(path: PathLike, width: int, permutation: bool = False) -> tuple[NDArray[np.int64], list[int]]:
+def read_starts(
+    path: PathLike, width: int, permutation: bool = False, arranging: list[int] | None = None
+) -> tuple[NDArray[np.int64], list[int]]:
     """Rows of `width` whole numbers [n, width], and the line of each.
 
     With `permutation` each holds 0 to width - 1 once, and other columns, such as a name or a known length, may stand
-    before and after.
+    before and after. `arranging` asks the same of any other values.
     """
+    values = list(range(width)) if permutation else sorted(arranging or [])
+    wanted = f"each of 0 to {width - 1} once" if values == list(range(width)) else f"the goal's {width} values"
     numbers: list[int] = []
     rows: list[list[int]] = []
     columns: list[int] = []
@@ -47,13 +52,13 @@ def read_starts(path: PathLike, width: int, permutation: bool = False) -> tuple[
             continue  # a title or a header
         if columns and len(row) == headings:
             cells, row = [cells[i] for i in columns], [row[i] for i in columns]
-        if permutation:
-            fitting = _windows(row, width)
+        if values:
+            fitting = _windows(row, values)
             if not fitting:
-                raise fault(path, number, f"expected each of 0 to {width - 1} once; {_flaw(row, width)}")
+                raise fault(path, number, f"expected {wanted}; {_flaw(row, values)}")
             windows = fitting if windows is None else windows & fitting
             if not windows:
-                raise fault(path, number, f"the numbers 0 to {width - 1} are not in the same columns as above")
+                raise fault(path, number, f"the {width} numbers of the state are not in the same columns as above")
         elif _OTHER in row:
             raise fault(path, number, f"{cells[row.index(_OTHER)]!r} is not a whole number")
         elif len(row) != width:
@@ -69,6 +74,11 @@ def read_starts(path: PathLike, width: int, permutation: bool = False) -> tuple[
     return np.array([row[first : first + width] for row in rows], np.int64), numbers
 
 
+def shows_state(line: str, goal: list[int]) -> bool:
+    """Whether the goal's values stand side by side on the line, in any order."""
+    return bool(_windows([_whole(cell) for cell in _cells(line)], sorted(goal)))
+
+
 def _numbered(header: list[str], width: int) -> list[int]:
     """The columns of a header such as t0, t1, ..., in order of their numbers; none if it is no such header."""
     found = sorted(
@@ -77,13 +87,15 @@ def _numbered(header: list[str], width: int) -> list[int]:
     return [i for _, i in found] if len(found) == width and found[-1][0] - found[0][0] == width - 1 else []
 
 
-def _windows(row: list[int], width: int) -> set[int]:
-    """The columns at which a permutation begins. A whole row that is a larger permutation is another puzzle's."""
+def _windows(row: list[int], values: list[int]) -> set[int]:
+    """The columns at which the sorted `values` begin. A whole row that is a larger permutation is another puzzle's."""
+    width = len(values)
     if len(row) > width + 2 and sorted(row) == list(range(len(row))):
         return set()
-    return {k for k in range(len(row) - width + 1) if sorted(row[k : k + width]) == list(range(width))}
+    return {k for k in range(len(row) - width + 1) if sorted(row[k : k + width]) == values}
 
 
-def _flaw(row: list[int], width: int) -> str:
-    missing = sorted(set(range(width)) - set(row))
-    return f"{missing[0]} is missing" if missing else f"the line has {len(row)} cells, with others among them"
+def _flaw(row: list[int], values: list[int]) -> str:
+    if missing := Counter(values) - Counter(row):
+        return f"{min(missing)} is missing" if min(missing) not in row else f"there are too few of {min(missing)}"
+    return f"the line has {len(row)} cells, with others among them"

@@ -1,13 +1,13 @@
 """log Z at the start without an oracle: by beams, by a bracket, or from below, as the problem allows."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 from torch import Generator
 
+from zdeep.grade import clock
 from zdeep.grade.earned import Earned, earned_by_playing, earned_in_model
 from zdeep.grade.importance import play_from
 from zdeep.grade.lookahead import Lookahead
@@ -57,12 +57,12 @@ class _Allowance:
 
     def left(self, stderr: float) -> float:
         share = SHARE_IF_ROUGH if stderr > ROUGH else SHARE
-        return self.began + share * self.trained_seconds - time.perf_counter()
+        return self.began + share * self.trained_seconds - clock.now()
 
 
 def estimate(guide: Guide, n: int, beta: float, generator: Generator, trained_seconds: float = 0.0) -> Estimate:
     """Plays n episodes, and runs beams that hold n states in all; wider ones too, for a share of `trained_seconds`."""
-    problem, ensemble, allowance = guide.problem, guide.ensemble, _Allowance(time.perf_counter(), trained_seconds)
+    problem, ensemble, allowance = guide.problem, guide.ensemble, _Allowance(clock.now(), trained_seconds)
     if not problem.has_model:
         return _from_below(earned_by_playing(guide, n, beta, generator), n)
     starts = starts_of(guide, generator)
@@ -79,13 +79,13 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
     with_network = heard[0][0]
     reached_the_end = with_network.finished and with_network.log_z > -math.inf
     limit = with_network.steps if reached_the_end else guide.problem.max_steps
-    began = time.perf_counter()
+    began = clock.now()
     episodes = play_from(guide, beta, limit, panel, generator, n)
     ess = episodes.ess(panel, with_network.by_start)
     if not with_network.exact:
         if reached_the_end and ess >= USEFUL_ESS:
             calls.append(lambda more: play_from(guide, beta, limit, panel, generator, more).witness(panel))
-            heard.append((episodes.witness(panel), time.perf_counter() - began))
+            heard.append((episodes.witness(panel), clock.now() - began))
         elif with_network.stderr > ROUGH:
             calls.append(partial(testify, Trajectories(guide, beta, True, HOTTER), panel, generator))
             heard.append(_timed(calls[-1], n))
@@ -94,9 +94,8 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         calls.append(partial(testify, plain, panel, generator))
         heard.append(_timed(calls[-1], n))
     call, (best, seconds) = max(zip(calls, heard, strict=True), key=lambda pair: pair[1][0].merit)
-    if ess < MIN_ESS and _as_good(
-        heard[-1][0], best
-    ):  # a poor network's beams have a heavy tail that a few do not show
+    # A poor network's beams have a heavy tail that a few do not show.
+    if ess < MIN_ESS and _as_good(heard[-1][0], best):
         call, (best, seconds) = calls[-1], heard[-1]
     best = _widened(call, best, n, seconds, allowance)
     return Estimate(
@@ -171,8 +170,8 @@ def _doubts_from_below(earned: Earned) -> tuple[str, ...]:
 
 
 def _timed(call: Callable[[int], Witness], room: int) -> tuple[Witness, float]:
-    began = time.perf_counter()
-    return call(room), time.perf_counter() - began
+    began = clock.now()
+    return call(room), clock.now() - began
 
 
 def _widened(

@@ -46,3 +46,4 @@ class Algorithm:
     relative_errors: bool = False  # a state's errors count by how close its actions are
     tried: int = 8  # actions whose landing states are evaluated, by the recipes that do not evaluate all
     longest_rotated: int = MAX_ROTATED
+    wandering: float = 0.0  # the share of the states that come from walks with no end

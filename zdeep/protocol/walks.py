@@ -20,11 +20,16 @@ class Walked(NamedTuple):
     log_weight: Tensor  # of those steps: beta return + mu length + log prior
 
 
-def walk(problem: Problem, n: int, length: int, beta: float, mu: float, generator: Generator) -> Walked:
-    """`length` steps of n walkers, time first. None undoes its last step, and one that cannot go on begins again."""
+def walk(
+    problem: Problem, n: int, length: int, beta: float, mu: float, generator: Generator, state: Tensor | None = None
+) -> Walked:
+    """`length` steps of n walkers, time first. None undoes its last step, and one that cannot go on begins again.
+
+    They set out from the goal. If from `state` instead, only the states that they meet mean anything.
+    """
     goal = problem.walk_start(n, generator)
-    at_goal = beta * problem.final_reward(goal).float()
-    state, came_from, depth, log_weight, met = goal, problem.keys(goal), torch.zeros(n), at_goal, []
+    state, at_goal = goal if state is None else state, beta * problem.final_reward(goal).float()
+    came_from, depth, log_weight, met = problem.keys(state), torch.zeros(n), at_goal, []
     for _ in range(length):
         earlier, action, reward, moved = _step_away(problem, state, came_from, generator)
         depth, log_weight = depth + 1, log_weight + beta * reward + mu
