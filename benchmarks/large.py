@@ -1,15 +1,12 @@
 """Problems that no table can hold, each held to an outside answer."""
 
-import csv
 import itertools
-import subprocess
-import sys
 from collections import Counter
 from pathlib import Path
 from tempfile import mkdtemp
 
 import numpy as np
-from harness import cost, data_folder, record, run_sections, train
+from harness import cost, record, run_sections, train
 from scipy import stats
 
 import zdeep
@@ -25,24 +22,6 @@ def within_budget(what: str, summary: dict) -> None:
         BUDGET,
         summary["wall"] < 600 and summary["peak_mb"] < 2048,
     )
-
-
-def puzzle() -> None:
-    if not (data := data_folder()):
-        return
-    run, korf = Path(mkdtemp(prefix="zdeep-puzzle-")), data / "puzzles" / "korf100.txt"
-    within_budget("15-puzzle, `env=puzzle minutes=9.5`", train(run, "env=puzzle", "minutes=9.5"))
-    optimal = np.loadtxt(korf)[:, -1]
-    for width, target in ((1024, 97), (128, 80)):
-        keys = [f"run={run}", f"starts={korf}", f"search.width={width}", f"out={run / str(width)}"]
-        subprocess.run([sys.executable, "-m", "zdeep.evaluate", *keys], check=True)
-        with (run / str(width) / "plans.csv").open(encoding="utf-8-sig") as file:
-            rows = list(csv.DictReader(file))
-        lengths, nodes = (np.array([float(row[key] or "inf") for row in rows]) for key in ("length", "nodes"))
-        solved, best = np.isfinite(lengths).sum(), (lengths == optimal).sum()
-        found = f"{solved} solved, {best} optimally; mean length {lengths.mean():.2f} against {optimal.mean():.2f}"
-        met = solved == 100 and best >= target
-        record(f"Korf's 100, beam {width}", f"{found}; {nodes.mean():,.0f} nodes each", f"100, {target} optimally", met)
 
 
 def ising() -> None:
@@ -96,4 +75,4 @@ def sampling() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(puzzle, ising, glass, lattice, sampling)
+    run_sections(ising, glass, lattice, sampling)

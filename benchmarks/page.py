@@ -14,6 +14,7 @@ TITLES = {
     "own": "Your own problem",
     "tfbind": "TFBind8",
     "control": "Gymnasium",
+    "puzzles": "Puzzles",
     "large": "Beyond tables",
     "hypergrid": "Hypergrid",
     "oracle": "The exact solver",

@@ -41,7 +41,6 @@ walks:
   net.residual: true
   optim.lr: 0.004
   optim.precondition_every: 50
-  learn.envs: 64
   learn.unroll: 8
   learn.updates: 16
   learn.trace: 0.0

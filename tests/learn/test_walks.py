@@ -65,14 +65,14 @@ def test_meetings_of_walks_count_the_states(n):
 
 
 def test_a_users_own_environment_learns_its_true_log_z(fit):
-    agent = fit(Countdown(), steps=240)
+    agent = fit(Countdown())
     assert agent.summary["verdict"]["word"] == "close"
     assert agent.log_z([12]) == pytest.approx(math.log(233) - 3, abs=0.1)
     assert agent._config.recipe == "walks"
 
 
 def test_moves_need_no_inverses(fit):
-    summary = fit(Permutation(**ONE_WAY), steps=320).summary
+    summary = fit(Permutation(**ONE_WAY)).summary
     assert (summary["verdict"]["word"], summary["oracle"]["greedy_success"]) == ("close", 1)
 
 
@@ -105,7 +105,7 @@ def test_from_a_file_of_moves_to_plans_in_their_names(command):
     Path("moves.json").unlink()
     Path("starts.txt").write_text("f2 f5 f3\n")
     assert "f3 f5 f2" in command("evaluate", "run=run", "starts=starts.txt", "search.plans=3", "out=out").out
-    with open("out/plans.csv", encoding="utf-8-sig") as file:
+    with Path("out/plans.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     plans, puzzle = [" ".join(json.loads(row["actions"])) for row in rows], Permutation(**pancakes(5))
     assert [puzzle.after(f"f2 f5 f3 {plan}").tolist() for plan in plans] == [puzzle.goal] * 3

@@ -91,7 +91,7 @@ def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
 def _walks(config: TrainConfig, problem: Problem, standard: Algorithm) -> Algorithm:
     """Where states are countless and actions many, more walks teach more than fuller backups do."""
     countless = problem.n_actions > standard.tried and states_within_reach(problem) > COUNTLESS
-    walks = replace(standard, rate=held_then_linear, scouts=0.0, longest_rotated=config.net.width, wandering=0.4)
+    walks = replace(standard, rate=held_then_linear, scouts=0.0, longest_rotated=config.net.width, wandering=0.25)
     return replace(walks, tried=1, wandering=1 / 16) if countless else walks
 
 

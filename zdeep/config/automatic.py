@@ -96,8 +96,11 @@ def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
 def _walks(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     size = states_within_reach(problem)
     if size > LARGEST_SIZE:
-        return {"steps": 4000, "net.width": 256, "learn.batch": 2048}
-    return {"steps": 1600 if size > 10 * UNKNOWN_SIZE else 480, "net.width": 128, "learn.batch": 512}
+        steps, width, batch = 4000, 256, 1024 if problem.n_actions <= Algorithm.tried else 2048
+    else:
+        steps, width, batch = (3200, 128, 512) if size > UNKNOWN_SIZE else (800, 128, 256)
+    envs = batch if problem.starts_anywhere else 64  # episodes that begin anywhere find the states that are overrated
+    return {"steps": steps, "net.width": width, "learn.batch": batch, "learn.envs": envs}
 
 
 BY_SIZE = {"standard": _standard, "control": _control, "map": _map, "general": _general, "walks": _walks}

@@ -17,7 +17,7 @@ from zdeep.nets.heads import ILLEGAL
 from zdeep.nets.walk_heads import WalkHead
 from zdeep.protocol.problem import Problem
 
-SHORTLIST, SHORTEST_LIST = 3, 64  # steps that are tried for each place in the beam, where a policy can choose them
+FEWEST_EXTRA, MOST_EXTRA = 64, 2048  # steps that are tried beyond the width, where a policy can choose them
 MEMORY = 0.5  # the decay, each step, of what the policy said of the way to a state
 
 
@@ -103,7 +103,7 @@ def _expanded(
         recent = beam.recent[parent]
     else:
         scores = ((before + beam.promise)[:, None] + beam.lead).flatten()
-        count = min(max(SHORTEST_LIST, SHORTLIST * width), int((beam.lead > ILLEGAL / 2).sum()))
+        count = min(width + min(MOST_EXTRA, max(FEWEST_EXTRA, 2 * width)), int((beam.lead > ILLEGAL / 2).sum()))
         tried = torch.from_numpy(np.argpartition(-scores.numpy(), count - 1)[:count])
         parent, action = tried // problem.n_actions, tried % problem.n_actions
         recent = MEMORY * beam.recent[parent] + beam.lead[parent, action]

@@ -29,9 +29,7 @@ class Algorithm:
     sweeps: Sweeps | None  # replace the trace while they last
     step_size: Schedule
     merge_states: bool  # the visits to a state become one row of the regression
-    count_visits: (
-        bool  # rows are weighted by their visits, since how often a random step is retried depends on its luck
-    )
+    count_visits: bool  # as the weight of a row, since how often a random step is retried depends on its luck
     pin_traps: bool
     episode_limit: int
     whole_episodes: bool  # training episodes begin where the task does

@@ -12,54 +12,51 @@ from torch.nn import functional
 
 from zdeep.learn import ranks
 from zdeep.learn.backups import shared_error, tried_log_z
+from zdeep.learn.lagging import Lagging
 from zdeep.learn.loop import Learner
 from zdeep.learn.replay import Rollout
 from zdeep.learn.targets import Targets
+from zdeep.learn.walkers import FIRST_LENGTH, Walkers
 from zdeep.nets.heads import ILLEGAL
 from zdeep.nets.walk_heads import Reading, WalkHead
 from zdeep.protocol.sampling import likeliest
 from zdeep.protocol.walks import Walked, walk
 
-SHORTEST, FIRST_LENGTH, LONGEST = 8, 16, 1000
-FEWEST_WALKERS = 256  # long walks are thinned, since neighbours on one teach much the same
-WANDERERS, BURN_IN = 256, 500
-WANDERED = -1.0  # stands for how far their walks have come
-APART = 0.7  # standard deviations of log Z, by which the ends of walks may differ from where wanderers are
-GROWTH, SETTLED_FROM = 1.5, 0.6
+SETTLED_FROM = 0.6  # of the run; from then on walks keep their length
 LARGEST_FALL = 10.0  # nats that a target may lie below the network, since a dead end's is -inf
 LARGEST_SHARED = 3.0
 LOG_Z_WEIGHT, HOW_FAR_WEIGHT = 0.1, 16.0  # beside the two cross-entropies
-KEPT = ("length", "wanderers", "best_step", "best_end")
 JUDGED = 2048  # rows of a round
 
 
 class WalkLearner(Learner):
-    """The columns of `Targets.log_z` are those of `Walked`. Targets for log Z are formed anew in each gradient step.
+    """Targets for log Z are formed anew in each gradient step.
 
-    Rows with no positive depth teach only log Z and the policy. They come from wanderers, and from the policy's own
-    episodes, which reach the task's start if no walk does.
+    The policy's own episodes add the states that it overrates, and reach the task's start if no walk does.
     """
 
     head: WalkHead
 
     def prepare(self) -> None:
-        self.length, self.best_step, self.best_end = float(FIRST_LENGTH), -math.inf, -math.inf
-        self.wanderers = self.head.problem.walk_start(WANDERERS, self.generator)
-        self._wander(BURN_IN)
+        problem = self.head.problem
+        self.walkers = Walkers(problem, self.head.ensemble, self.algorithm.wandering, self.generator)
         if self.head.pair_tables is not None:
-            sample = self._walk(512, FIRST_LENGTH, torch.Generator().manual_seed(0))
-            self.head.pair_tables.choose_pairs(self.head.problem.categories(sample.state))
+            sample = walk(problem, 512, FIRST_LENGTH, 0.0, 0.0, torch.Generator().manual_seed(0))
+            self.head.pair_tables.choose_pairs(problem.categories(sample.state))
+        self.lagging, self.best_step, self.best_end = Lagging(self.head), -math.inf, -math.inf
 
     def targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
-        targets = self._rows(fresh.state.flatten(0, 1))
-        self._set_ceiling(fresh)
+        targets, walked = self.walkers.rows(self.settings.updates * self.settings.batch, fresh.state.flatten(0, 1))
+        self._count(walked)
+        self._set_ceiling(fresh, walked)
         some = Targets(*(field[:JUDGED] for field in targets))
         reading = Reading.of(self.head(some.state, some.beta))
         log_z, _ = self._backed_up(reading, some)
         self.head.follow_targets(some.state, some.beta, log_z, ranks.average)
         self.head.follow_inputs(some.state, some.beta, ranks.average)
+        self.lagging.take_units()
         if progress < SETTLED_FROM and self.steps:
-            self._adapt_length(some.log_z[:, 1], reading.log_z)
+            self.walkers.adapt_length(some, reading.log_z)
         residual = log_z - reading.log_z
         self.head.doubt.lerp_(ranks.average(residual.square().mean()), 0.25)
         return targets, residual
@@ -67,6 +64,7 @@ class WalkLearner(Learner):
     def losses(self, predicted: Tensor, batch: Targets) -> Tensor:
         reading, (action, how_far, _) = Reading.of(predicted), batch.log_z.T
         with torch.no_grad():
+            self.lagging.follow()
             log_z, policy = self._backed_up(reading, batch)
         of_log_z = functional.huber_loss(reading.log_z, log_z, reduction="none", delta=3.0)
         of_policy = -(policy * reading.log_policy).sum(1)
@@ -75,37 +73,13 @@ class WalkLearner(Learner):
         return (LOG_Z_WEIGHT * of_log_z + of_policy + torch.where(how_far > 0, of_walk, 0.0))[:, None]
 
     def own_metrics(self) -> dict[str, float]:
-        return {"train/walk_length": round(self.length)}
+        return {"train/walk_length": round(self.walkers.length)}
 
-    def _walk(self, n: int, length: int, generator: torch.Generator) -> Walked:
-        return walk(self.head.problem, n, length, self.head.ensemble.beta, self.head.ensemble.mu, generator)
-
-    def _wander(self, steps: int) -> Tensor:
-        """The states that the wanderers meet. They never go back to the goal, and so are wherever walks can lead."""
-        met = walk(self.head.problem, WANDERERS, steps, 0.0, 0.0, self.generator, self.wanderers).state
-        self.wanderers = met[torch.arange(-WANDERERS, 0) % len(met)]
-        return met
-
-    def _rows(self, played: Tensor) -> Targets:
-        """A round's worth of states, in random order."""
-        length, wanted = round(self.length), self.settings.updates * self.settings.batch
-        wandered = self._wander(math.ceil(self.algorithm.wandering * wanted / WANDERERS))
-        wanted = max(wanted // 4, wanted - len(played) - len(wandered))
-        walkers = max(FEWEST_WALKERS, math.ceil(wanted / length))
-        walked = self._walk(walkers, length, self.generator)
-        self.best_end = max(self.best_end, float(walked.log_weight[walked.depth == 1].max()))
-        counts = self.collector.counts
+    def _count(self, walked: Walked) -> None:
+        counts, walks = self.collector.counts, int((walked.depth == 1).sum())
         counts["env_steps"] += len(walked.state)
-        counts["episodes"] += walkers
-        counts["ended"] += walkers
-        kept = torch.randperm(len(walked.state), generator=self.generator)[:wanted]
-        of_walks = torch.stack([walked.action, walked.depth / length, walked.log_weight], dim=1)[kept]
-        of_others = torch.zeros(len(wandered) + len(played), 3)
-        of_others[: len(wandered), 1] = WANDERED
-        order = torch.randperm(len(kept) + len(of_others), generator=self.generator)
-        state = torch.cat([walked.state[kept], wandered, played])[order]
-        columns = torch.cat([of_walks, of_others])[order]
-        return Targets(state, torch.full((len(state),), self.head.ensemble.beta), columns, torch.ones(len(state), 1))
+        counts["episodes"] += walks
+        counts["ended"] += walks
 
     def _backed_up(self, reading: Reading, rows: Targets) -> tuple[Tensor, Tensor]:
         """Targets for log Z [B] and the policy [B, A]. The way back is worth at least the walk's own path.
@@ -117,15 +91,15 @@ class WalkLearner(Learner):
         tried = reading.log_policy > ILLEGAL
         if self.head.problem.n_actions > self.algorithm.tried:
             tried &= likeliest(reading.log_policy, self.algorithm.tried, self.generator)
-        found = tried_log_z(self.network, rows.state, rows.beta, tried)
+        found = tried_log_z(self.lagging, rows.state, rows.beta, tried)
         error = shared_error(found, own, tried).clamp(-LARGEST_SHARED, LARGEST_SHARED)
         walked = torch.full_like(own, ILLEGAL)
         walked.scatter_(1, way_back.long()[:, None], torch.where(how_far > 0, of_walk, ILLEGAL)[:, None])
         log_z = torch.where(tried, found, own + error[:, None]).maximum(walked).logsumexp(1)
         policy = torch.where(tried, found, own).maximum(walked).softmax(1) * (reading.log_policy > ILLEGAL)
-        return log_z.maximum(reading.log_z - LARGEST_FALL).clamp(max=self.network.ceiling), policy
+        return log_z.maximum(reading.log_z - LARGEST_FALL).clamp(max=self.lagging.ceiling), policy
 
-    def _set_ceiling(self, fresh: Rollout) -> None:
+    def _set_ceiling(self, fresh: Rollout, walked: Walked) -> None:
         """Where no step multiplies Z, it is nowhere above that of the best way to end.
 
         Without this bound noise can feed on itself, since a backup over noisy values is too high.
@@ -134,21 +108,17 @@ class WalkLearner(Learner):
         final = problem.final_reward(fresh.next_state.flatten(0, 1)).view(fresh.done.shape) * fresh.done
         gain = ensemble.beta * (fresh.reward + final) + ensemble.mu
         self.best_step = max(self.best_step, float(gain.masked_fill(fresh.done, -math.inf).max()))
-        self.best_end = max(self.best_end, float(gain.masked_fill(~fresh.done, -math.inf).max()))
+        endings = torch.cat([gain[fresh.done], walked.log_weight[walked.depth == 1]])
+        self.best_end = max(self.best_end, float(endings.max()))
         choices = math.log(problem.n_actions)
         bounded = self.best_step + choices <= 0 and not problem.defines("log_prior")
-        self.network.ceiling = self.best_end + choices if bounded else math.inf
-
-    def _adapt_length(self, how_far: Tensor, log_z: Tensor) -> None:
-        """Walks grow until they end about as far from the goal as the wanderers are."""
-        ends, far = log_z[how_far > 0.75], log_z[how_far == WANDERED]
-        apart = (ends.mean() - far.mean()) / far.std() if min(len(ends), len(far)) > 1 else torch.tensor(APART)
-        pull = (ranks.average(apart.nan_to_num(APART)) / APART - 1).clamp(-0.5, 1.0)
-        self.length = min(LONGEST, max(SHORTEST, self.length * GROWTH ** float(pull)))
+        self.lagging.ceiling = self.best_end + choices if bounded else math.inf
 
     def recipe_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in KEPT}
+        parts = {"walkers": self.walkers.state_dict(), "lagging": self.lagging.head.state_dict()}
+        return parts | {"best_step": self.best_step, "best_end": self.best_end}
 
     def load_recipe_state(self, saved: dict[str, Any]) -> None:
-        for name in KEPT:
-            setattr(self, name, saved[name])
+        self.walkers.load_state_dict(saved["walkers"])
+        self.lagging.head.load_state_dict(saved["lagging"])
+        self.best_step, self.best_end = saved["best_step"], saved["best_end"]

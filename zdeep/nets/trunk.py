@@ -76,6 +76,10 @@ class Trunk(nn.Module):
         scale[0] += 0.1 * (max(square**0.5, 1.0) - scale[0])
         if self.offsets_follow:  # they differ by less than levels do, but by more where levels are steep
             scale[1:] = scale[0] ** 0.5
+        self.change_units(shift, scale)
+
+    @torch.no_grad()
+    def change_units(self, shift: Tensor, scale: Tensor) -> None:
         self.last.weight.mul_((self.scale / scale)[:, None])
         self.last.bias.copy_((self.last.bias * self.scale + self.shift - shift) / scale)
         self.shift.copy_(shift)
