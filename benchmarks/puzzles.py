@@ -17,13 +17,17 @@ from puzzle_files import hungarian_rings, top_spin
 
 import zdeep
 from zdeep.api.agent import model_of
+from zdeep.config.build import place
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Cube, Permutation, Puzzle
-from zdeep.grade.estimate import estimate
+from zdeep.grade.paths import Trajectories
+from zdeep.grade.starts import Panel
+from zdeep.grade.witness import testify
 from zdeep.infer.guide import Merging
 from zdeep.infer.search import replay, search
 from zdeep.nets.heads import Head
 from zdeep.protocol.listing import list_states
+from zdeep.protocol.problem import Starts
 
 THREADS = f"threads={os.environ.get('OMP_NUM_THREADS', 2)}"
 
@@ -119,12 +123,16 @@ def greedy_solves(agent: zdeep.Agent, states: np.ndarray) -> int:
     return len(states) - int((~puzzle.terminal(state)).sum())
 
 
-def error_at(head: Head, start: np.ndarray) -> float:
-    """The network's log Z less the beams' estimate."""
-    puzzle, beta = Puzzle(start=start.tolist(), manhattan=head.problem.manhattan), head.ensemble.beta
-    found = estimate(Merging(head.over(puzzle)), 1024, beta, torch.Generator().manual_seed(0))
-    with torch.no_grad():
-        return float(head.log_z(torch.from_numpy(start)[None], torch.tensor([beta]))) - found.log_z
+@torch.no_grad()
+def errors_at(head: Head, starts: np.ndarray) -> np.ndarray:
+    """The network's log Z less the estimate of 8 beams of width 128."""
+    place(head, "cpu", "auto")
+    beta, generator, errors = head.ensemble.beta, torch.Generator().manual_seed(0), []
+    for start in torch.from_numpy(starts)[:, None]:
+        learned = head.log_z(start, torch.tensor([beta])).double()
+        panel = Panel.of(Starts(start, torch.ones(1, dtype=torch.float64)), learned, generator)
+        errors.append(float(learned) - testify(Trajectories(Merging(head), beta, True), panel, generator, 1024).log_z)
+    return np.array(errors)
 
 
 def korf(*keys: str, targets: bool = True) -> None:
@@ -141,7 +149,7 @@ def korf(*keys: str, targets: bool = True) -> None:
     greedy, narrow = greedy_solves(agent, states), planned(run, file, 1).lengths
     text = f"{greedy} solved; {np.isfinite(narrow).sum()} if it may not return to a state (beam 1)"
     record(f"{name}: the greedy policy alone", text, "95" * targets, greedy >= 95)
-    errors = np.array([error_at(model_of(agent).head, state) for state in states])
+    errors = errors_at(model_of(agent).head, states)
     text, met = f"{np.median(abs(errors)):.2f} nats; signed {np.median(errors):+.2f}", np.median(abs(errors)) <= 2
     record(f"{name}: the median distance from the beam's estimate", text, "2" * targets, met)
 

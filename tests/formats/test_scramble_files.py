@@ -28,6 +28,7 @@ def read(tmp_path):
         "optimal\tscramble\n3\tR U' R2\n1\tU\n",
         "My scrambles\n\n1. R U' R2   # hard\n2. U\n",
         "R,U',R2\nU,,\n",
+        "optimal\tscramble\n#N/A\tR U' R2\n1\tU\n",
         'name,scramble,solution\nfirst,"R, U\', R2",R U\nsecond,U,U\n',
         "R U' R2;12,5\nU;1,0\n",
     ],

@@ -196,10 +196,9 @@ class Magnet(zdeep.Env):
 
 
 def test_scouts_find_the_mode_that_both_guesses_drop(fit):
-    """Two binomial sums give log Z = 96.43, of which the other mode has 91.63."""
+    """Two binomial sums give log Z = 96.43, of which the other mode has 91.63. One bound in 40 may be too high."""
     agent = fit(Magnet(), steps=1, **{"grade.max_states": 0, "grade.samples": 0})
     bounds = [agent.estimate(2048, seed=seed).lower_bound for seed in range(5)]
-    print(bounds)
     assert min(bounds) > 96.3
     assert np.median(bounds) == pytest.approx(96.43, abs=0.1)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from zdeep.api.model import Model
+from zdeep.envs.permutation import Permutation
 from zdeep.record.solution import label, row_name
 
 
@@ -24,10 +25,10 @@ def state_name(model: Model, row: Any) -> Any:
 
 
 def action_names(model: Model, actions: list[Any]) -> list[Any]:
-    """Their labels where they have any, and else the actions themselves."""
+    """The names that the user gave them, and else the actions themselves."""
     if (mdp := model.problem.tabular()) and mdp.action_labels:
         return [mdp.action_labels[action] for action in actions]
-    return [model.problem.action_name(action) or action for action in actions]
+    return list(map(model.problem.action_name, actions)) if isinstance(model.problem, Permutation) else actions
 
 
 def as_cell(names: list[Any]) -> str:

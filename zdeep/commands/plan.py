@@ -27,7 +27,7 @@ from zdeep.protocol.problem import Problem
 from zdeep.record.figures import plan_figure
 
 HEADER = ["line", "start", "solved", "length", "return", "nodes", "actions"]
-HEADER += ["rank", "equally_good", "evaluated", "seconds"]
+HEADER += ["moves", "rank", "equally_good", "evaluated", "seconds"]
 
 
 class Searched(NamedTuple):
@@ -60,8 +60,8 @@ def plan(model: Model, config: EvaluateConfig) -> Findings:
         lines.append(("horizon", f"{lengths.count(horizon)} plans last all {horizon} steps, and need not reach a goal"))
     files: dict[str, Any] = {"plans.csv": lambda path: write_csv(path, HEADER, rows)}
     if shown := next((one for one in solved if one.found.actions), None):
-        moves = [str(name) for name in _names(model, shown.found.plans[0])]
-        others = f"{shown.found.equally_good:,.0f} as good in the beam, this one included"
+        moves = _words(model, shown.found.plans[0])
+        others = f"the beam saw {shown.found.equally_good:,.0f} this good"
         lines.append((f"line {shown.line}", f"{_shortened(moves)} ({others})"))
         if frames := _frames(model, shown.start, shown.found.plans[0]):
             files["plan.png"] = lambda path: plan_figure(frames, moves).savefig(path, format="png")
@@ -95,19 +95,24 @@ def _lines(problem: Problem, path: Path) -> Iterable[tuple[int, Any]]:
 def _rows(model: Model, one: Searched) -> list[list[Any]]:
     found, start, seconds = one.found, state_name(model, one.start.numpy()), round(one.seconds, 3)
     if not found.plans:
-        return [[one.line, start, 0, "", "", found.nodes, "", "", 0, found.evaluated, seconds]]
+        return [[one.line, start, 0, "", "", found.nodes, "", "", "", 0, found.evaluated, seconds]]
     rows = []
     for rank, actions in enumerate(found.plans, 1):
         if (total := replay(model.head.problem, one.start, actions)) is None:
             cause = "is the environment really deterministic?"
             raise ZDeepError(f"the plan for line {one.line} failed its replay; {cause}")
         row = [one.line, start, 1, len(actions), total, found.nodes, as_cell(_names(model, actions))]
-        rows.append([*row, rank, round(found.equally_good), found.evaluated, seconds])
+        rows.append([*row, " ".join(_words(model, actions)), rank, round(found.equally_good), found.evaluated, seconds])
     return rows
 
 
 def _names(model: Model, actions: list[int]) -> list[Any]:
     return action_names(model, model.problem.own_actions(np.array(actions, dtype=int)).tolist())
+
+
+def _words(model: Model, actions: list[int]) -> list[str]:
+    named = zip(actions, _names(model, actions), strict=True)
+    return [model.problem.action_name(action) or str(name) for action, name in named]
 
 
 def _shortened(moves: list[str], most: int = 60) -> str:

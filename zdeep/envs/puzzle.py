@@ -96,6 +96,9 @@ class Puzzle(Problem):
         manhattan = self._tile_distance[state + len(self._goal) * self._goal].sum(1)
         return -(beta + math.log(4)) * manhattan
 
+    def action_name(self, action: int) -> str:
+        return ("up", "right", "down", "left")[action]
+
     def refuse_invalid(self, state: Tensor) -> None:
         """Each move swaps two tiles and shifts the blank by one, so those two parities stay equal."""
         shuffled = (state.sort(1).values == self._goal).all(1)

@@ -15,6 +15,7 @@ from zdeep.formats.cells import NUMBER, Column
 from zdeep.formats.text import PathLike, fault
 
 COMMENTS = ("#", "%", "//", "```")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(VALUE|REF|DIV/0|NUM|NULL)!)")  # a cell, and so no comment
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 100  # lines searched for the header, and used to tell the layout
 
@@ -38,7 +39,9 @@ def split(line: str, delimiter: str) -> list[str]:
 def content(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
     """The lines that are neither blank nor comments, with their numbers."""
     for number, line in enumerate(lines, 1):
-        if (text := line.strip(' \t,;|"')) and not line.lstrip().startswith(COMMENTS) and not text.startswith("# "):
+        text = line.strip(' \t,;|"')
+        is_comment = line.lstrip().startswith(COMMENTS) or text.startswith("# ")
+        if text and (not is_comment or _SPREADSHEET_ERROR.match(text)):
             yield number, line
 
 

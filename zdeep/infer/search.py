@@ -17,7 +17,8 @@ from zdeep.nets.heads import ILLEGAL
 from zdeep.nets.walk_heads import WalkHead
 from zdeep.protocol.problem import Problem
 
-FEWEST_EXTRA, MOST_EXTRA = 64, 2048  # steps that are tried beyond the width, where a policy can choose them
+SHORTLIST = 3  # steps that are tried for each place in the beam, where a policy can choose them
+SHORTEST_LIST, LONGEST_LIST = 64, 4096  # a wider beam than that tries one step for each place
 MEMORY = 0.5  # the decay, each step, of what the policy said of the way to a state
 
 
@@ -103,7 +104,8 @@ def _expanded(
         recent = beam.recent[parent]
     else:
         scores = ((before + beam.promise)[:, None] + beam.lead).flatten()
-        count = min(width + min(MOST_EXTRA, max(FEWEST_EXTRA, 2 * width)), int((beam.lead > ILLEGAL / 2).sum()))
+        listed = max(width, SHORTEST_LIST, min(SHORTLIST * width, LONGEST_LIST))
+        count = min(listed, int((beam.lead > ILLEGAL / 2).sum()))
         tried = torch.from_numpy(np.argpartition(-scores.numpy(), count - 1)[:count])
         parent, action = tried // problem.n_actions, tried % problem.n_actions
         recent = MEMORY * beam.recent[parent] + beam.lead[parent, action]
