@@ -26,7 +26,8 @@ def read(tmp_path):
     [
         "R U' R2\nU\n",
         "optimal\tscramble\n3\tR U' R2\n1\tU\n",
-        "My scrambles\n\n1. R U' R2   # hard\n2. U\n",
+        "My scrambles\nid,scramble_id,scramble\n1,2,R U' R2\n2,3,U\n",
+        "Scrambles\n\n1. R U' R2   # hard\n2. U\n",
         "R,U',R2\nU,,\n",
         "optimal\tscramble\n#N/A\tR U' R2\n1\tU\n",
         'name,scramble,solution\nfirst,"R, U\', R2",R U\nsecond,U,U\n',
@@ -63,3 +64,13 @@ def test_moves_may_have_numbers_for_names(read):
 def test_what_is_unclear_is_refused(read, text, cause):
     with pytest.raises(zdeep.InputError, match=cause):
         read(text)
+
+
+def test_a_line_that_is_skipped_is_reported(read):
+    with pytest.warns(zdeep.ZDeepWarning, match="line 1 names no move"):
+        assert read("r u\nR U\n") == ["R U"]
+
+
+def test_the_heading_settles_what_could_be_a_state(read):
+    puzzle = Permutation(goal=[0, 1, 2], moves={"0": [1, 0, 2], "1": [0, 2, 1], "2": [2, 1, 0]})
+    assert read("scramble\n1 0 2\n2 0 1 1\n", puzzle) == ["1 0 2", "2 0 1 1"]

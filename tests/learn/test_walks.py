@@ -14,6 +14,7 @@ from PIL import Image
 import zdeep
 from zdeep.envs import Cube, Permutation, Puzzle
 from zdeep.infer.search import replay
+from zdeep.nets.pairs import PairTables
 from zdeep.protocol.problem import as_problem
 from zdeep.protocol.walks import states_within_reach, walk
 
@@ -113,3 +114,54 @@ def test_from_a_file_of_moves_to_plans_in_their_names(command):
     assert Image.open("out/plan.png").width > 400
     Path("starts.txt").write_text("f2 f5\nf2 f9 f3\n")
     assert "line 2: 'f9' is not a move" in command("evaluate", "run=run", "starts=starts.txt").err
+
+
+@pytest.mark.parametrize(
+    ("moves", "log_z"),
+    [({"a": [1, 0, 2], "b": [1, 0, 2]}, -3.1), ({"a": [1, 2, 0]}, -3.1)],
+    ids=["two swaps", "one cycle"],
+)
+def test_the_smallest_puzzles_are_exact(fit, moves, log_z):
+    """Each of d actions ends at once, and is worth -beta - log d - 0.1."""
+    puzzle = Permutation(goal=[0, 1, 2], moves=moves, start="a'")
+    agent = fit(puzzle, beta=3.0, steps=200, **{"net.width": 32, "learn.batch": 64})
+    assert agent.summary["log_z"] == pytest.approx(log_z, abs=0.05)
+
+
+@pytest.mark.parametrize("n", [20, 70])
+def test_the_network_sees_every_place(n):
+    tables, goal = PairTables([n] * n), torch.arange(n)
+    tables.choose_pairs(walk(Permutation(**pancakes(n)), 64, 16, 0, 0, torch.Generator().manual_seed(0)).state)
+    changed = (goal + torch.eye(n, dtype=torch.long)) % n
+    assert (tables(changed) != tables(goal[None])).any(1).all()
+
+
+def test_walks_are_not_stopped_by_rounding():
+    class Line(Countdown):
+        observation_space = spaces.Box(-9, 9, (1,))
+
+        def step(self, state, action, generator):
+            return state + 0.2 * action[:, None] - 0.1, -torch.ones(len(state))
+
+        def step_back(self, state, action, generator):
+            return self.step(state, 1 - action, generator)[0]
+
+        def legal(self, state):
+            return torch.ones(len(state), 2, dtype=torch.bool)
+
+        def walk_start(self, n, generator):
+            return torch.zeros(n, 1)
+
+    walked = walk(as_problem(Line()), 1, 40, 1.0, 0.0, torch.Generator().manual_seed(0))
+    assert float(walked.state.abs().max()) == pytest.approx(4, abs=1e-3)
+
+
+def test_a_run_on_your_own_walks_asks_for_their_code(fit, tmp_path):
+    agent = fit(Countdown(), steps=16, run_dir=tmp_path)
+    with pytest.raises(zdeep.InputError, match="env="):
+        zdeep.load(tmp_path)
+    assert zdeep.load(tmp_path, env=Countdown()).log_z(5) == agent.log_z(5)
+
+
+def test_the_command_line_takes_a_scramble_with_primes(command):
+    assert "start: R U' F" in command("train", "env=cube", "env.start=R U' F", "--cfg", "job").out

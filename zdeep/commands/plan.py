@@ -26,6 +26,7 @@ from zdeep.infer.search import Found, replay, search
 from zdeep.protocol.problem import Problem
 from zdeep.record.figures import plan_figure
 
+MOST_FRAMES = 64
 HEADER = ["line", "start", "solved", "length", "return", "nodes", "actions"]
 HEADER += ["moves", "rank", "equally_good", "evaluated", "seconds"]
 
@@ -119,10 +120,10 @@ def _shortened(moves: list[str], most: int = 60) -> str:
     return " ".join(moves[:most]) + (" ..." if len(moves) > most else "")
 
 
-def _frames(model: Model, start: Tensor, actions: list[int]) -> list[np.ndarray]:
-    """A picture of each state along a plan; none if the environment draws nothing."""
+def _frames(model: Model, start: Tensor, actions: list[int]) -> dict[int, np.ndarray]:
+    """Pictures of the states after so many moves, evenly spread; none if the environment draws nothing."""
     problem, states = model.head.problem, [start[None]]
     for action in actions:
         states.append(problem.step(states[-1], torch.tensor([action]), torch.default_generator)[0])
-    frames = (problem.render(state[0]) for state in states)
-    return [frame for frame in frames if frame is not None]
+    shown = np.linspace(0, len(actions), min(len(states), MOST_FRAMES)).round().astype(int).tolist()
+    return {step: frame for step in shown if (frame := problem.render(states[step][0])) is not None}

@@ -7,7 +7,7 @@ from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
 from zdeep.learn.algorithm import Algorithm, Rule
-from zdeep.learn.losses import arithmetic_loss, geometric_loss, z_loss
+from zdeep.learn.losses import arithmetic_loss, geometric_loss, huber_loss, z_loss
 from zdeep.learn.means import ARITHMETIC, GEOMETRIC
 from zdeep.learn.residuals import expected_residual, sampled_residual
 from zdeep.learn.schedules import SETTLE_FROM, full_step, harmonic_step, held_then_linear
@@ -34,6 +34,7 @@ LEAST_LEAD, LEAST_LEAD_ON_GRIDS = 2.0, 8.0  # nearly greedy episodes meet the lo
 GRID_SWEEPS_UNTIL = 0.5  # they leave log Z too high if steps are random, and the trace then brings it down
 LONGEST_ROTATED = 256  # for the control recipe, whose inputs can be wide
 TABLE_FROM = 0.7  # of a run whose head has a table, which is filled once the network stands still
+WALKS_TILT = 0.125  # a mean of logs is too low, and by more with each step from the goal
 COUNTLESS = 10**7  # states
 LARGE_MAP = 7000  # cells; more than any maze of 81 x 81 has
 
@@ -91,8 +92,9 @@ def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
 def _walks(config: TrainConfig, problem: Problem, standard: Algorithm) -> Algorithm:
     """Where states are countless and actions many, more walks teach more than fuller backups do."""
     countless = problem.n_actions > standard.tried and states_within_reach(problem) > COUNTLESS
-    walks = replace(standard, rate=held_then_linear, scouts=0.0, longest_rotated=config.net.width, wandering=0.25)
-    return replace(walks, tried=1, wandering=1 / 16) if countless else walks
+    rule = replace(standard.rule, loss=partial(huber_loss, tilt=0.0 if countless else WALKS_TILT))
+    walks = replace(standard, rule=rule, rate=held_then_linear, scouts=0.0, longest_rotated=config.net.width)
+    return replace(walks, tried=1, wandering=1 / 16) if countless else replace(walks, wandering=0.25)
 
 
 def _control(config: TrainConfig, problem: Problem, standard: Algorithm) -> Algorithm:

@@ -119,7 +119,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     """Plain data from which `restore` makes the environment, or as much of a user's as a network needs."""
     if name_of(problem) != "custom":
         return {"name": name_of(problem), "arguments": problem.arguments(), "time_limit": problem.time_limit}
-    shaped = any(problem.defines(method) for method in SHAPES_OUTPUTS)
+    shaped = any(problem.defines(method) for method in SHAPES_OUTPUTS) or problem.walks_back
     return {
         "name": "custom",
         "arguments": GymEnv(problem.leaves, Actions.numbered(int(problem.n_actions))).arguments(),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 LARGEST_PIECE = 4
-MOST_SIFTED = 64  # places; beyond that, finding the group's structure takes too long
+MOST_SIFTED = (32, 64)  # moves and places; beyond that, finding the group's structure takes too long
 Places = tuple[int, ...]
 
 
@@ -27,8 +27,11 @@ class Pieces:
         self._digits = (int(goal.max()) + 1) ** torch.arange(size)
         # For each slot: what can be seen there, in order of its code, and the places in the goal where that came from.
         self._origins, codes, self.determined = [], [], True
-        for places in self._places.tolist():
-            origins = np.array(_orbit(tuple(places), moves))
+        orbits: list[dict[Places, None]] = []
+        for places in map(tuple, self._places.tolist()):
+            if not any(places in orbit for orbit in orbits):
+                orbits.append(dict.fromkeys(_orbit(places, moves)))
+            origins = np.array(list(next(orbit for orbit in orbits if places in orbit)))
             seen, first = np.unique(goal[origins] @ self._digits.numpy(), return_index=True)
             self.determined &= len(seen) == len(origins)  # no two pieces, nor two ways round, look alike
             self._origins.append(origins[first])
@@ -54,7 +57,7 @@ class Pieces:
 
     def reachable(self, state: Tensor) -> Tensor:
         """[B], for states with nothing `strange`. Where pieces look alike it cannot tell, and says yes."""
-        if not (self.determined and len(self._goal) <= MOST_SIFTED):
+        if not (self.determined and np.less_equal(self._moves.shape, MOST_SIFTED).all()):
             return torch.ones(len(state), dtype=torch.bool)
         origin = np.tile(np.arange(len(self._goal)), (len(state), 1))
         for places, origins, number in zip(self._places.numpy(), self._origins, self.numbers(state).T, strict=True):

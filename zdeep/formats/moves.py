@@ -8,7 +8,7 @@ from typing import Any
 from zdeep.core.errors import InputError
 from zdeep.formats.text import PathLike, fault, read_lines
 
-MOST_PLACES, MOST_MOVES, LARGEST_VALUE = 1024, 1024, 9999
+MOST_PLACES, MOST_MOVES, MOST_VALUES, LARGEST_VALUE = 1024, 1024, 256, 9999
 LAYOUT = '{"goal": [0, 1, ...], "moves": {"name": [1, 0, ...], ...}}'
 Definition = tuple[list[int], dict[str, list[int]]]
 
@@ -36,6 +36,8 @@ def check_moves(goal: Any, moves: Any) -> Definition:
     goal = _whole_numbers("the goal", goal)
     if not 2 <= len(goal) <= MOST_PLACES:
         raise InputError(f"the goal has {len(goal):,} places, and needs from 2 to {MOST_PLACES:,}")
+    if len(set(goal)) > MOST_VALUES:
+        raise InputError(f"the goal has {len(set(goal)):,} different values, and may have {MOST_VALUES}")
     if not (isinstance(moves, dict) and 1 <= len(moves) <= MOST_MOVES):
         raise InputError(f'the moves should be from 1 to {MOST_MOVES:,} lists by name, as in {{"swap": [1, 0]}}')
     moves = {name: _permutation(name, move, len(goal)) for name, move in moves.items()}

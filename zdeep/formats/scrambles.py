@@ -2,23 +2,26 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
-from zdeep.core.errors import InputError
+from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.formats.delimited import content
 from zdeep.formats.sheet import unguard
 from zdeep.formats.starts import read_starts, shows_state
 from zdeep.formats.text import PathLike, fault, read_lines
 
 Column = list[str]  # the words in one cell
+HEADER_LINES = 5
 NUMBER = re.compile(r"#?[-+]?\d[\d.,]*[):]?")  # also a count such as "12." or "3)"
 
 
 def read_puzzle_starts(path: PathLike, goal: list[int], is_move: Callable[[str], bool]) -> list[tuple[int, Any]]:
     """Each line's number, and its state as an array or its scramble as text. A file holds one kind or the other."""
     lines = list(content(read_lines(path)))
-    first_state = next((number for number, line in lines if shows_state(line, goal)), None)
+    labelled = any(_scramble_column(_columns(line)) is not None for _, line in lines[:HEADER_LINES])
+    first_state = None if labelled else next((number for number, line in lines if shows_state(line, goal)), None)
     if first_state is None:
         if scrambles := _scrambles(path, lines, is_move):
             return scrambles
@@ -33,16 +36,18 @@ def read_puzzle_starts(path: PathLike, goal: list[int], is_move: Callable[[str],
 def _scrambles(path: PathLike, lines: list[tuple[int, str]], is_move: Callable[[str], bool]) -> list[tuple[int, str]]:
     """Other columns may stand before and after."""
     found: list[tuple[int, str]] = []
-    header: list[str] = []
+    skipped: list[int] = []
+    named, n_columns = None, 0
     for number, line in lines:
         columns = _columns(line)
         with_moves = [i for i, words in enumerate(columns) if any(map(is_move, words))]
-        named = [i for i, heading in enumerate(header) if "scramble" in heading]
-        if not found and not with_moves and not named:
-            header = [" ".join(words).lower() for words in columns]
+        if not found and not with_moves and named is None:
+            named, n_columns = _scramble_column(columns), len(columns)
+            if named is None:
+                skipped.append(number)
             continue
-        if len(named) == 1 and len(columns) == len(header):
-            words = columns[named[0]]
+        if named is not None and len(columns) == n_columns:
+            words = columns[named]
         elif all(len(words) <= 1 for words in columns):  # a cell for each move
             words = [word for words in columns for word in words]
         elif len(with_moves) == 1:
@@ -52,7 +57,15 @@ def _scrambles(path: PathLike, lines: list[tuple[int, str]], is_move: Callable[[
         if not (words := _without_numbers(words, is_move)):
             raise fault(path, number, _doubt([]))
         found.append((number, " ".join(words)))
+    if found and skipped and named is None:
+        message = f"{path}: line {', '.join(map(str, skipped))} names no move, and was taken for a title"
+        warnings.warn(message, ZDeepWarning, stacklevel=2)
     return found
+
+
+def _scramble_column(headings: list[Column]) -> int | None:
+    names = [" ".join(words).lower().removesuffix("s") for words in headings]
+    return names.index("scramble") if "scramble" in names else None
 
 
 def _columns(line: str) -> list[Column]:

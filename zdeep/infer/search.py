@@ -64,8 +64,9 @@ def search(guide: Guide, start: Tensor, width: int, beta: float, plans: int = 1)
     for depth in range(problem.max_steps):
         edges, landed, recent = _expanded(guide, beam, layers[-1].weight, gamma**depth, width, beta)
         ends, later = problem.terminal(landed).numpy(), gamma ** (depth + 1)
-        final = edges.weight[ends] + later * beta * problem.final_reward(landed[ends]).double().numpy()
-        endings += map(Ending, final.tolist(), itertools.repeat(depth), edges.parent[ends], edges.action[ends])
+        if ends.any():
+            final = edges.weight[ends] + later * beta * problem.final_reward(landed[ends]).double().numpy()
+            endings += map(Ending, final.tolist(), itertools.repeat(depth), edges.parent[ends], edges.action[ends])
         bar = _bar(layers, endings, plans)
         keys = problem.keys(landed).numpy()
         best_edge, child = _heaviest_by_key(keys, edges.weight)

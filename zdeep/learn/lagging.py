@@ -3,6 +3,7 @@
 import copy
 
 import torch
+from torch import Tensor
 
 from zdeep.learn.network import Network
 from zdeep.nets.heads import LevelHead
@@ -19,6 +20,11 @@ class Lagging(Network):
         super().__init__(copy.deepcopy(leader, {id(leader.problem): leader.problem}).eval().requires_grad_(False))
         self.head.trunk.train()  # for the precision of training
         self.leader = leader
+
+    def log_z(self, state: Tensor, beta: Tensor) -> Tensor:
+        """The ceiling is that of live states."""
+        log_z = self.head.log_z(state, beta)
+        return torch.where(self.problem.terminal(state), log_z, log_z.clamp(max=self.ceiling))
 
     @torch.no_grad()
     def follow(self) -> None:

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 from torch import Tensor
+from torch.nn import functional
 
 Loss = Callable[[Tensor, Tensor], Tensor]
+HUBER_NATS = 3.0
 STEEPEST = 10.0  # nats; beyond this an exponential goes on as a straight line, so that float32 holds its square
 
 
@@ -23,6 +25,12 @@ def tempered_loss(log_z: Tensor, target: Tensor, unit: float, steepest: float) -
     """The arithmetic loss in units of so many nats. As they grow, it tends to the geometric one."""
     u = (target - log_z) / unit
     return unit**2 * (_exp(u, steepest) - u - 1)
+
+
+def huber_loss(log_z: Tensor, target: Tensor, tilt: float = 0.0) -> Tensor:
+    """Geometric up to 3 nats. With a `tilt`, its minimum lies about that share of the way to the arithmetic mean."""
+    weight = (tilt / 2 * (target - log_z.detach()).clamp(-HUBER_NATS, HUBER_NATS)).exp()
+    return weight * functional.huber_loss(log_z, target, reduction="none", delta=HUBER_NATS)
 
 
 def z_loss(log_z: Tensor, target: Tensor) -> Tensor:

@@ -57,7 +57,10 @@ class Walkers:
 
     def _wander(self, steps: int) -> Tensor:
         met = walk(self.problem, WANDERERS, steps, 0.0, 0.0, self.generator, self.wanderers).state
-        self.wanderers = met[torch.arange(-WANDERERS, 0) % len(met)]
+        if len(met):
+            self.wanderers = met[torch.arange(-WANDERERS, 0) % len(met)]
+        else:  # none could go on
+            self.wanderers = self.problem.walk_start(WANDERERS, self.generator)
         return met
 
     def state_dict(self) -> dict[str, Any]:

@@ -66,7 +66,7 @@ class WalkLearner(Learner):
         with torch.no_grad():
             self.lagging.follow()
             log_z, policy = self._backed_up(reading, batch)
-        of_log_z = functional.huber_loss(reading.log_z, log_z, reduction="none", delta=3.0)
+        of_log_z = self.algorithm.rule.loss(reading.log_z, log_z)
         of_policy = -(policy * reading.log_policy).sum(1)
         of_way_back = functional.nll_loss(reading.log_way_back, action.long(), reduction="none")
         of_walk = of_way_back + HOW_FAR_WEIGHT * (reading.how_far - how_far).square()

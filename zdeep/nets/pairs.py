@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 CHANNELS = 3
 MOST_PAIRS, MOST_CELLS = 256, 2**18
-MOST_VALUES = 128  # of an entry
+MOST_VALUES = 256  # of an entry
+FARTHEST = 32  # entries between the two of a pair, in a long state
 QUICKER = 10.0  # each cell is in few of a batch's rows
 SHARED = 0.3  # and a shared one in many
 
@@ -17,7 +18,8 @@ SHARED = 0.3  # and a shared one in many
 class PairTables(nn.Module):
     """Entries [B, N] to features [B, `width`]. An entry paired with itself stands for that entry alone.
 
-    Each pair's table is its own plus one that all share, which learns at once what holds in every place.
+    Each pair's table is its own plus one that all share, which learns at once what holds in every place. Where there
+    are too many values for that, its own table reads only the first entry.
     """
 
     pairs: Tensor  # [2, P]
@@ -26,32 +28,39 @@ class PairTables(nn.Module):
         super().__init__()
         self.n_entries, self.n_values = len(sizes), max(sizes)
         cells = self.n_values**2
-        count = max(self.n_entries, min(MOST_PAIRS, MOST_CELLS // cells))
+        self.by_pair = 2 * self.n_entries * cells <= MOST_CELLS
+        count = max(2 * self.n_entries, min(MOST_PAIRS, MOST_CELLS // cells))
         self.register_buffer("pairs", self._all_pairs()[:, :count].clone())
         self.width = CHANNELS * self.pairs.shape[1]
-        self.own = nn.Parameter(torch.randn(self.width * cells) * 0.1 / QUICKER)  # flat, which leaves it to plain Adam
+        size = self.width * (cells if self.by_pair else self.n_values)
+        self.own = nn.Parameter(torch.randn(size) * 0.1 / QUICKER)  # flat, which leaves it to plain Adam
         self.shared = nn.Parameter(torch.zeros(CHANNELS * cells))
 
     def forward(self, entries: Tensor) -> Tensor:
-        cells = self.n_values**2
-        tables = QUICKER * (self.own.view(CHANNELS, -1, cells) + SHARED * self.shared.view(CHANNELS, 1, cells))
-        cell = self._cells(entries.T.contiguous(), self.pairs)
-        return tables.gather(2, cell.expand(CHANNELS, -1, -1)).flatten(0, 1).T
+        own, shared = self.own.view(CHANNELS, self.pairs.shape[1], -1), SHARED * self.shared.view(CHANNELS, 1, -1)
+        cell = self._cells(entries.T.contiguous(), self.pairs).expand(CHANNELS, -1, -1)
+        if self.by_pair:
+            return (QUICKER * (own + shared)).gather(2, cell).flatten(0, 1).T
+        found = own.gather(2, cell // self.n_values) + shared[:, 0].gather(1, cell.flatten(1)).view(cell.shape)
+        return QUICKER * found.flatten(0, 1).T
 
     def choose_pairs(self, entries: Tensor) -> None:
-        """Where not all fit, keep the pairs with the most mutual information in this sample of states."""
+        """Where not all fit, keep each entry alone, and the pairs with the most mutual information in this sample."""
         candidates, count = self._all_pairs(), self.pairs.shape[1]
         if count == candidates.shape[1]:
             return
         columns = entries.T.contiguous()
         joint = torch.cat([self._entropy(self._cells(columns, some)) for some in candidates.split(256, dim=1)])
-        alone = joint[: self.n_entries]
-        self.pairs.copy_(candidates[:, (alone[candidates].sum(0) - joint).topk(count).indices.sort().values])
+        information = joint[candidates].sum(0) - joint
+        information[: self.n_entries] = torch.inf
+        self.pairs.copy_(candidates[:, information.topk(count).indices.sort().values])
 
     def _all_pairs(self) -> Tensor:
         """Each entry with itself comes first."""
         alone = torch.arange(self.n_entries).expand(2, -1)
-        return torch.cat([alone, torch.triu_indices(self.n_entries, self.n_entries, 1)], dim=1)
+        two = torch.triu_indices(self.n_entries, self.n_entries, 1)
+        near = (two[1] - two[0] <= FARTHEST) | (self.n_entries <= 2 * FARTHEST)
+        return torch.cat([alone, two[:, near]], dim=1)
 
     def _cells(self, columns: Tensor, pairs: Tensor) -> Tensor:
         return (columns * self.n_values).index_select(0, pairs[0]) + columns.index_select(0, pairs[1])

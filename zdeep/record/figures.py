@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from zdeep.core.segments import segment_sum
 from zdeep.protocol.listing import Listing
 
-MAX_ARROWS, MAX_POINTS, MAX_FRAMES = 2500, 20_000, 64
+MAX_ARROWS, MAX_POINTS = 2500, 20_000
 WALL_COLOUR, PATH_COLOUR = "#26262e", "#ff5533"
 TITLES = {"log_z": "log Z", "value": "value, d log Z / dβ", "variance": "variance, d² log Z / dβ²"}
 
@@ -138,13 +138,12 @@ def interval_figure(steps: np.ndarray, learned: np.ndarray, low: np.ndarray, hig
     return figure
 
 
-def plan_figure(frames: list[np.ndarray], moves: list[str]) -> Figure:
-    """The start, and the state after each move. Of a long plan, states at even distances."""
-    shown = np.linspace(0, len(moves), min(len(frames), MAX_FRAMES)).round().astype(int)
-    columns = min(8, len(shown))
-    rows, (height, width) = -(-len(shown) // columns), frames[0].shape[:2]
+def plan_figure(frames: Mapping[int, np.ndarray], moves: list[str]) -> Figure:
+    """`frames` has the pictures by the number of moves made."""
+    columns = min(8, len(frames))
+    rows, (height, width) = -(-len(frames) // columns), next(iter(frames.values())).shape[:2]
     figure = Figure(figsize=(1.7 * columns, (1.6 * min(2, height / width) + 0.4) * rows), layout="constrained")
-    for place, step in enumerate(shown, 1):
+    for place, step in enumerate(frames, 1):
         axes = figure.add_subplot(rows, columns, place)
         axes.imshow(frames[step])
         axes.set_title(f"{step}: {moves[step - 1]:.20}" if step else "start", parse_math=False)
