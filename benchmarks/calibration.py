@@ -123,7 +123,7 @@ def verdicts() -> None:
 
 def puzzle() -> None:
     warnings.simplefilter("ignore")
-    small = zdeep.fit(Puzzle(3), steps=400, verbose=False)
+    small = zdeep.fit(Puzzle(3), steps=400, threads=1, verbose=False)
     found, exact = small.estimate(), small.summary["oracle"]["log_z"]
     text = (
         f"off by {found.log_z - exact:+.1e} +- {found.stderr:.1e}; the network by {small.summary['log_z'] - exact:+.2f}"

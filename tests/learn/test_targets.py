@@ -124,7 +124,7 @@ def test_pooling_takes_one_step_of_z_learning_towards_the_mean(backup, z, count_
     steps = rollout([(2, 0, 0.0, 3, 1.0)], [(0, 1, 0.0, 3, 1.0)], [(2, 0, 0.0, 3, 1.0)])
     slow = algorithm("state_action", backup, step_size=partial(harmonic_step, final=0.25), count_visits=count_visits)
     correction = torch.tensor([[LOG_2, 0.0, LOG_8]])
-    found = pool(slow, network(), steps[0], slow.rule.residual(network(), *steps), correction, progress=1.0)
+    found = pool(slow, network(), *steps, slow.rule.residual(network(), *steps), correction, progress=1.0)
     assert found.state.tolist() == [[0], [2]]
     assert [found.log_z[0, 1], found.log_z[1, 0]] == pytest.approx([LOG_3, math.log(z)])
     assert found.weight.flatten().tolist() == pytest.approx([0, *weights, 0])

@@ -121,6 +121,12 @@ class Horizon(Wrapper):
     def action_order(self, state: Tensor) -> Tensor | None:
         return self.inner.action_order(self.unwrap(state))
 
+    def categories(self, state: Tensor) -> Tensor:
+        return self.inner.categories(self.unwrap(state))
+
+    def step_back(self, state: Tensor, action: Tensor, generator: Generator) -> Tensor:
+        raise InputError("with a horizon every state can end an episode, so there is no goal to walk out of")
+
     def render(self, state: Tensor) -> np.ndarray | None:
         return self.inner.render(self.unwrap(state))
 
