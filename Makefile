@@ -20,7 +20,7 @@ lint: .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# About four hours. `make bench ONLY="maze oracle"` runs some of the scripts.
+# About seven hours. `make bench ONLY="maze oracle"` runs some of the scripts.
 ONLY ?= maze worlds calibration own tfbind control puzzles large hypergrid scaling oracle classic robustness
 bench: .venv/bench-installed
 	$(PIP) --no-deps torchgfn  # it asks for NumPy 1, but runs on NumPy 2
