@@ -117,7 +117,11 @@ def _as_hydra_reads_it(argument: str, sweep: bool) -> str:
         return f"++{argument}"
     if equals and key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
         parts = value.split(",") if sweep else [value]
-        return f"{key}=" + ",".join("'" + os.path.expanduser(part).replace("'", "\\'") + "'" for part in parts)  # noqa: PTH111
+        return f"{key}=" + ",".join(_quoted(os.path.expanduser(part)) for part in parts)  # noqa: PTH111
     if key in ("env.goal", "env.start") and re.fullmatch(r"(?!')[^][,\"$]+", value) and value != "null":
-        return f"{key}='" + value.replace("'", "\\'") + "'"  # a label or a scramble, even if it looks like a number
+        return f"{key}={_quoted(value)}"  # a label or a scramble, even if it looks like a number
     return argument
+
+
+def _quoted(text: str) -> str:
+    return "'" + text.replace("'", "\\'") + "'"

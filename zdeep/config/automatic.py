@@ -81,9 +81,8 @@ def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     played = probe(wrapped(problem, config))
     epsilon = min(0.3, 0.5 / played.length)  # half a random action in an episode
     codes = sum(size for leaf in problem.leaves for size in leaf.sizes if size <= MAX_ONE_HOT)
-    affordable = min(
-        1.0, max(0.25, 2048 / max(1, codes * min(problem.n_actions, Algorithm.tried)))
-    )  # for a wide problem
+    step_cost = max(1, codes * min(problem.n_actions, Algorithm.tried))
+    affordable = min(1.0, max(0.25, 2048 / step_cost))  # for a wide problem
     values = {
         "steps": max(2000, 100 * round(40 * affordable), 8 * played.length),
         "learn.envs": max(round(128 * affordable), played.length // 2),  # so that a round meets every cursor
