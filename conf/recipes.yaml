@@ -1,5 +1,6 @@
 # What "auto" stands for under each recipe. zdeep/config/automatic.py adds the numbers that follow the problem's size.
 standard: &standard
+  belief.components: 32
   net.width: 128
   net.depth: 2
   net.residual: false
@@ -25,6 +26,7 @@ map:
   learn.sweeps: 300
 
 general:
+  belief.components: 32
   net.width: 64
   net.depth: 3
   net.residual: true
@@ -37,6 +39,7 @@ general:
   learn.sweeps: 0
 
 walks:
+  belief.components: 32
   net.depth: 4
   net.residual: true
   optim.lr: 0.004
@@ -47,3 +50,17 @@ walks:
   learn.sweeps: 0
   explore.epsilon: 0.02
   explore.final_epsilon: 0.02
+
+vectors:
+  <<: *standard
+  learn.envs: 32
+  learn.unroll: 32
+  learn.updates: 32
+  learn.batch: 32
+  learn.sweeps: 0
+  explore.epsilon: 0.3
+  explore.final_epsilon: 0.05
+
+delta:
+  <<: *standard
+  learn.sweeps: 0

@@ -47,7 +47,7 @@ explore:
 
 belief:
   family: product
-  components: 32
+  components: auto
   support: 16
 
 grade:

@@ -3,3 +3,8 @@ env:
   name: custom
   id: null
   kwargs: {}
+# These follow from whether the environment has observation_probs.
+head: auto
+beta: auto
+belief:
+  family: auto

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from zdeep.api.model import Model, PathLike
+from zdeep.api.tracker import Tracker
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.grade.curves import derivatives
 from zdeep.grade.estimate import Estimate, estimate
@@ -17,6 +18,8 @@ from zdeep.infer.sample import Trajectory
 from zdeep.infer.search import search
 from zdeep.nets.export import export
 from zdeep.nets.heads import ILLEGAL
+from zdeep.nets.vectors import VectorHead
+from zdeep.protocol.beliefs import BeliefProblem
 from zdeep.protocol.problem import as_given
 from zdeep.protocol.sampling import draw
 from zdeep.record.folder import RunFolder
@@ -100,6 +103,16 @@ class Agent:
         with torch.no_grad():
             return guide.policy(belief, at(self._model.beta(beta), belief))[0].numpy()
 
+    def tracker(self, obs: Any = None, weights: ArrayLike | None = None) -> Tracker:
+        """Keeps the belief through one episode: from the start, or from the belief that `obs` and `weights` give."""
+        beliefs = self._head.problem
+        if not isinstance(beliefs, BeliefProblem):
+            raise InputError("a tracker needs an agent trained with head=belief belief.family=mixture")
+        if obs is None and weights is None:
+            return Tracker(self._model, beliefs.start(1, self._generator), self._generator)
+        state, mass = self._model.weighted(obs, weights, 0)
+        return Tracker(self._model, beliefs.merge(state[None], mass[None]), self._generator)
+
     def sample(self, n: int, beta: float | None = None, seed: int | None = None) -> list[Trajectory]:
         """n episodes of the policy."""
         return self._model.sample(_count("n", n), self._model.beta(beta), self._stream(seed))
@@ -128,6 +141,8 @@ class Agent:
 
     def export(self, path: PathLike) -> None:
         """Write a program for `torch.export.load` that maps a batch of observations to (log Z, policy)."""
+        if isinstance(self._head, VectorHead):
+            raise InputError("recipe=vectors has no network to export; use agent.save, or train with recipe=standard")
         export(self._head, self._model.problem, Path(path))
 
     def _ask(self, function: Any, obs: Any, beta: float | None, **context: Any) -> np.ndarray:

@@ -12,11 +12,15 @@ from torch import Generator, Tensor
 from zdeep.config.environments import describe
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
+from zdeep.core.tables import SUM_TOLERANCE, floats
+from zdeep.infer.guide import Merging
 from zdeep.infer.sample import Trajectory, sample
+from zdeep.infer.simulate import simulate
 from zdeep.nets.belief_heads import MixtureHead, ProductHead
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import Head
-from zdeep.protocol.beliefs import Beliefs
+from zdeep.protocol.beliefs import BeliefProblem, Beliefs
+from zdeep.protocol.listed_beliefs import ListedBeliefs, plans_with_beliefs
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.spaces import lowest_values
 
@@ -44,10 +48,16 @@ class Model:
             "parts": [part.contents(its_summary) for part, its_summary in self.parts],
         }
 
+    @property
+    def shows_states(self) -> bool:
+        """Whether sampled episodes have states. Those of a blind network have only beliefs."""
+        return self.config.belief.family != "mixture" or plans_with_beliefs(self.head.problem)
+
     def sample(self, n: int, beta: float, generator: Generator) -> list[Trajectory]:
-        """Episodes in the environment's own numbers. A blind agent observes nothing."""
-        paths = sample(self.head, n, beta, generator)
-        lowest = [] if self.config.belief.family == "mixture" else lowest_values(self.problem.observed_leaves)
+        """Episodes in the environment's own numbers."""
+        simulated = plans_with_beliefs(self.head.problem)
+        paths = simulate(Merging(self.head), n, beta, generator) if simulated else sample(self.head, n, beta, generator)
+        lowest = lowest_values(self.problem.observed_leaves) if self.shows_states else []
         has_origin = any(leaf.first and leaf.kind == "box" for leaf in self.problem.observed_leaves)
         first = np.array(lowest, dtype=np.float64 if has_origin else paths[0].observations.dtype)
         return [
@@ -88,18 +98,28 @@ class Model:
             )
         return torch.tensor(time).long().expand(n)
 
-    def belief(self, obs: Any, weights: Any, time: int) -> tuple[Head, Tensor]:
+    def weighted(self, obs: Any, weights: Any, time: int) -> tuple[Tensor, Tensor]:
+        """A user's belief: its states, and their positive weights."""
         if self.config.head != "belief":
             raise InputError(f"beliefs need an agent trained with head=belief, not head={self.config.head}")
-        head, mass = self.head, torch.tensor(np.asarray(weights, dtype=np.float64)).flatten()
-        hidden = head.observed if isinstance(head, MixtureHead) else head.problem
-        state = self.problem.observe(obs)[0]
+        state, mass = self.problem.observe(obs)[0], torch.tensor(floats(weights, "weights")).flatten()
         self.problem.refuse_invalid(state)
-        if len(mass) != len(state) or not (mass >= 0).all() or abs(mass.sum() - 1) > 1e-6:
+        if len(mass) != len(state) or not (mass >= 0).all() or abs(mass.sum() - 1) > SUM_TOLERANCE:
             raise InputError(f"weights must be {len(state)} probabilities that sum to 1, one for each observation")
-        state, mass = hidden.complete(state, self._times(time, len(state)))[mass > 0], mass[mass > 0]
-        if hidden.terminal(state).any():
+        state, mass = self._hidden.complete(state, self._times(time, len(state)))[mass > 0], mass[mass > 0]
+        if self._hidden.terminal(state).any():
             raise InputError("a belief is over live states, since the agent sees when the episode has ended")
+        return state, mass
+
+    @property
+    def _hidden(self) -> Problem:
+        problem = self.head.problem
+        return problem.hidden if isinstance(problem, BeliefProblem) else problem
+
+    def belief(self, obs: Any, weights: Any, time: int) -> tuple[Head, Tensor]:
+        head, hidden, (state, mass) = self.head, self._hidden, self.weighted(obs, weights, time)
+        if isinstance(head.problem, ListedBeliefs):
+            return head, head.problem.merge(state[None], mass[None])
         support = len(state) * hidden.outcomes(state).prob.shape[2]
         beliefs = Beliefs(hidden, support, start=(state, mass))
         guide = head.over(beliefs) if isinstance(head, MixtureHead) else ProductHead(head, beliefs)

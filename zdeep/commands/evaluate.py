@@ -20,7 +20,11 @@ from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.formats.sheet import write_csv
 from zdeep.grade.earned import half_width, mean_and_stderr
 from zdeep.grade.examiner import Examiner
+from zdeep.infer.guide import Merging
 from zdeep.infer.sample import film, play
+from zdeep.infer.simulate import simulate
+from zdeep.nets.heads import Head
+from zdeep.protocol.listed_beliefs import plans_with_beliefs
 from zdeep.record.console import grade_lines, show, verdict_line
 from zdeep.record.folder import FORMAT, RunFolder, whole, write_json
 
@@ -52,27 +56,42 @@ def _grade(model: Model, config: EvaluateConfig) -> Findings:
     found, lines = grade.summary(), grade_lines(replace(grade, greedy_return=None))
     for doubt in grade.warnings:
         warnings.warn(doubt, ZDeepWarning, stacklevel=2)
+    hidden = plans_with_beliefs(head.problem)
     for name in ("greedy", "sampled"):
-        totals = play(head, config.episodes, beta, generator, greedy=name == "greedy")
-        mean, stderr = mean_and_stderr(totals.total_reward)
-        half, ended = half_width(stderr, config.episodes), int(totals.ended.sum())
+        returns, ended = (_simulated if hidden else _played)(head, config.episodes, generator, name == "greedy")
+        mean, stderr = mean_and_stderr(returns)
+        half = half_width(stderr, config.episodes)
         found[name] = {
             "return": mean,
             "interval": [mean - half, mean + half],
             "episodes": config.episodes,
             "ended": ended,
         }
-        lines.append((name, f"return {mean:.6g} +- {half:.2g} (95%); {ended} of {config.episodes} episodes ended"))
+        count = (
+            f"discounted, over {config.episodes} episodes" if hidden else f"{ended} of {config.episodes} episodes ended"
+        )
+        lines.append((name, f"return {mean:.6g} +- {half:.2g} (95%); {count}"))
     files: dict[str, Any] = {}
     if config.write_samples:
         n = config.write_samples if head.problem.has_model else min(config.write_samples, config.episodes)
-        header = ["start", "end", "length", "return", "log_weight", "ended", "actions"]
+        header = ["start", "end", "length", "return", "log_weight", "ended", "actions", *["observations"] * hidden]
         files["samples.csv"] = lambda path: write_csv(path, header, _sample_rows(model, n, generator))
-    if frames := [Image.fromarray(frame) for frame in film(head, beta, generator)]:
+    if not hidden and (frames := [Image.fromarray(frame) for frame in film(head, beta, generator)]):
         duration = max(30, min(250, 6000 // len(frames)))
         options = {"save_all": True, "append_images": frames[1:], "duration": duration, "loop": 0}
         files["episode.gif"] = lambda path: frames[0].save(path, "GIF", **options)
     return Findings(found, lines, files, (verdict_line(grade),))
+
+
+def _played(head: Head, n: int, generator: torch.Generator, greedy: bool) -> tuple[torch.Tensor, int]:
+    """Each episode's return, and how many ended."""
+    totals = play(head, n, head.ensemble.beta, generator, greedy)
+    return totals.total_reward, int(totals.ended.sum())
+
+
+def _simulated(head: Head, n: int, generator: torch.Generator, greedy: bool) -> tuple[torch.Tensor, int]:
+    paths = simulate(Merging(head), n, head.ensemble.beta, generator, greedy)
+    return torch.tensor([path.total_reward for path in paths], dtype=torch.float64), sum(path.ended for path in paths)
 
 
 def _sample_rows(model: Model, n: int, generator: torch.Generator) -> Iterator[list[Any]]:
@@ -80,4 +99,8 @@ def _sample_rows(model: Model, n: int, generator: torch.Generator) -> Iterator[l
         for path in model.sample(min(SAMPLES_AT_ONCE, n - first), model.head.ensemble.beta, generator):
             ends = [state_name(model, path.observations[i]) for i in (0, -1)]
             numbers = [len(path.actions), path.total_reward, path.log_weight, int(path.ended)]
-            yield [*ends, *numbers, as_cell(action_names(model, path.actions.tolist()))]
+            names = [action_names(model, path.actions.tolist())]
+            if path.seen is not None:
+                labels = model.problem.observation_labels
+                names.append([labels[seen] if labels else seen for seen in path.seen.tolist()])
+            yield [*ends, *numbers, *map(as_cell, names)]

@@ -19,7 +19,7 @@ class Findings(NamedTuple):
 
 def state_name(model: Model, row: Any) -> Any:
     mdp = model.problem.tabular()
-    if mdp and mdp.state_labels is not None and model.config.belief.family == "product":
+    if mdp and mdp.state_labels is not None and model.shows_states:
         return label(mdp.state_labels, int(row[0]))
     return row_name(row) if len(row) <= 256 else ""
 

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from zdeep import classic, exact
-from zdeep.config.automatic import resolve_mu
 from zdeep.config.build import build_problem
+from zdeep.config.ensemble import resolve_mu, settle
 from zdeep.config.environments import with_prior
 from zdeep.config.schema import SolveConfig
 from zdeep.core.errors import InputError, ZDeepWarning
@@ -101,7 +101,13 @@ def solve_and_record(config: SolveConfig, path: Path) -> None:
     if config.betas and config.method != "z":
         raise InputError("betas sweeps the partition function, so it needs method=z")
     RunFolder(path, fresh=True).refuse_taken()
-    listing = list_states(with_prior(build_problem(config), config))
+    problem = build_problem(config)
+    config = settle(config, problem)
+    if problem.hides_state:
+        warnings.warn(
+            "zdeep.solve lets the agent see the state; zdeep.train plans with beliefs", ZDeepWarning, stacklevel=2
+        )
+    listing = list_states(with_prior(problem, config))
     answer, mdp = METHODS[config.method](listing, config), listing.mdp
     name, main = next(iter(answer.by_state.items()))
     if dead := int(np.isneginf(main).sum()):

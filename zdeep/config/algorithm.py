@@ -14,7 +14,9 @@ from zdeep.learn.schedules import SETTLE_FROM, full_step, harmonic_step, held_th
 from zdeep.learn.sweeps import Sweeps, swept_actions, swept_states
 from zdeep.learn.traces import action_trace, lenient_trace, next_action_trace, tilted_trace
 from zdeep.nets.general import GeneralHead
-from zdeep.nets.heads import TrainedHead
+from zdeep.nets.heads import Head
+from zdeep.protocol.listing import TooManyStatesError
+from zdeep.protocol.pomdp import list_hidden
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.walks import states_within_reach
@@ -35,6 +37,7 @@ GRID_SWEEPS_UNTIL = 0.5  # they leave log Z too high if steps are random, and th
 LONGEST_ROTATED = 256  # for the control recipe, whose inputs can be wide
 TABLE_FROM = 0.7  # of a run whose head has a table, which is filled once the network stands still
 WALKS_TILT = 0.125  # a mean of logs is too low, and by more with each step from the goal
+DISCOUNT_LENGTHS = 3  # times 1 / (1 - gamma), after which a training episode of the vectors recipe is cut off
 COUNTLESS = 10**7  # states
 LARGE_MAP = 7000  # cells; more than any maze of 81 x 81 has
 
@@ -58,8 +61,18 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
             "recipe=walks needs a deterministic zdeep.Env with walk_start and step_back, gamma=1, one beta, "
             "and no horizon or beliefs"
         )
+    if config.recipe == "delta" and (config.head != "belief" or config.belief.family != "product" or config.beta_range):
+        raise InputError("recipe=delta needs head=belief, belief.family=product and one beta")
+    may_list = config.belief.family == "mixture" and not (config.beta_range or config.net.encoder)
+    may_list = may_list and config.learn.loss == "log" and problem.discrete
+    if config.recipe == "vectors" and not may_list:
+        raise InputError(
+            "recipe=vectors needs discrete states, belief.family=mixture, one beta, and no encoder or learn.loss"
+        )
     if config.recipe != "auto":
         return config.recipe
+    if may_list and problem.hides_state and _can_list(wrapped(problem, config)):
+        return "vectors"
     if may_walk:
         return "walks"
     if played:
@@ -70,8 +83,18 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
     return "general" if may_general and unmapped and probe(wrapped(problem, config)).ordered else "standard"
 
 
-def choose_algorithm(config: TrainConfig, head: TrainedHead) -> Algorithm:
+def _can_list(problem: Problem) -> bool:
+    try:
+        return bool(list_hidden(problem))
+    except TooManyStatesError:
+        return False
+
+
+def choose_algorithm(config: TrainConfig, head: Head) -> Algorithm:
     standard = _standard(config, head.problem)
+    if config.recipe == "vectors":
+        limit = round(DISCOUNT_LENGTHS / (1 - config.gamma)) if config.gamma < 1 else head.problem.max_steps
+        return replace(standard, episode_limit=limit, stagger=limit, whole_episodes=False)
     if config.recipe == "control":
         return _control(config, head.problem, standard)
     if config.recipe == "walks":

@@ -1,31 +1,30 @@
 """The numbers that "auto" stands for."""
 
 import math
-import warnings
 from typing import Any
 
-import torch
-
 from zdeep.config.algorithm import choose_recipe
+from zdeep.config.ensemble import resolve_mu, settle
 from zdeep.config.environments import wrapped
 from zdeep.config.overrides import override
 from zdeep.config.presets import recipes
-from zdeep.config.schema import ProblemConfig, TrainConfig, validate
-from zdeep.core.ensemble import auto_mu
-from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.config.schema import TrainConfig, validate
+from zdeep.core.errors import InputError
 from zdeep.core.schema import dotted
 from zdeep.learn.algorithm import Algorithm
 from zdeep.nets.coding import MAX_ONE_HOT
+from zdeep.protocol.pomdp import list_hidden
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
-from zdeep.protocol.sampling import by_factor, draw
 from zdeep.protocol.walks import states_within_reach
 
 UNKNOWN_SIZE, LARGEST_SIZE = 1000, 10**6  # states, as far as budgets go
+MOST_VECTOR_ENTRIES = 2**25
 
 
 def resolve(config: TrainConfig, problem: Problem) -> TrainConfig:
     """Replace each "auto" that shapes the result by its value. Budgets follow the problem's size alone."""
+    config = settle(config, problem)
     if config.head != "state_action" and not problem.has_model:
         raise InputError(
             f"head={config.head} needs a model of the transitions, and this environment has none; "
@@ -102,7 +101,26 @@ def _walks(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     return {"steps": steps, "net.width": width, "learn.batch": batch, "learn.envs": envs}
 
 
-BY_SIZE = {"standard": _standard, "control": _control, "map": _map, "general": _general, "walks": _walks}
+def _vectors(config: TrainConfig, problem: Problem) -> dict[str, Any]:
+    n_states = list_hidden(wrapped(problem, config)).mdp.n_states
+    horizon = 1 / (1 - config.gamma) if config.gamma < 1 else 100
+    steps = max(1000, 20 * min(horizon, 1000), 100 * math.sqrt(n_states))
+    return {"steps": 32 * round(steps / 32), "belief.components": min(1024, MOST_VECTOR_ENTRIES // n_states)}
+
+
+def _delta(config: TrainConfig, problem: Problem) -> dict[str, Any]:
+    return _standard(config, problem) | {"learn.envs": 16}
+
+
+BY_SIZE = {
+    "standard": _standard,
+    "control": _control,
+    "map": _map,
+    "general": _general,
+    "walks": _walks,
+    "vectors": _vectors,
+    "delta": _delta,
+}
 
 
 def _episodes_at_once(config: TrainConfig, problem: Problem, size: int) -> int:
@@ -110,38 +128,3 @@ def _episodes_at_once(config: TrainConfig, problem: Problem, size: int) -> int:
         noisy = config.head == "state_action" and not problem.deterministic
         return 12288 if noisy else min(8192, max(256, size // 2))
     return 1024 if size > UNKNOWN_SIZE else 256
-
-
-def resolve_mu(
-    config: ProblemConfig, problem: Problem, beta: float, acyclic: bool, max_step_reward: float | None
-) -> float:
-    if config.mu != "auto":
-        return config.mu
-    acyclic, largest = acyclic or config.horizon is not None, 0.0
-    if not acyclic and config.gamma == 1:
-        largest = _largest_step_reward(problem) if max_step_reward is None else max_step_reward
-    if largest > 0:
-        warnings.warn(
-            f"steps pay up to {largest:g}, and mu=auto must cancel that to keep Z finite, which rewards ending early; "
-            "set gamma below 1, a horizon, or mu itself",
-            ZDeepWarning,
-            stacklevel=2,
-        )
-    n_actions = problem.n_choices if config.prior is None else 1  # a prior's weights already sum to 1
-    mu = auto_mu(n_actions=n_actions, acyclic=acyclic, beta=beta, gamma=config.gamma, max_step_reward=largest)
-    return mu + 0.0  # not -0.0
-
-
-def _largest_step_reward(problem: Problem) -> float:
-    """As far as random play shows."""
-    generator, slots, largest = torch.Generator().manual_seed(0), torch.arange(problem.copies or 32), 0.0
-    episodes = problem.episodes(len(slots), generator, training=True)
-    state = episodes.begin(slots)
-    for _ in range(6400 // len(slots)):
-        action = draw(by_factor(problem.legal(state).float(), problem.factors), generator)
-        state, reward, done, truncated = episodes.step(slots, state, action)
-        largest = max(largest, float((reward * ~done).max()))
-        if len(over := slots[done | truncated | ~problem.legal(state).any(1)]):
-            state = state.index_put((over,), episodes.begin(over))
-    episodes.close()
-    return largest

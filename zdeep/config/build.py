@@ -12,11 +12,14 @@ from zdeep.config.schema import ProblemConfig, TrainConfig
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn import ranks
+from zdeep.learn.delta import DeltaLearner
 from zdeep.learn.factored import FactoredLearner
 from zdeep.learn.general import GeneralLearner
 from zdeep.learn.loop import Learner
 from zdeep.learn.maps import MapLearner
+from zdeep.learn.regression import RegressionLearner
 from zdeep.learn.standard import StandardLearner
+from zdeep.learn.vectors import VectorLearner
 from zdeep.learn.walks import WalkLearner
 from zdeep.nets.belief_heads import MixtureHead
 from zdeep.nets.coding import Layout, lay_out
@@ -24,8 +27,11 @@ from zdeep.nets.general import GeneralHead, GeneralStateHead
 from zdeep.nets.grids import MapHead
 from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
 from zdeep.nets.trunk import has_fast_bfloat16
+from zdeep.nets.vectors import VectorHead
 from zdeep.nets.walk_heads import WalkHead, WalkStateHead
 from zdeep.protocol.beliefs import Beliefs
+from zdeep.protocol.listed_beliefs import ListedBeliefs
+from zdeep.protocol.pomdp import list_hidden
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 
@@ -33,12 +39,13 @@ from zdeep.protocol.problem import Problem
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
 GENERAL_HEADS = {"state_action": GeneralHead, "state": GeneralStateHead}
 WALK_HEADS = {"state_action": WalkHead, "state": WalkStateHead}
-LEARNERS: dict[str, type[Learner]] = {
+LEARNERS: dict[str, type[RegressionLearner]] = {
     "standard": StandardLearner,
     "control": StandardLearner,
     "map": MapLearner,
     "general": GeneralLearner,
     "walks": WalkLearner,
+    "delta": DeltaLearner,
 }
 
 
@@ -49,11 +56,15 @@ def build_problem(config: ProblemConfig) -> Problem:
 
 def build_head(
     config: TrainConfig, problem: Problem, encoder: nn.Module | None = None, layout: dict[str, Any] | None = None
-) -> TrainedHead:
+) -> Head:
     """The network, around the problem as the horizon, prior and beliefs change it. `layout` is a saved run's."""
     assert config.mu != "auto"
     ensemble = Ensemble(config.beta, config.mu, config.gamma, config.horizon, config.backup)
     problem = wrapped(problem.for_training(ensemble, uses_model=config.head != "state_action"), config)
+    if config.recipe == "vectors":
+        if encoder is not None:
+            raise InputError("recipe=vectors has no network for the encoder; add recipe=standard")
+        return VectorHead(ListedBeliefs(list_hidden(problem)), ensemble, config.belief.components)
     width, dtype = sum(leaf.width for leaf in problem.leaves), torch.long if problem.discrete else torch.float32
     example = problem.complete(torch.zeros(3, width, dtype=dtype), action_mask=torch.ones(3, problem.n_actions))
     with torch.random.fork_rng(devices=[]):
@@ -82,8 +93,11 @@ def _imported(name: str) -> nn.Module:
         ) from None
 
 
-def build_learner(config: TrainConfig, head: TrainedHead, problem: Problem) -> Learner:
+def build_learner(config: TrainConfig, head: Head, problem: Problem) -> Learner:
     """`problem` is the one that was given."""
+    if isinstance(head, VectorHead):
+        return VectorLearner(head, choose_algorithm(config, head), config.learn, config.explore, config.seed)
+    assert isinstance(head, TrainedHead)
     if config.head == "state_action" and (played := problem.as_played()) is not problem:
         head = head.over(wrapped(played, config))
     algorithm = choose_algorithm(config, head)

@@ -14,6 +14,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import checked
 from zdeep.envs.catalogue import BUILT_IN
 from zdeep.formats.graph import read_graph
+from zdeep.formats.pomdp import read_pomdp
 from zdeep.formats.table import read_table
 from zdeep.gym.actions import Actions
 from zdeep.gym.make import from_factory, from_id, from_instance
@@ -24,12 +25,14 @@ from zdeep.gym.tabled import GymTable
 from zdeep.gym.view import View
 from zdeep.protocol.check import check_env
 from zdeep.protocol.env import Env
+from zdeep.protocol.pomdp import Pomdp, saved_pomdp
 from zdeep.protocol.problem import Problem, as_problem, with_time_limit
 from zdeep.protocol.table import Beginning, Table, saved_table
 from zdeep.protocol.wrappers import Horizon, Prior
 
 Label = str | int
-NAMES = {kind: name for name, kind in BUILT_IN.items()} | {Table: "table", GymEnv: "gym", GymTable: "gym"}
+NAMES = {kind: name for name, kind in BUILT_IN.items()}
+NAMES |= {Table: "table", Pomdp: "pomdp", GymEnv: "gym", GymTable: "gym"}
 SHAPES_OUTPUTS = ("features", "action_order", "legal", "baseline", "log_prior")
 
 
@@ -51,6 +54,11 @@ def graph_file(
 
 
 @checked
+def pomdp_file(file: Path) -> Pomdp:
+    return Pomdp(*read_pomdp(file))
+
+
+@checked
 def import_env(id: str, kwargs: dict[str, Any] | None = None) -> Problem:
     """A user's own `Env`, named as module:Class."""
     try:
@@ -63,7 +71,7 @@ def import_env(id: str, kwargs: dict[str, Any] | None = None) -> Problem:
 
 def from_name(name: str, arguments: dict[str, Any]) -> Problem:
     factories: dict[str, Callable[..., Problem]] = {"table": table_file, "graph": graph_file, "gym": from_id}
-    factories |= {"custom": import_env, **BUILT_IN}
+    factories |= {"pomdp": pomdp_file, "custom": import_env, **BUILT_IN}
     if name not in factories:
         raise InputError(f"env.name={name!r} is none of {', '.join(sorted(factories))}")
     return factories[name](**{key: value for key, value in arguments.items() if value is not None})
@@ -141,5 +149,5 @@ def restore(saved: dict[str, Any], configured: dict[str, Any], trust: bool, need
         return saved_gym(trust=trust, **arguments)
     if "file" in arguments:
         raise InputError("the checkpoint names a file to read, which zdeep never writes into one")
-    problem = saved_table(**arguments) if name == "table" else BUILT_IN[name](**arguments)
-    return with_time_limit(problem, saved["time_limit"])
+    factories: dict[str, Callable[..., Problem]] = {"table": saved_table, "pomdp": saved_pomdp, **BUILT_IN}
+    return with_time_limit(factories[name](**arguments), saved["time_limit"])

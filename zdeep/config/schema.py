@@ -19,24 +19,24 @@ Schema = TypeVar("Schema", bound=Settings)
 class ProblemConfig(Settings):
     env: dict[str, Any]  # checked by the environment's own signature
     backup: Backup
-    beta: Annotated[float, Field(ge=0, le=1e15)]
+    beta: OrAuto[Annotated[float, Field(ge=0, le=1e15)]]
     mu: Annotated[float, Field(ge=-1e15, le=1e15)] | Literal["auto"]
-    gamma: Annotated[float, Field(gt=0, le=1)]
+    gamma: OrAuto[Annotated[float, Field(gt=0, le=1)]]
     horizon: Count | None
     prior: list[Positive] | Literal["uniform"] | None
     seed: Natural
 
 
 class BeliefSettings(Settings):
-    family: Literal["product", "mixture"]
-    components: Annotated[int, Field(ge=2)]
+    family: Literal["auto", "product", "mixture"]
+    components: OrAuto[Annotated[int, Field(ge=2)]]
     support: Count
 
 
 class TrainConfig(ProblemConfig):
-    head: Literal["state", "state_action", "belief"]
+    head: Literal["auto", "state", "state_action", "belief"]
     beta_range: tuple[NonNegative, NonNegative] | None
-    recipe: Literal["auto", "standard", "general", "map", "control", "walks"]
+    recipe: Literal["auto", "standard", "general", "map", "control", "walks", "vectors", "delta"]
     steps: OrAuto[Count]
     early_stop: OrAuto[bool]
     minutes: Positive | None
@@ -59,7 +59,7 @@ class TrainConfig(ProblemConfig):
             raise ValueError(f"beta_range={list(self.beta_range)} should be [low, high] with low below high")
         if self.head == "belief" and self.backup != "variational":
             raise ValueError("head=belief learns the variational solution; use head=state for backup=averaged")
-        if self.belief.family == "mixture" and self.head != "belief":
+        if self.belief.family == "mixture" and self.head not in ("auto", "belief"):
             raise ValueError("belief.family=mixture needs head=belief")
         if self.learn.loss == "z" and self.head == "state_action":
             raise ValueError("learn.loss=z needs a model; use head=state or head=belief")

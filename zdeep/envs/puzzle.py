@@ -3,12 +3,12 @@
 import math
 from typing import Any, Literal
 
-import numba
 import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Generator, Tensor
 
+from zdeep.core.compiled import compiled
 from zdeep.core.errors import InputError
 from zdeep.core.schema import Count, Natural, checked
 from zdeep.envs.tiles import Tile, draw_tiles, hue
@@ -127,7 +127,7 @@ class Puzzle(Problem):
         return torch.from_numpy(_walk(self._beside.numpy(), length.numpy(), rng))
 
 
-@numba.njit(cache=True)
+@compiled
 def _walk(beside: np.ndarray, length: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Boards after random moves from the goal, none of which undoes the one before."""
     boards = np.empty((len(length), len(beside)), dtype=np.int64)

@@ -1,72 +1,96 @@
-"""The partition function of acting blind (Rahme & Adams, section 3.2), by expanding the tree of beliefs."""
+"""The partition function of beliefs (Rahme & Adams, section 3.2), by listing those that can be reached."""
 
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, vstack
 
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.segments import Floats, Ints, expand, gather, owners, pointers, segment_softmax
+from zdeep.core.pomdp import TabularPOMDP
+from zdeep.core.segments import Floats, Ints, pointers
 from zdeep.core.tables import distribution, floats
-from zdeep.exact.solver import make_ensemble
+from zdeep.exact.solver import make_ensemble, solve
 from zdeep.exact.structure import is_acyclic
-from zdeep.exact.system import gains
 
 MAX_TREE = 10_000_000  # transitions followed, over the whole tree
+RESOLUTION = 2.0**-44  # beliefs that agree so far are one: they differ by the order of their sums
 
 
-@dataclass(frozen=True)
-class _Beliefs:
-    """Distinct beliefs over live states, stored sparsely."""
+class BeliefGraph:
+    """A decision problem whose states are the distinct beliefs met so far, `roots` first. It grows by `expand`."""
 
-    ptr: Ints
-    state: Ints
-    weight: Floats
+    def __init__(self, pomdp: TabularPOMDP, roots: csr_array, resolution: float = RESOLUTION) -> None:
+        self.pomdp, self.resolution = pomdp, resolution
+        self.beliefs, self.open, self.work = roots[:0], np.zeros(0, bool), 0
+        self._numbers: dict[bytes, int] = {}
+        self._transitions = [(*np.zeros((3, 0), np.int64), np.zeros(0))]  # state, action, next state, probability
+        landings = pomdp.transition @ np.diff(pomdp.seen.indptr).reshape(pomdp.legal.shape).max(0).astype(float)
+        self._fan_out = (np.diff(pomdp.transition.indptr) * landings).reshape(pomdp.legal.shape).sum(0)
+        self.roots = self._numbered(roots)
 
+    @property
+    def frontier(self) -> Ints:
+        """The live beliefs that are not yet expanded."""
+        return np.flatnonzero(self.open)
 
-@dataclass(frozen=True)
-class _Branches:
-    """A branch is worth `gain` + discount * `mass` * log Z(belief `child`); child -1 means that all has ended."""
+    def cost(self, nodes: Ints) -> Floats:
+        """About how many transitions each one's expansion follows."""
+        return self.beliefs[nodes].sign() @ self._fan_out
 
-    ptr: Ints  # by parent
-    gain: Floats
-    mass: Floats
-    child: Ints
+    def expand(self, nodes: Ints) -> None:
+        self.work += int(self.cost(nodes).sum())
+        parent, action = np.nonzero(self.pomdp.allowed(self.beliefs[nodes]))
+        row, _, prob, children = self.pomdp.branches(self.beliefs[nodes[parent]], action)
+        self.open[nodes] = False
+        self._transitions.append((nodes[parent[row]], action[row], self._numbered(children), prob))
 
+    def expand_all(self, limit: float, depth: int | None = None) -> int | None:
+        """Breadth first. Gives the number of steps after which `limit` transitions ran out, if they did."""
+        steps = 0
+        while len(nodes := self.frontier) and steps != depth:
+            if self.work + self.cost(nodes).sum() > limit:
+                return steps
+            self.expand(nodes)
+            steps += 1
+        return None
 
-def _condition(mdp: TabularMDP, n: int, branch: Ints, state: Ints, weight: Floats) -> tuple[Floats, Ints, _Beliefs]:
-    """Given that the episode goes on: each of n branches' live mass, the number of its belief, and those beliefs."""
-    live = ~mdp.terminal[state] & (weight > 0)
-    keys, which = np.unique(branch[live].astype(np.int64) * mdp.n_states + state[live], return_inverse=True)
-    (branch, state), weight = np.divmod(keys, mdp.n_states), np.bincount(which, weight[live]).astype(np.float64)
-    mass, ptr = np.bincount(branch, weight, n), pointers(np.bincount(branch, minlength=n))
-    weight /= mass[branch]
-    # Beliefs that agree to 44 bits are one: they differ by the order of their sums.
-    marks = np.column_stack([state, (weight.view(np.int64) + 128) >> 8]).tobytes()
-    seen = {b"": -1}
-    child = np.array([seen.setdefault(marks[a:b], len(seen) - 1) for a, b in pairwise((16 * ptr).tolist())], np.int64)
-    numbers, first = np.unique(child, return_index=True)
-    ptr, entries = gather(ptr, first[numbers >= 0])
-    return mass.astype(np.float64), child, _Beliefs(ptr, state[entries], weight[entries])
+    def mdp(self, at_frontier: Floats | float = 0.0, beta: float = 1.0) -> TabularMDP:
+        """With the rewards times `beta`. Episodes end at the frontier, and get `at_frontier` there."""
+        hidden, n = self.pomdp.mdp, len(self.open)
+        state, action, next_state, prob = map(np.concatenate, zip(*self._transitions, strict=True))
+        order = np.argsort(state, kind="stable")
+        first = np.flatnonzero(np.diff((state * hidden.n_actions + action)[order], prepend=-1))
+        choices = state[order[first]], action[order[first]]
+        final_reward = beta * (self.beliefs @ (hidden.final_reward * hidden.terminal))
+        final_reward[self.open] = at_frontier
+        terminal = (self.open | (self.beliefs @ hidden.terminal > 0)) & (final_reward > -np.inf)
+        return TabularMDP(
+            n_actions=hidden.n_actions,
+            state_ptr=pointers(np.bincount(choices[0], minlength=n)),
+            action=choices[1].astype(np.int32),
+            choice_ptr=np.append(first, len(order)),
+            next_state=next_state[order].astype(np.int32),
+            prob=prob[order],
+            reward=beta * (self.beliefs @ self.pomdp.reward.T)[state, action][order],
+            terminal=terminal,
+            final_reward=np.where(terminal, final_reward, 0.0),
+            start=np.bincount(self.roots[:1], minlength=n).astype(np.float64),
+            log_prior=None if hidden.log_prior is None else (self.beliefs @ self.pomdp.log_prior.T)[choices],
+        )
 
-
-def _branch(mdp: TabularMDP, beliefs: _Beliefs, gain: Floats, final: Floats, last: bool) -> tuple[_Branches, _Beliefs]:
-    ptr, choice = gather(mdp.state_ptr, beliefs.state)
-    key = expand(owners(beliefs.ptr), ptr).astype(np.int64) * mdp.n_actions + mdp.action[choice]
-    keys, branch, states = np.unique(key, return_inverse=True, return_counts=True)
-    parent, weight = keys // mdp.n_actions, expand(beliefs.weight, ptr)
-    legal = states == np.diff(beliefs.ptr)[parent]
-    worth = np.where(legal, np.bincount(branch, weight * gain[choice], len(keys)), -np.inf)
-
-    ptr, transition = gather(mdp.choice_ptr, choice)
-    branch, landing = expand(branch, ptr), mdp.next_state[transition]
-    weight = expand(weight, ptr) * mdp.prob[transition] * legal[branch]
-    worth += np.bincount(branch, weight * final[landing], len(keys))
-    mass, child, children = _condition(mdp, len(keys), branch, landing, weight * (not last))
-    return _Branches(pointers(np.bincount(parent, minlength=len(beliefs.ptr) - 1)), worth, mass, child), children
+    def _numbered(self, beliefs: csr_array) -> Ints:
+        """The number of each belief. New ones are added."""
+        marks = np.column_stack([beliefs.indices, np.rint(beliefs.data / self.resolution).astype(np.int64)]).tobytes()
+        known, spans = self._numbers, pairwise((16 * beliefs.indptr.astype(np.int64)).tolist())
+        numbers = np.array([known.setdefault(marks[a:b], len(known)) for a, b in spans], np.int64)
+        distinct, first = np.unique(numbers, return_index=True)
+        new = beliefs[first[distinct >= len(self.open)]]
+        self.beliefs = vstack([self.beliefs, new], format="csr")
+        self.open = np.append(self.open, new @ self.pomdp.mdp.terminal == 0)
+        return numbers
 
 
 def belief_log_z(
@@ -83,8 +107,6 @@ def belief_log_z(
     that `from_gymnasium` adds, may be left out of the belief.
     """
     ensemble = make_ensemble(mdp, beta, mu, "variational", gamma, horizon)
-    if horizon is None and not is_acyclic(mdp):
-        raise InputError("this problem has cycles, so its tree of beliefs has no end; set a horizon")
     given = floats(belief, "belief")
     if given.ndim not in (1, 2) or not given.size:
         raise InputError(f"belief must be probabilities by state, [S] or [B, S]; its shape is {given.shape}")
@@ -93,22 +115,15 @@ def belief_log_z(
         rows = np.pad(rows, ((0, 0), (0, 1)))
     rows = np.array([distribution(row, mdp.n_states, "belief") for row in rows])
 
-    gain, final = gains(mdp, ensemble)
-    root, state = np.nonzero(rows)
-    mass, child, beliefs = _condition(mdp, len(rows), root, state, rows[root, state])
-    fan_out, size = np.diff(mdp.choice_ptr[mdp.state_ptr]), 0
-    tree: list[_Branches] = []
-    while len(beliefs.state):
-        if (size := size + fan_out[beliefs.state].sum()) > MAX_TREE:
+    result, mass = beta * rows @ (mdp.final_reward * mdp.terminal), rows @ ~mdp.terminal
+    if (live := mass > 0).any():
+        graph = BeliefGraph(TabularPOMDP.blind(mdp), csr_array(rows[live] * ~mdp.terminal / mass[live, None]))
+        if (steps := graph.expand_all(MAX_TREE, horizon)) is not None:
+            cure = "use a horizon" if horizon or is_acyclic(mdp) else "the problem has cycles, so set a horizon"
             raise InputError(
-                f"the tree of beliefs passes the limit of {MAX_TREE:,} transitions at step {len(tree) + 1}; "
-                f"use a horizon of at most {len(tree)}, or fewer or narrower beliefs"
+                f"the tree of beliefs passes the limit of {MAX_TREE:,} transitions at step {steps + 1}; "
+                f"{cure} of at most {steps}, or use fewer or narrower beliefs"
             )
-        branches, beliefs = _branch(mdp, beliefs, gain, gamma * final, len(tree) + 1 == horizon)
-        tree.append(branches)
-
-    log_z = np.zeros(1)  # the entry at the end is child -1
-    for level in reversed(tree):
-        log_z = np.append(segment_softmax(level.gain + gamma * level.mass * log_z[level.child], level.ptr)[0], 0.0)
-    result = rows @ final + mass * log_z[child]
+        log_z = solve(graph.mdp(), beta, ensemble.mu, gamma=gamma, horizon=horizon).log_z
+        result[live] += mass[live] * log_z[graph.roots]
     return result if given.ndim == 2 else float(result[0])

@@ -1,33 +1,16 @@
-"""The loops that NumPy cannot express, compiled on first use and cached on disk.
+"""The solver's compiled loops.
 
 The sweeps move a window of levels outward from the terminal states and sweep it at every position. That costs as much
 as `window` plain Gauss-Seidel sweeps. But a plain sweep admits one more backward move per trajectory, so the number
 needed grows with the depth of the problem; the window admits a few more at every level.
 """
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from zdeep.core.compiled import compiled
 from zdeep.core.segments import Bools, Floats, Ints
-
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
-
-
-def compiled(function: Kernel) -> Kernel:
-    @functools.cache
-    def build() -> Any:
-        import numba  # slow to import
-
-        try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-        except RuntimeError:  # no folder for the cache can be written
-            return numba.njit(nogil=True, error_model="numpy")(function)
-
-    return cast(Kernel, functools.wraps(function)(lambda *arguments: build()(*arguments)))
 
 
 def unsigned(indices: Ints) -> Ints:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from zdeep.nets.heads import Head, StateActionHead
+from zdeep.nets.vectors import VectorHead
 from zdeep.protocol.beliefs import Beliefs
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.reach import reached_at_random
@@ -32,7 +33,7 @@ def lost_weight(problem: Problem) -> float:
     """The most that a belief loses to the limit on its support, if that is worth a word."""
     if not isinstance(problem, Beliefs):
         return 0.0
-    beliefs = reached_at_random(problem, torch.Generator().manual_seed(0))
+    beliefs = reached_at_random(problem, torch.Generator().manual_seed(0), problem.max_steps)
     lost = max(float(problem.overflow(chunk).max()) for chunk in beliefs.split(256))
     return lost if lost > NOTABLE_LOSS else 0.0
 
@@ -42,6 +43,8 @@ def advice_for(head: Head, training: Training | None) -> str:
     problem = head.problem
     if training and not training.episodes_ended and head.ensemble.gamma == 1:
         return "no episode ended, so explore more (explore.epsilon, explore.hold), or set a horizon"
+    if isinstance(head, VectorHead):
+        return "try more steps, more vectors (belief.components), or more exploration (explore.final_epsilon)"
     if isinstance(head, StateActionHead) and problem.has_model and not problem.deterministic:
         return "try head=state, which uses the model and has no sampling noise, or more steps"
     return "try more steps, a larger net, or a lower beta"
@@ -49,7 +52,7 @@ def advice_for(head: Head, training: Training | None) -> str:
 
 def doubts_about(head: Head, training: Training, known_finite: bool) -> Iterator[str]:
     problem, discounted = head.problem, head.ensemble.gamma < 1
-    if discounted and not training.episodes_ended:
+    if discounted and not (training.episodes_ended or problem.hides_state):
         yield "no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed"
     if training.risks_dead_ends(head):
         yield (

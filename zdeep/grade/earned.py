@@ -46,8 +46,8 @@ def earned_by_playing(guide: Guide, n: int, beta: float, generator: Generator) -
     if gamma < 1:
         worst_rest = min(0.0, float(totals.worst_step.min())) / (1 - gamma) + min(0.0, float(totals.final.min()))
     else:
-        worst_rest = _worst_whole(collected, totals.cut_off)
-    return _summed_up(collected, totals.unplayed, worst_rest)
+        worst_rest = worst_whole(collected, totals.cut_off)
+    return summed_up(collected, totals.unplayed, worst_rest)
 
 
 @torch.no_grad()
@@ -69,18 +69,18 @@ def earned_in_model(lookahead: Lookahead, starts: Starts, n: int, generator: Gen
         going = survives & ~ahead.ends.flatten(1)[taken] & total[slots].isfinite()
         slots, state = slots[going], ahead.landed.flatten(1, 2)[taken][going]
     cut_off = torch.zeros(n, dtype=torch.bool).index_fill_(0, slots, True)
-    worst_rest = _worst_whole(total, cut_off)
-    return _summed_up(starts.prob @ f + total, cut_off.double(), worst_rest, sampling_error(starts, f))
+    worst_rest = worst_whole(total, cut_off)
+    return summed_up(starts.prob @ f + total, cut_off.double(), worst_rest, sampling_error(starts, f))
 
 
-def _worst_whole(collected: Tensor, cut_off: Tensor) -> float:
+def worst_whole(collected: Tensor, cut_off: Tensor) -> float:
     """The rest of an episode is taken to go no worse than any whole one did."""
     if cut_off.double().mean() > MOST_CUT_OFF:
         return -math.inf
     return min(0.0, float(collected[~cut_off].min()))
 
 
-def _summed_up(collected: Tensor, unplayed: Tensor, worst_rest: float, start_error: float = 0.0) -> Earned:
+def summed_up(collected: Tensor, unplayed: Tensor, worst_rest: float, start_error: float = 0.0) -> Earned:
     mean, stderr = mean_and_stderr(collected)
     at_worst, its_error = mean_and_stderr(collected + torch.where(unplayed > 0, unplayed * worst_rest, 0.0))
     low = at_worst - half_width(math.hypot(its_error, start_error), len(collected))

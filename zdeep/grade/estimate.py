@@ -12,15 +12,18 @@ from zdeep.grade.earned import Earned, earned_by_playing, earned_in_model
 from zdeep.grade.importance import play_from
 from zdeep.grade.lookahead import Lookahead
 from zdeep.grade.paths import Residuals, Trajectories
+from zdeep.grade.pomdp import ceilings, earned_with_beliefs
 from zdeep.grade.starts import Panel, learned_at, starts_of
 from zdeep.grade.witness import ROUNDING, Witness, testify
 from zdeep.infer.guide import Guide
+from zdeep.protocol.listed_beliefs import ListedBeliefs
 
 MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and for its episodes to be a witness
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
 ROUGH = 0.01  # nats of standard error
 SHARE, SHARE_IF_ROUGH = 0.1, 1 / 3  # of the training time, which the last grade may take
 HOTTER = 0.7
+FEWER_EPISODES = 16  # with listed beliefs, where each is played until the discount has run out
 TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
 
 
@@ -65,6 +68,8 @@ def estimate(guide: Guide, n: int, beta: float, generator: Generator, trained_se
     problem, ensemble, allowance = guide.problem, guide.ensemble, _Allowance(clock.now(), trained_seconds)
     if not problem.has_model:
         return _from_below(earned_by_playing(guide, n, beta, generator), n)
+    if isinstance(problem, ListedBeliefs):
+        return _below_ceiling(guide, problem, max(2, n // FEWER_EPISODES), beta, generator)
     starts = starts_of(guide, generator)
     panel = Panel.of(starts, learned_at(guide, starts.states, beta), generator)
     linear = ensemble.gamma == 1 and (problem.deterministic or ensemble.backup == "averaged")
@@ -154,6 +159,14 @@ def _by_bracket(
         doubt = "the network's residuals are too uneven to bound log Z from above; train for longer"
         return replace(found, doubts=(*found.doubts, doubt))
     return replace(found, lower_bound=_finite(min(low, high)), upper_bound=_finite(max(low, high)))
+
+
+def _below_ceiling(guide: Guide, problem: ListedBeliefs, n: int, beta: float, generator: Generator) -> Estimate:
+    """The bracket's upper end is no use here. Vectors have no residual along a poor plan that they have settled on."""
+    earned = earned_with_beliefs(guide, n, beta, generator)
+    high = ceilings(problem, guide.ensemble).log_z
+    low = min(earned.low, high) - 10 * ROUNDING * (10 + abs(earned.low))
+    return replace(_from_below(earned, n), lower_bound=_finite(low), upper_bound=_finite(high))
 
 
 def _from_below(earned: Earned, n: int) -> Estimate:

@@ -6,18 +6,24 @@ from functools import cached_property
 
 import torch
 
+from zdeep.grade.belief_oracle import belief_oracle
 from zdeep.grade.doubts import Training, advice_for, cut_at_limit, doubts_about, lost_weight
 from zdeep.grade.earned import half_width
 from zdeep.grade.estimate import Estimate, estimate
 from zdeep.grade.grade import Grade
-from zdeep.grade.oracle import Comparison, OracleGrade, TabularOracle, find_oracle
+from zdeep.grade.oracle import Comparison, Oracle, OracleGrade, TabularOracle, closed_form
+from zdeep.grade.pomdp import Returns, returns_of
 from zdeep.grade.settings import GradeSettings
 from zdeep.grade.starts import learned_at, sampling_error, starts_of
 from zdeep.grade.verdict import Evidence, judge, tolerance_for
 from zdeep.infer.guide import Merging
 from zdeep.infer.sample import play
 from zdeep.nets.heads import Head
+from zdeep.protocol.beliefs import BeliefProblem
+from zdeep.protocol.listed_beliefs import ListedBeliefs, plans_with_beliefs
+from zdeep.protocol.listing import TooManyStatesError, list_states
 from zdeep.protocol.problem import Starts
+from zdeep.protocol.reach import surely_more_states_than
 
 BRIEF_SAMPLES, BRIEF_EPISODES = 256, 8
 NOTABLE_SHARE, ROUNDING_SHARE = 0.05, 0.005
@@ -61,7 +67,7 @@ class Examiner:
         """A count of 0 leaves that part out."""
         log_z = float(learned_at(self.guide, self.starts.states, self.beta) @ self.starts.prob)
         oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)
-        greedy_return, cut = self._greedy_return(comparison, episodes) if episodes else (None, 0.0)
+        greedy_return, cut, returns = self._greedy_return(comparison, episodes) if episodes else (None, 0.0, None)
         found = self._estimate(samples, episodes, training.seconds if training else 0.0)
         doubts = tuple(doubts_about(self.head, training, isinstance(self.oracle, TabularOracle))) if training else ()
         if cut > ROUNDING_SHARE and self.problem.imposed_limit:
@@ -72,14 +78,17 @@ class Examiner:
         least, ensemble = self.settings.tolerance, self.head.ensemble
         tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence)
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))
-        return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts)
+        return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts, returns)
 
-    def _greedy_return(self, comparison: Comparison | None, episodes: int) -> tuple[float, float]:
-        """And the share of the episodes that were cut at the step limit."""
+    def _greedy_return(self, comparison: Comparison | None, episodes: int) -> tuple[float, float, Returns | None]:
+        """And the share of the episodes that were cut at the step limit, and what stands beside a POMDP's return."""
+        if plans_with_beliefs(self.problem):
+            returns = returns_of(self.guide, episodes, self.beta, self.stream())
+            return returns.greedy, 0.0, returns
         if self.oracle and (exact := self.oracle.greedy_return(comparison)):
-            return exact
+            return *exact, None
         totals = play(self.guide, episodes, self.beta, self.stream(), greedy=True)
-        return float(totals.total_reward.mean()), float(totals.at_limit.double().mean())
+        return float(totals.total_reward.mean()), float(totals.at_limit.double().mean()), None
 
     def _estimate(self, samples: int, episodes: int, seconds: float) -> Estimate | None:
         if not self.problem.has_model and self.problem.truncates:  # Gymnasium's episodes are played one by one
@@ -104,6 +113,9 @@ class Examiner:
         low = -math.inf if found.lower_bound is None else found.lower_bound
         high = math.inf if found.upper_bound is None else found.upper_bound
         evidence = Evidence(low, high, sampled=not found.exact, gaps=found.doubts)
+        if isinstance(self.problem, ListedBeliefs):
+            gap = "the upper end comes from a short search and is often loose, so more training may not close the gap"
+            evidence = replace(evidence, sampled=False, gaps=(*evidence.gaps, gap))
         if not self.problem.has_model:
             gap = "without a model nothing bounds it from above; give the environment outcomes(state), or a table P"
             evidence = replace(evidence, gaps=(*evidence.gaps, gap))
@@ -114,3 +126,21 @@ class Examiner:
             gap = "a small risk of a dead end would make it -inf, and samples cannot rule that out"
             evidence = replace(evidence, low=-math.inf, gaps=(*evidence.gaps, gap))
         return evidence
+
+
+def find_oracle(head: Head, max_states: int) -> Oracle | None:
+    """The best exact answer to be had. Raises `DivergenceError` if the oracle finds that Z is infinite."""
+    problem, ensemble = head.problem, head.ensemble
+    if isinstance(problem, BeliefProblem):
+        return belief_oracle(problem, ensemble, max_states)
+    listable = problem.has_model and problem.discrete and max_states > 0
+    if listable and (problem.n_states or not surely_more_states_than(max_states, problem)):
+        try:
+            listing = list_states(problem, max_states)
+            for beta in head.beta_range or ():  # log Z is convex in beta, so it is finite between finite ends
+                TabularOracle(listing, replace(ensemble, beta=beta))
+            return TabularOracle(listing, ensemble)
+        except TooManyStatesError:
+            pass
+    log_z = closed_form(problem, ensemble)
+    return None if log_z is None else Oracle(log_z)

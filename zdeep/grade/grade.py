@@ -5,9 +5,10 @@ from typing import Any
 
 from zdeep.grade.estimate import Estimate
 from zdeep.grade.oracle import Comparison, OracleGrade
+from zdeep.grade.pomdp import Returns
 from zdeep.grade.verdict import Verdict
 
-UNGRADED = dict.fromkeys(["log_z", "return", "oracle", "estimate", "earned", "verdict"])
+UNGRADED = dict.fromkeys(["log_z", "return", "oracle", "estimate", "earned", "verdict", "pomdp"])
 OF_ESTIMATE = ("log_z", "stderr", "lower_bound", "upper_bound", "ess", "n", "cut_off")
 OF_EARNED = ("log_z", "stderr", "network_share")
 
@@ -21,6 +22,7 @@ class Grade:
     greedy_return: float | None
     estimate: Estimate | None
     doubts: tuple[str, ...]
+    returns: Returns | None = None  # of a POMDP
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -46,4 +48,5 @@ class Grade:
             "estimate": estimate and {name: getattr(estimate, name) for name in OF_ESTIMATE},
             "earned": earned and {name: getattr(earned, name) for name in OF_EARNED},
             "verdict": asdict(self.verdict),
+            "pomdp": self.returns and asdict(self.returns),
         }

@@ -1,13 +1,14 @@
 """The inner loops of the beam, compiled. Rows are in order of their beam, and weights are logs."""
 
-import numba
 import numpy as np
+
+from zdeep.core.compiled import compiled
 
 FLOOR = 1e-14  # of a score, so that no state is impossible
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-@numba.njit(cache=True)
+@compiled
 def slots_of(keys: np.ndarray, beam: np.ndarray, bits: int) -> np.ndarray:
     """A hash of so many bits for each state of each beam."""
     slots = np.empty(len(keys), np.int64)
@@ -17,7 +18,7 @@ def slots_of(keys: np.ndarray, beam: np.ndarray, bits: int) -> np.ndarray:
     return slots
 
 
-@numba.njit(cache=True)
+@compiled
 def merge(keys: np.ndarray, beam: np.ndarray, logs: np.ndarray, chances: np.ndarray) -> np.ndarray:
     """The first row of each state in each beam. The `logs` and `chances` of its other rows are added to it in place."""
     bits = int(np.log2(len(keys) + 1)) + 2
@@ -38,7 +39,7 @@ def merge(keys: np.ndarray, beam: np.ndarray, logs: np.ndarray, chances: np.ndar
     return np.flatnonzero(is_first)
 
 
-@numba.njit(cache=True)
+@compiled
 def logsumexp_by(logs: np.ndarray, group: np.ndarray, n: int) -> np.ndarray:
     """[n], and -inf for an empty group."""
     top, total = np.full(n, -np.inf), np.zeros(n)
@@ -50,7 +51,7 @@ def logsumexp_by(logs: np.ndarray, group: np.ndarray, n: int) -> np.ndarray:
     return top + np.log(total)
 
 
-@numba.njit(cache=True)
+@compiled
 def shares_by(weights: np.ndarray, group: np.ndarray, n: int) -> np.ndarray:
     """Each entry of plain weights [B, J] as a share of its group's in that column; 0 if the group has none."""
     total, shares = np.full((n, weights.shape[1]), 1e-300), np.empty_like(weights)
@@ -63,7 +64,7 @@ def shares_by(weights: np.ndarray, group: np.ndarray, n: int) -> np.ndarray:
     return shares
 
 
-@numba.njit(cache=True)
+@compiled
 def chances(score: np.ndarray, count: np.ndarray, room: np.ndarray) -> np.ndarray:
     """For each row p = min(1, c score). In each beam, of `count` rows, c makes the p sum to its `room`."""
     p, end = np.ones(len(score)), 0
@@ -74,7 +75,7 @@ def chances(score: np.ndarray, count: np.ndarray, room: np.ndarray) -> np.ndarra
     return p
 
 
-@numba.njit(cache=True)
+@compiled
 def keep_at_random(score: np.ndarray, count: np.ndarray, room: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     """Each row's `chances` if it is kept, or 0 if it is dropped. The draw is systematic, so `room` rows are kept."""
     p, end = chances(score, count, room), 0
@@ -90,7 +91,7 @@ def keep_at_random(score: np.ndarray, count: np.ndarray, room: np.ndarray, unifo
     return p
 
 
-@numba.njit(cache=True)
+@compiled
 def _factor(score: np.ndarray, room: float) -> float:
     """Rows that are certain take one place each, and the rest share what is left; that may make more certain."""
     c = 0.0

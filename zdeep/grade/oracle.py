@@ -15,11 +15,8 @@ from zdeep.core.segments import expand, segment_argmax, segment_max, segment_sof
 from zdeep.exact.paths import sample_paths
 from zdeep.exact.structure import at_start
 from zdeep.infer.guide import Guide, at
-from zdeep.nets.heads import Head
-from zdeep.protocol.beliefs import Beliefs
-from zdeep.protocol.listing import Listing, TooManyStatesError, distinct, list_states, spread
+from zdeep.protocol.listing import Listing, spread
 from zdeep.protocol.problem import Problem
-from zdeep.protocol.reach import reached_at_random, surely_more_states_than
 
 QUICK_STATES = 20_000
 MAX_RETURN_WORK = 10**8
@@ -65,7 +62,7 @@ class Oracle:
 
 
 @torch.no_grad()
-def _learned(guide: Guide, states: Tensor) -> np.ndarray:
+def learned_log_z(guide: Guide, states: Tensor) -> np.ndarray:
     return guide.log_z(states, at(guide.ensemble.beta, states)).numpy()
 
 
@@ -88,10 +85,10 @@ class TabularOracle(Oracle):
         grade = OracleGrade(log_z=self.log_z, states=len(graded))
         if quick and len(graded) > QUICK_STATES:
             some = np.random.default_rng(0).choice(graded, QUICK_STATES, replace=False)
-            errors = Comparison(self.solution.log_z[some], _learned(guide, states[some])).errors()
+            errors = Comparison(self.solution.log_z[some], learned_log_z(guide, states[some])).errors()
             return replace(grade, **errors), None
         choice_log_z = self._choice_log_z(guide)
-        comparison = Comparison(self.solution.log_z[graded], _learned(guide, states[graded]), choice_log_z)
+        comparison = Comparison(self.solution.log_z[graded], learned_log_z(guide, states[graded]), choice_log_z)
         gap = np.abs(segment_softmax(choice_log_z, mdp.state_ptr)[1] - self.solution.choice_policy)
         errors = comparison.errors() | {"policy_tv": float(segment_sum(gap, mdp.state_ptr)[graded].mean() / 2)}
         if self._aims_to_end and guide.ensemble.horizon is None:  # with a horizon every policy ends
@@ -159,55 +156,6 @@ class TabularOracle(Oracle):
         return spread(mdp.next_state[used], listing.choice_state[listing.transition_choice[used]], mdp.terminal)
 
 
-class BeliefOracle(Oracle):
-    """Grades the start, and a fixed sample of the beliefs that random actions reach, against `belief_log_z`."""
-
-    def __init__(self, problem: Beliefs, listing: Listing, ensemble: Ensemble) -> None:
-        beliefs = reached_at_random(problem, torch.Generator().manual_seed(0))
-        first, inverse = distinct(problem.keys(beliefs))
-        self.beliefs = beliefs[first]
-        states, weights, _ = problem.split(self.beliefs)
-        index = listing.index(states.flatten(0, 1)).view_as(weights)
-        dense = torch.zeros(len(index), listing.mdp.n_states, dtype=torch.float64)
-        dense.scatter_add_(1, index, weights.double())
-        dense /= dense.sum(1, keepdim=True)
-        self.exact = exact.belief_log_z(listing.mdp, dense.numpy(), ensemble.beta, ensemble.mu, None, ensemble.gamma)
-        super().__init__(float(self.exact[inverse[0]]))
-
-    def grade(self, guide: Guide, quick: bool = False) -> tuple[OracleGrade, Comparison | None]:
-        finite = np.isfinite(self.exact)
-        comparison = Comparison(self.exact[finite], _learned(guide, self.beliefs[finite]))
-        return OracleGrade(log_z=self.log_z, states=int(finite.sum()), **comparison.errors()), comparison
-
-
 def closed_form(problem: Problem, ensemble: Ensemble) -> float | None:
     """Wrapped environments have none, since a horizon or a prior changes Z; so does a discount."""
     return problem.closed_form(ensemble) if ensemble.gamma == 1 else None
-
-
-def find_oracle(head: Head, max_states: int) -> Oracle | None:
-    """The best exact answer to be had. Raises `DivergenceError` if the oracle finds that Z is infinite."""
-    problem, ensemble = head.problem, head.ensemble
-    if isinstance(problem, Beliefs):
-        return _belief_oracle(problem, ensemble, max_states)
-    listable = problem.has_model and problem.discrete and max_states > 0
-    if listable and (problem.n_states or not surely_more_states_than(max_states, problem)):
-        try:
-            listing = list_states(problem, max_states)
-            for beta in head.beta_range or ():  # log Z is convex in beta, so it is finite between finite ends
-                TabularOracle(listing, replace(ensemble, beta=beta))
-            return TabularOracle(listing, ensemble)
-        except TooManyStatesError:
-            pass
-    log_z = closed_form(problem, ensemble)
-    return None if log_z is None else Oracle(log_z)
-
-
-def _belief_oracle(problem: Beliefs, ensemble: Ensemble, max_states: int) -> Oracle | None:
-    if not (problem.acyclic and problem.discrete):
-        return None
-    roots = torch.cat([problem.first_states, problem.split(problem.start(1, torch.Generator())).states[0]])
-    try:
-        return BeliefOracle(problem, list_states(problem.hidden, max_states, roots), ensemble)
-    except InputError:  # too many states, or too large a tree of beliefs
-        return None

@@ -1,8 +1,8 @@
 """Random policies that a beam keeps some room for, so that it meets modes which its guess would drop early."""
 
-import numba
 import numpy as np
 
+from zdeep.core.compiled import compiled
 from zdeep.grade.paths import Branches
 
 SCOUTS = 4  # in each beam
@@ -28,7 +28,7 @@ class Scouts:
         return _moved(chances, beam, branches.parent, branches.action, branches.guess, coldness, self.bias)
 
 
-@numba.njit(cache=True)
+@compiled
 def _moved(
     chances: np.ndarray,
     beam: np.ndarray,

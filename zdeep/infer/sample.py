@@ -38,6 +38,7 @@ class Trajectory:
     total_reward: float
     log_weight: float
     ended: bool
+    seen: np.ndarray | None = None  # [length], where the state is hidden: what was observed after each action
 
 
 @torch.no_grad()

@@ -12,8 +12,8 @@ from torch.nn import functional
 from zdeep.learn import ranks
 from zdeep.learn.backups import shared_error, tried_log_z
 from zdeep.learn.levels import Levels, tempered_mean
-from zdeep.learn.loop import Learner
 from zdeep.learn.losses import tempered_loss
+from zdeep.learn.regression import RegressionLearner
 from zdeep.learn.replay import Rollout
 from zdeep.learn.targets import Targets
 from zdeep.nets.general import DEAD_END, GeneralHead
@@ -45,7 +45,7 @@ class _Backups(NamedTuple):
     doomed: Tensor
 
 
-class GeneralLearner(Learner):
+class GeneralLearner(RegressionLearner):
     """With dead ends the loss is arithmetic, since any other learns to shun risk, and keeps few solutions of many.
 
     Without them it is tempered by the size of the errors: as bold as the geometric loss, but slower to drop a mode.

@@ -4,13 +4,13 @@ import math
 
 from torch import Tensor
 
-from zdeep.nets.heads import TrainedHead
+from zdeep.nets.heads import Head
 
 
 class Network:
     """Evaluates equal states once, from the time that training has seen them repeat within a round."""
 
-    def __init__(self, head: TrainedHead) -> None:
+    def __init__(self, head: Head) -> None:
         self.head, self.problem, self.ensemble = head, head.problem, head.ensemble
         self.repeats, self.ceiling = False, math.inf
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zdeep.learn import ranks
 from zdeep.learn.dead_ends import DeadEnds
-from zdeep.learn.loop import Learner
+from zdeep.learn.regression import RegressionLearner
 from zdeep.learn.replay import Replay, Rollout, side_by_side
 from zdeep.learn.residuals import Residuals
 from zdeep.learn.targets import Targets, corrections, pool
@@ -16,7 +16,7 @@ from zdeep.nets.heads import LevelHead
 from zdeep.protocol.sampling import summed
 
 
-class StandardLearner(Learner):
+class StandardLearner(RegressionLearner):
     head: LevelHead
 
     def prepare(self) -> None:

@@ -13,7 +13,7 @@ from torch.nn import functional
 from zdeep.learn import ranks
 from zdeep.learn.backups import shared_error, tried_log_z
 from zdeep.learn.lagging import Lagging
-from zdeep.learn.loop import Learner
+from zdeep.learn.regression import RegressionLearner
 from zdeep.learn.replay import Rollout
 from zdeep.learn.targets import Targets
 from zdeep.learn.walkers import FIRST_LENGTH, Walkers
@@ -29,7 +29,7 @@ LOG_Z_WEIGHT, HOW_FAR_WEIGHT = 0.1, 16.0  # beside the two cross-entropies
 JUDGED = 2048  # rows of a round
 
 
-class WalkLearner(Learner):
+class WalkLearner(RegressionLearner):
     """Targets for log Z are formed anew in each gradient step.
 
     The policy's own episodes add the states that it overrates, and reach the task's start if no walk does.

@@ -109,6 +109,8 @@ class _Checker:
         self.require(not self.env.deterministic or same(step(seed + 1)), "step is random, so set deterministic = False")
         if self.problem.has_model:
             self.model(state, legal, action, next_state, reward)
+        if self.problem.hides_state:
+            self.observations(next_state, action)
         self.extras(next_state)
         return torch.where(self.going(next_state)[:, None], next_state, state)
 
@@ -133,6 +135,14 @@ class _Checker:
         missing = ~(listed & (prob[taken] > 0)).any(1)
         where = f"state {state[missing][:1].tolist()}, action {action[missing][:1].tolist()}"
         self.require(not missing.any(), f"step did something that outcomes does not list, at {where}")
+
+    def observations(self, state: Tensor, action: Tensor) -> None:
+        self.require(self.problem.has_model, "needs outcomes(state) beside observation_probs, to update a belief")
+        prob = self.call("observation_probs", state, action)
+        self.tensor("observation_probs", prob, (BATCH, prob.shape[-1] if isinstance(prob, Tensor) and prob.ndim else 0))
+        proper = ((prob.double().sum(1) - 1).abs() < 1e-5) & (prob >= 0).all(1)
+        where = f"state {state[~proper][:1].tolist()}, action {action[~proper][:1].tolist()}"
+        self.require(bool(proper.all()), f"observation_probs must be non-negative and sum to 1, and is not at {where}")
 
     def extras(self, state: Tensor) -> None:
         self.tensor("final_reward", self.call("final_reward", state), (BATCH,))

@@ -1,6 +1,7 @@
 """What a user writes: a few batched tensor functions.
 
-Shapes: B states, D entries a state, A actions, K outcomes of an action. A state is its flattened observation.
+Shapes: B states, D entries a state, A actions, K outcomes of an action, O observations of a hidden state.
+A state is a flattened point of `observation_space`.
 """
 
 from functools import cached_property
@@ -61,6 +62,10 @@ class Env:
         next_state, reward = self.step(repeated, action, torch.default_generator)
         reward = reward.reshape(-1, self.n_actions, 1)
         return Outcomes(next_state.reshape(-1, self.n_actions, 1, state.shape[1]), torch.ones_like(reward), reward)
+
+    def observation_probs(self, state: Tensor, action: Tensor) -> Tensor:
+        """[B, O], the chance of each observation after `action` has landed in `state`. It hides the state."""
+        raise _missing(self, "observation_probs(state, action)")
 
     def final_reward(self, state: Tensor) -> Tensor:
         """[B], read at terminal states only."""

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -37,6 +37,8 @@ class Problem(Env):
     truncates = False  # it stops episodes at `max_steps` by itself
     parallel = 4096  # how many episodes may run at once
     plane: Tensor | None = None  # [A, 2] moves, where a state begins with a cell of a grid that can be drawn
+    observation_labels: Sequence[str] | None = None  # of a hidden state's observations
+    file_discount = 1.0  # what gamma=auto stands for
 
     @property
     def observed_leaves(self) -> list[Leaf]:
@@ -51,6 +53,10 @@ class Problem(Env):
     @property
     def has_model(self) -> bool:
         return self.deterministic or self.defines("outcomes")
+
+    @property
+    def hides_state(self) -> bool:
+        return self.defines("observation_probs")
 
     @property
     def n_choices(self) -> int:

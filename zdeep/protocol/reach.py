@@ -11,10 +11,10 @@ EPISODES = 64
 WALKERS, DEEPEST = 8192, 32
 
 
-def reached_at_random(problem: Problem, generator: Generator) -> Tensor:
+def reached_at_random(problem: Problem, generator: Generator, steps: int) -> Tensor:
     """The live states along random episodes from the start, which is row 0, and from training's starts."""
     layers = [torch.cat([problem.start(1, generator), problem.training_start(EPISODES, generator)])]
-    while len(layers[-1]) and len(layers) <= problem.max_steps:
+    while len(layers[-1]) and len(layers) <= steps:
         action = draw(problem.legal(layers[-1]).float(), generator)
         landed = problem.step(layers[-1], action, generator)[0]
         layers.append(landed[is_live(problem, landed)])

@@ -60,7 +60,12 @@ def grade_lines(grade: Grade) -> list[tuple[str, str]]:
         lines.append(("solved", f"{percent:g}%: the greedy policy ends the episode from {count} states"))
     if estimate:
         lines += _estimate_lines(estimate)
-    if grade.greedy_return is not None:
+    if returns := grade.returns:
+        text = f"{returns.greedy:.5g} +- {returns.stderr:.2g} for the greedy policy, discounted"
+        if returns.qmdp is not None:
+            text += f"; {returns.qmdp:.4g} for QMDP; at most {returns.upper_bound:.5g} for any policy"
+        lines.append(("return", text))
+    elif grade.greedy_return is not None:
         best = f", {oracle.optimal_return:.6g} at best" if oracle and oracle.optimal_return is not None else ""
         lines.append(("return", f"{grade.greedy_return:.6g} for the greedy policy{best}"))
     return lines

@@ -97,6 +97,30 @@ def scatter_figure(exact: np.ndarray, learned: np.ndarray) -> Figure:
     return figure
 
 
+def belief_figure(second: np.ndarray, exact: np.ndarray, learned: np.ndarray, state: str) -> Figure:
+    """Over the beliefs of a problem with two states. `second` is the probability of `state`."""
+    figure, (left, right) = _figure(2)
+    left.plot(second, exact, color="black", linewidth=3, alpha=0.3, label="exact")
+    left.plot(second, learned, "--", label="learned")
+    left.set(ylabel="log Z", title="log Z of a belief")
+    left.legend()
+    right.axhline(0, color="grey", linewidth=1)
+    right.plot(second, learned - exact)
+    right.set(ylabel="learned - exact", title=f"at most {np.abs(learned - exact).max():.2g} nats")
+    for axes in (left, right):
+        axes.set_xlabel(f"probability of {state:.40}", parse_math=False)
+    return figure
+
+
+def returns_figure(returns: Mapping[str, float]) -> Figure:
+    figure, (axes,) = _figure(1, 0.5)
+    figure.set_figwidth(7)
+    axes.bar_label(axes.barh(list(returns), list(returns.values()), color="#9db8d2"), fmt="%.4g", padding=3)
+    axes.set(xlabel="discounted return")
+    axes.margins(x=0.15)
+    return figure
+
+
 def histogram_figure(values: np.ndarray, label: str, counted: str, marks: Mapping[str, float | None]) -> Figure:
     figure, (axes,) = _figure(1)
     figure.set_figwidth(7)

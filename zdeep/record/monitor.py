@@ -128,7 +128,7 @@ class Monitor:
 def tagged(grade: Grade) -> dict[str, Any]:
     """A grade's numbers under their TensorBoard names."""
     scalars = {"eval/log_z": grade.log_z, "eval/return": grade.greedy_return}
-    for part in ("oracle", "estimate", "earned"):
+    for part in ("oracle", "estimate", "earned", "pomdp"):
         numbers = grade.summary()[part] or {}
         scalars |= {f"{part}/{name}": value for name, value in numbers.items() if name not in ("states", "n")}
     if grade.oracle:

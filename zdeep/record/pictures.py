@@ -4,16 +4,20 @@ from functools import cached_property
 
 import numpy as np
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from zdeep.core.segments import segment_softmax
 from zdeep.exact.paths import sample_paths
+from zdeep.grade.belief_oracle import two_state_curve
 from zdeep.grade.curves import Curves, exact_curves, learned_curves
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import Grade
-from zdeep.grade.oracle import TabularOracle
+from zdeep.grade.oracle import TabularOracle, learned_log_z
 from zdeep.grade.verdict import Verdict
 from zdeep.infer.sample import play
+from zdeep.protocol.listed_beliefs import ListedBeliefs, plans_with_beliefs
 from zdeep.record import figures
+from zdeep.record.solution import row_name
 
 CURVE_POINTS, DRAWN_PATHS, LONGEST_DRAWN = 21, 6, 5000
 
@@ -23,7 +27,10 @@ class Pictures:
         self.examiner, self.head = examiner, examiner.head
 
     def of(self, grade: Grade) -> dict[str, Figure]:
-        drawn = {"log_z": self._state_by_state(grade) or self._log_weights(grade)}
+        drawn = self._of_pomdp(grade) if plans_with_beliefs(self.head.problem) else {}
+        if "log_z" not in drawn and (figure := self._state_by_state(grade)):
+            drawn["log_z"] = figure
+        drawn = drawn or {"log_z": self._log_weights(grade)}
         if self.head.beta_range:
             curves = {"learned": learned_curves(self.head, self.examiner.starts, self._betas)}
             drawn["beta_curves"] = figures.curves_figure(self._betas, self._exact_curves | curves)
@@ -33,6 +40,28 @@ class Pictures:
         steps, learned, verdicts = zip(*history, strict=True)
         low, high = np.array([(verdict.low, verdict.high) for verdict in verdicts], dtype=float).T
         return figures.interval_figure(np.array(steps), np.array(learned), low, high, verdicts[-1].word)
+
+    def _of_pomdp(self, grade: Grade) -> dict[str, Figure]:
+        drawn, problem = {}, self.head.problem
+        if returns := grade.returns:
+            bars = {"QMDP": returns.qmdp, "the greedy policy": returns.greedy, "upper bound": returns.upper_bound}
+            drawn["returns"] = figures.returns_figure(
+                {name: x for name, x in bars.items() if x is not None and np.isfinite(x)}
+            )
+        if isinstance(problem, ListedBeliefs) and len(problem.first_states) == 2:
+            beliefs, exact = self._two_state_curve
+            index, labels = int(problem.listing.index(problem.first_states)[1]), problem.listing.mdp.state_labels
+            name = labels[index] if labels else f"state {row_name(problem.first_states[1].numpy())}"
+            if exact is not None and np.isfinite(exact).all():
+                drawn["log_z"] = figures.belief_figure(
+                    beliefs[:, index].numpy(), exact, learned_log_z(self.head, beliefs), name
+                )
+        return drawn
+
+    @cached_property
+    def _two_state_curve(self) -> tuple[Tensor, np.ndarray | None]:
+        assert isinstance(self.head.problem, ListedBeliefs)
+        return two_state_curve(self.head.problem, self.head.ensemble)
 
     def _state_by_state(self, grade: Grade) -> Figure | None:
         oracle, compared = self.examiner.oracle, grade.comparison

@@ -1,0 +1,22 @@
+"""Loops that NumPy cannot express are compiled on first use, and cached on disk where that can be written."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+
+def compiled(function: Kernel) -> Kernel:
+    """One kernel cannot call another."""
+
+    @functools.cache
+    def build() -> Any:
+        import numba  # slow to import
+
+        try:
+            return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        except RuntimeError:  # no folder for the cache can be written
+            return numba.njit(nogil=True, error_model="numpy")(function)
+
+    return cast(Kernel, functools.wraps(function)(lambda *arguments: build()(*arguments)))
