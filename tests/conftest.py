@@ -62,6 +62,20 @@ def two_doors():
 
 
 @pytest.fixture(scope="session")
+def tiger(tmp_path_factory):
+    """The tiger problem of Kaelbling, Littman & Cassandra (1998), as a file."""
+    path = tmp_path_factory.mktemp("pomdp") / "tiger.POMDP"
+    path.write_text(
+        "discount: 0.95\nvalues: reward\nstates: left right\nactions: listen open-left open-right\n"
+        "observations: growl-left growl-right\n"
+        "T: * uniform\nT: listen identity\nO: * uniform\nO: listen\n0.85 0.15\n0.15 0.85\n"
+        "R: * : * : * : * 10\nR: listen : * : * : * -1\n"
+        "R: open-left : left : * : * -100\nR: open-right : right : * : * -100\n"
+    )
+    return path
+
+
+@pytest.fixture(scope="session")
 def oracle_of():
     """The exact guide of an environment."""
     from zdeep.infer.guide import Exact

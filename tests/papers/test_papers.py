@@ -70,3 +70,10 @@ def test_the_measures_of_any_problem_are_drawn():
     assert len(measures_figure(result).axes[1].lines) <= 205 < mdp.n_states
     with pytest.raises(InputError, match="record=True"):
         measures_figure(path_programming(mdp))
+
+
+def test_the_minimum_of_delta_is_the_variational_solution():
+    numbers = rahme.FIGURES["delta"]()[1]
+    assert all(case["largest error, in logs"] < 1e-6 for case in numbers.values())
+    assert numbers["FrozenLake, beta 5"]["largest error, on Z"] < 1e-4
+    assert numbers["slippery maze, beta 2"]["largest error, on Z"] > 1  # states far down get no gradient

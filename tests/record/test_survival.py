@@ -20,7 +20,7 @@ import zdeep
 from zdeep.learn.loop import Learner
 from zdeep.record.folder import RunFolder, read_checkpoint
 
-FORMAT_1 = Path(__file__).parent / "format_1"
+STORED = sorted(Path(__file__).parent.glob("format_*/*/"))
 QUICK = {"steps": 192, "learn.updates": 8, "learn.envs": 16, "net": "tiny", "checkpoint_every": 48}
 
 
@@ -122,9 +122,9 @@ def test_a_run_needs_nothing_outside_its_folder(fit, tmp_path):
     assert fit(resume=moved, steps=200).summary["oracle"]["states"] == 4
 
 
-@pytest.mark.parametrize("run", sorted(FORMAT_1.glob("*/")), ids=lambda path: path.name)
-def test_format_1_opens_for_good(fit, tmp_path, run):
-    """These runs were written by the first release. Never make them again."""
+@pytest.mark.parametrize("run", STORED, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_stored_runs_open_for_good(fit, tmp_path, run):
+    """These runs were written by earlier releases. Never make them again."""
     expected = json.loads((run / "expected.json").read_text())
     agent = zdeep.load(run)
     assert agent.log_z(expected["obs"]) == pytest.approx(expected["log_z"], abs=1e-3)

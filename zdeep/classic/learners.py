@@ -8,11 +8,11 @@ import numpy as np
 
 from zdeep.classic import choices, rows
 from zdeep.classic.lmdp import LMDP
+from zdeep.core.compiled import compiled_lazily
 from zdeep.core.ensemble import Backup, Ensemble
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import Floats, Ints, segment_max
-from zdeep.exact.kernels import compiled
 
 Exploration = Literal["boltzmann", "epsilon_greedy"]
 
@@ -105,7 +105,7 @@ def _learn(mdp: TabularMDP, schedule: Schedule | None, rule: _Rule) -> Learned:
     return Learned(steps, *_run(model, rule, pace, steps, table, worth, np.random.default_rng(schedule.seed)))
 
 
-@compiled
+@compiled_lazily
 def _run(
     model: tuple, rule: _Rule, pace: tuple, steps: Ints, table: Floats, worth: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:

@@ -3,6 +3,9 @@
 import math
 from typing import Any
 
+import numpy as np
+import torch
+
 from zdeep.config.algorithm import choose_recipe
 from zdeep.config.ensemble import resolve_mu, settle
 from zdeep.config.environments import wrapped
@@ -13,13 +16,16 @@ from zdeep.core.errors import InputError
 from zdeep.core.schema import dotted
 from zdeep.learn.algorithm import Algorithm
 from zdeep.nets.coding import MAX_ONE_HOT
+from zdeep.protocol.listed_beliefs import ListedBeliefs, as_sparse
 from zdeep.protocol.pomdp import list_hidden
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
+from zdeep.protocol.reach import reached_at_random
 from zdeep.protocol.walks import states_within_reach
 
 UNKNOWN_SIZE, LARGEST_SIZE = 1000, 10**6  # states, as far as budgets go
-MOST_VECTOR_ENTRIES = 2**25
+MOST_VECTORS, MOST_VECTOR_ENTRIES = 2048, 2**25
+BACKUP_WORK = 2e5  # multiplications for one belief, over the square root of the number of states
 
 
 def resolve(config: TrainConfig, problem: Problem) -> TrainConfig:
@@ -102,10 +108,16 @@ def _walks(config: TrainConfig, problem: Problem) -> dict[str, Any]:
 
 
 def _vectors(config: TrainConfig, problem: Problem) -> dict[str, Any]:
-    n_states = list_hidden(wrapped(problem, config)).mdp.n_states
+    """The dearer a backup is for each vector, the fewer vectors there are."""
+    beliefs = ListedBeliefs(list_hidden(wrapped(problem, config)))
+    met = as_sparse(reached_at_random(beliefs, torch.Generator().manual_seed(0), 16)[::16])
+    row, action = np.nonzero(beliefs.pomdp.allowed(met))
+    work = beliefs.pomdp.branches(met[row], action).belief.nnz / met.shape[0]
+    affordable = round(BACKUP_WORK * math.sqrt(max(64, met.shape[1])) / work)
+    vectors = min(MOST_VECTORS, MOST_VECTOR_ENTRIES // met.shape[1], max(64, affordable))
     horizon = 1 / (1 - config.gamma) if config.gamma < 1 else 100
-    steps = max(1000, 20 * min(horizon, 1000), 100 * math.sqrt(n_states))
-    return {"steps": 32 * round(steps / 32), "belief.components": min(1024, MOST_VECTOR_ENTRIES // n_states)}
+    steps = max(1000, 20 * min(horizon, 1000), 60 * math.sqrt(met.shape[1]))
+    return {"steps": 32 * round(steps / 32), "belief.components": vectors}
 
 
 def _delta(config: TrainConfig, problem: Problem) -> dict[str, Any]:

@@ -8,15 +8,15 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
 def compiled(function: Kernel) -> Kernel:
-    """One kernel cannot call another."""
+    import numba
 
-    @functools.cache
-    def build() -> Any:
-        import numba  # slow to import
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # no folder for the cache can be written
+        return numba.njit(nogil=True, error_model="numpy")(function)
 
-        try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-        except RuntimeError:  # no folder for the cache can be written
-            return numba.njit(nogil=True, error_model="numpy")(function)
 
+def compiled_lazily(function: Kernel) -> Kernel:
+    """Numba is slow to import, so that waits for the first call. No other kernel can call this one."""
+    build = functools.cache(lambda: compiled(function))
     return cast(Kernel, functools.wraps(function)(lambda *arguments: build()(*arguments)))

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from zdeep.core.compiled import compiled
+from zdeep.core.compiled import compiled_lazily
 from zdeep.core.segments import Bools, Floats, Ints
 
 
@@ -18,7 +18,7 @@ def unsigned(indices: Ints) -> Ints:
     return indices.astype(np.int32, copy=False).view(np.uint32)
 
 
-@compiled
+@compiled_lazily
 def spread(
     into_ptr: Ints, into: Ints, owner: Ints, usable: Bools, use_up: bool, need: Ints, queue: Ints, depth: Ints, end: int
 ) -> int:
@@ -43,7 +43,7 @@ def spread(
     return end
 
 
-@compiled
+@compiled_lazily
 def soft_sweep(
     level_ptr: Ints,
     window: int,
@@ -93,7 +93,7 @@ def soft_sweep(
                     policy[c] = math.exp(policy[c] - top) / total
 
 
-@compiled
+@compiled_lazily
 def linear_sweep(
     level_ptr: Ints, window: int, row_ptr: Ints, column: Ints, weight: Floats, scale: Floats, b: Floats, x: Floats
 ) -> None:
@@ -107,7 +107,7 @@ def linear_sweep(
             x[s] += total * scale[s]
 
 
-@compiled
+@compiled_lazily
 def improve(
     state_ptr: Ints,
     choice_ptr: Ints,

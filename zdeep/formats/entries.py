@@ -110,7 +110,7 @@ class Probabilities:
         width, n_rows = self.axes[2].size, len(needed)
         key, prob = map(np.concatenate, zip((np.zeros(0, np.int64), np.zeros(0)), *self._written, strict=True))
         order = np.repeat(np.arange(len(self._written)), [len(part) for part, _ in self._written])
-        standing = np.flatnonzero((order >= self._cleared[key // width]))[::-1]
+        standing = np.flatnonzero(order >= self._cleared[key // width])[::-1]
         latest = standing[np.unique(key[standing], return_index=True)[1]]
         matrix = csr_array((prob[latest], np.divmod(key[latest], width)), shape=(n_rows, width))
         matrix.eliminate_zeros()

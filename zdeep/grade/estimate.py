@@ -22,6 +22,7 @@ MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and fo
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
 ROUGH = 0.01  # nats of standard error
 SHARE, SHARE_IF_ROUGH = 0.1, 1 / 3  # of the training time, which the last grade may take
+MOST_SECONDS = 120.0
 HOTTER = 0.7
 FEWER_EPISODES = 16  # with listed beliefs, where each is played until the discount has run out
 TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
@@ -60,7 +61,7 @@ class _Allowance:
 
     def left(self, stderr: float) -> float:
         share = SHARE_IF_ROUGH if stderr > ROUGH else SHARE
-        return self.began + share * self.trained_seconds - clock.now()
+        return self.began + min(share * self.trained_seconds, MOST_SECONDS) - clock.now()
 
 
 def estimate(guide: Guide, n: int, beta: float, generator: Generator, trained_seconds: float = 0.0) -> Estimate:

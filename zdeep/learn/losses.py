@@ -1,4 +1,4 @@
-"""Per-sample losses between a predicted log Z and a frozen target."""
+"""Per-sample losses between a predicted log Z and its target."""
 
 from collections.abc import Callable
 

@@ -29,7 +29,7 @@ from zdeep.protocol.listing import distinct
 LEAST_GAIN, ROUNDING = 1e-4, 5e-7  # nats by which a new vector must lead, and the share of log Z that float32 loses
 UNLIKELY = 1e-5  # actions below this chance are left out of a plan
 REMEMBERED = 4096  # recent beliefs, by which the vectors are judged
-OWN_BELIEF = 0.1  # the weight, beside one of those, of the belief at which a vector was made
+OWN_BELIEF = 0.001  # the weight, beside one of those, of the belief at which a vector was made
 KEPT = 0.75  # of the table, when it is full
 SIMPLEX_POINTS = 8192  # in a round, over the square of the number of states
 FIRST_SWEEPS = 300

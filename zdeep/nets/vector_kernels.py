@@ -21,13 +21,18 @@ def parts(matrix: csr_array) -> Sparse:
 
 @compiled
 def scores(beliefs: Sparse, table: np.ndarray, count: int) -> np.ndarray:
-    """[B, count], each belief times each vector."""
+    """[B, count], each belief times each vector. Four states at a time spare loads and stores of the total."""
     ptr, states, weights = beliefs
-    found = np.zeros((len(ptr) - 1, count), np.float32)
+    found, rough = np.zeros((len(ptr) - 1, count), np.float32), weights.astype(np.float32)
     for b in range(len(found)):
         total = found[b]
-        for i in range(ptr[b], ptr[b + 1]):
-            row, weight = table[states[i]], np.float32(weights[i])
+        for i in range(ptr[b], ptr[b + 1] - 3, 4):
+            r0, r1, r2, r3 = table[states[i]], table[states[i + 1]], table[states[i + 2]], table[states[i + 3]]
+            w0, w1, w2, w3 = rough[i], rough[i + 1], rough[i + 2], rough[i + 3]
+            for k in range(count):
+                total[k] += (w0 * r0[k] + w1 * r1[k]) + (w2 * r2[k] + w3 * r3[k])
+        for i in range(ptr[b + 1] - (ptr[b + 1] - ptr[b]) % 4, ptr[b + 1]):
+            row, weight = table[states[i]], rough[i]
             for k in range(count):
                 total[k] += weight * row[k]
     return found
@@ -44,10 +49,11 @@ def look_ahead(
     (ptr, states, weights), (t_ptr, landing, t_prob), (o_ptr, observation, o_prob) = beliefs, transition, seen
     n, (n_beliefs, n_actions, n_observations) = len(table), chosen.shape
     found, total = np.zeros((n_beliefs, n_actions)), np.empty(count, np.float32)
+    bits = total.view(np.int32)
     pushed, reached, possible = np.zeros(n), np.empty(n, np.int32), np.empty(n_observations, np.int32)
-    # The states that give an observation form a linked list, from `head` through `link`.
-    head, link = np.full(n_observations, -1), np.empty(len(observation), np.int32)
-    member, mass = np.empty(len(observation), np.int32), np.empty(len(observation))
+    # The states that give an observation form a list, from `head` through `link` to entry 0, which has no mass.
+    head, link = np.zeros(n_observations, np.int32), np.zeros(len(observation) + 1, np.int32)
+    member, mass, rough = np.zeros_like(link), np.zeros(len(link)), np.zeros(len(link), np.float32)
     for b in range(n_beliefs):
         for a in range(n_actions):
             n_reached = n_possible = n_links = 0
@@ -60,30 +66,32 @@ def look_ahead(
             for s in reached[:n_reached]:
                 for j in range(o_ptr[a * n + s], o_ptr[a * n + s + 1]):
                     o = observation[j]
-                    if head[o] < 0:
+                    if head[o] == 0:
                         possible[n_possible] = o
                         n_possible += 1
-                    member[n_links], mass[n_links], link[n_links] = s, pushed[s] * o_prob[j], head[o]
-                    head[o] = n_links
                     n_links += 1
+                    member[n_links], mass[n_links], link[n_links] = s, pushed[s] * o_prob[j], head[o]
+                    head[o], rough[n_links] = n_links, max(mass[n_links], 1e-25)
                 pushed[s] = 0
             for o in possible[:n_possible]:
                 total[:] = 0
                 i = head[o]
-                while i >= 0:
-                    row, weight = table[member[i]], np.float32(max(mass[i], 1e-25))
+                while i:  # four at a time, as in `scores`
+                    i1, i2, i3 = link[i], link[link[i]], link[link[link[i]]]
+                    r0, r1, r2, r3 = table[member[i]], table[member[i1]], table[member[i2]], table[member[i3]]
+                    w0, w1, w2, w3 = rough[i], rough[i1], rough[i2], rough[i3]
                     for k in range(count):
-                        total[k] += weight * row[k]
-                    i = link[i]
-                best, top = 0, total[0]
+                        total[k] += (w0 * r0[k] + w1 * r1[k]) + (w2 * r2[k] + w3 * r3[k])
+                    i = link[i3]
+                top = np.int64(-(2**63))  # an argmax that vectorises: over each float's bits, in order, above its index
                 for k in range(count):
-                    if total[k] > top:
-                        best, top = k, total[k]
+                    top = max(top, np.int64(bits[k] ^ ((bits[k] >> 31) & 0x7FFFFFFF)) << 32 | k)
+                best = top & 0xFFFFFFFF
                 chosen[b, a, o], i = best, head[o]
-                while i >= 0:
+                while i:
                     found[b, a] += mass[i] * table[member[i], best]
                     i = link[i]
-                head[o] = -1
+                head[o] = 0
     return found
 
 

@@ -1,11 +1,19 @@
 """Rahme & Adams, "A Theoretical Connection Between Statistical Physics and Reinforcement Learning"."""
 
+import gymnasium
 import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
 
 from zdeep import exact
 from zdeep.classic import Schedule, boltzmann_policy, power_iteration, q_learning, z_learning
+from zdeep.core.mdp import TabularMDP
+from zdeep.core.pomdp import TabularPOMDP
+from zdeep.core.segments import Floats
 from zdeep.envs.maze import Maze
 from zdeep.envs.tree import Tree
+from zdeep.learn.losses import Loss, geometric_loss, z_loss
 from zdeep.papers.canvas import Drawing, Figures, panels
 from zdeep.protocol.listing import list_states
 
@@ -49,4 +57,46 @@ def algorithms() -> Drawing:
     return figure, numbers
 
 
-FIGURES: Figures = {"fig1": tree, "algorithms": algorithms}
+def minimise_delta(mdp: TabularMDP, beta: float, mu: float, loss: Loss) -> list[Floats]:
+    """The iterates of L-BFGS on Delta (section 3.2), for Z(rho) = prod_s theta_s^rho_s. Each is log theta [S]."""
+    model, live = TabularPOMDP.blind(mdp), ~mdp.terminal
+    pushed = torch.from_numpy(model.transition.toarray()).view(mdp.n_actions, mdp.n_states, -1)[:, live]
+    gain = torch.from_numpy(beta * model.reward + mu + model.log_prior)[:, live]
+
+    def everywhere(free: Tensor) -> Tensor:
+        return torch.from_numpy(beta * mdp.final_reward).masked_scatter(torch.from_numpy(live), free)
+
+    def delta_and_gradient(values: Floats) -> tuple[float, Floats]:
+        free = torch.tensor(values, requires_grad=True)
+        delta = loss(free, (gain + pushed @ everywhere(free)).logsumexp(0)).mean()
+        return delta.item(), torch.autograd.grad(delta, free)[0].numpy()
+
+    iterates = [np.zeros(live.sum())]
+    options = {"maxiter": 1000, "ftol": 0, "gtol": 1e-14}
+    minimize(delta_and_gradient, iterates[0], jac=True, method="L-BFGS-B", callback=iterates.append, options=options)
+    return [everywhere(torch.from_numpy(free)).numpy() for free in iterates]
+
+
+def delta() -> Drawing:
+    lake = TabularMDP.from_gymnasium(gymnasium.make("FrozenLake-v1"))
+    maze = list_states(Maze(size=7, slip=0.2)).mdp
+    cases = {
+        "FrozenLake, beta 5": (lake, 5.0),
+        "slippery maze, beta 0.1": (maze, 0.1),
+        "slippery maze, beta 2": (maze, 2.0),
+    }
+    figure, axes = panels("Section 3.2: the minimum of Delta is the variational solution", len(cases))
+    numbers: dict[str, dict[str, float]] = {}
+    for panel, (name, (mdp, beta)) in zip(axes, cases.items(), strict=True):
+        log_z = exact.solve(mdp, beta, -1.5).log_z
+        numbers[name] = {"lowest log Z": float(log_z.min())}
+        for label, loss in (("on Z", z_loss), ("in logs", geometric_loss)):
+            errors = np.abs(np.array(minimise_delta(mdp, beta, -1.5, loss)) - log_z).max(1)
+            panel.semilogy(errors, label=label)
+            numbers[name][f"largest error, {label}"] = float(errors[-1])
+        panel.set(title=name, xlabel="step of L-BFGS", ylabel="largest error of log Z", ylim=(1e-12, 1e3))
+    axes[0].legend()
+    return figure, numbers
+
+
+FIGURES: Figures = {"fig1": tree, "delta": delta, "algorithms": algorithms}
