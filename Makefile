@@ -21,7 +21,7 @@ lint: .venv/dev-installed
 	$(BIN)/lint-imports
 
 # About seven hours. `make bench ONLY="maze oracle"` runs some of the scripts.
-ONLY ?= maze worlds calibration own tfbind control puzzles large hypergrid scaling oracle classic robustness
+ONLY ?= maze worlds pomdp calibration own tfbind control puzzles large hypergrid scaling oracle classic robustness
 bench: .venv/bench-installed
 	$(PIP) --no-deps torchgfn  # it asks for NumPy 1, but runs on NumPy 2
 	for name in $(ONLY); do $(BIN)/python benchmarks/$$name.py || exit 1; done

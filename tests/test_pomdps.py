@@ -18,6 +18,7 @@ from zdeep.config.build import build_learner
 from zdeep.grade.examiner import Examiner
 from zdeep.infer.guide import Merging
 from zdeep.infer.simulate import simulate
+from zdeep.learn import vectors
 from zdeep.learn.targets import Targets
 from zdeep.nets.vector_kernels import needed
 from zdeep.record.folder import read_checkpoint
@@ -200,7 +201,8 @@ def test_pruning_keeps_one_of_two_twins():
     assert needed(score, np.ones(3), 3, 1).tolist() == [True, False, True, True, False]
 
 
-def test_resuming_ends_bit_for_bit(fit, tiger, tmp_path):
+def test_resuming_ends_bit_for_bit(fit, tiger, tmp_path, monkeypatch):
+    monkeypatch.setattr(vectors, "ROAMING_UNTIL", 1.0)
     keys = {"env.file": tiger, "explore.final_epsilon": 0.3, "gamma": 0.8}
     fit("pomdp", run_dir=tmp_path / "whole", steps=96, **keys)
     fit("pomdp", run_dir=tmp_path / "parts", steps=32, **keys)

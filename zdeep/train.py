@@ -9,7 +9,7 @@ usage: python -m zdeep.train [-m] [key=value ...]
   python -m zdeep.train resume=runs/NAME steps=2e4
   python -m zdeep.train -m env=lattice env.dims=2,4,8 seed=0,1,2
 
-env:   maze tree table graph lattice hypergrid ising puzzle hanoi custom
+env:   maze tree table graph pomdp lattice hypergrid ising puzzle cube permutation hanoi custom
        gym frozenlake cliff slippery_cliff taxi cartpole acrobot mountaincar
 keys:  head backup beta mu gamma horizon prior seed steps env_steps minutes device threads hydra.run.dir
 

@@ -75,5 +75,5 @@ def test_the_measures_of_any_problem_are_drawn():
 def test_the_minimum_of_delta_is_the_variational_solution():
     numbers = rahme.FIGURES["delta"]()[1]
     assert all(case["largest error, in logs"] < 1e-6 for case in numbers.values())
-    assert numbers["FrozenLake, beta 5"]["largest error, on Z"] < 1e-4
-    assert numbers["slippery maze, beta 2"]["largest error, on Z"] > 1  # states far down get no gradient
+    assert numbers["FrozenLake, beta 2"]["largest error, on Z"] < 1e-4
+    assert numbers["slippery 7 x 7 maze, beta 2"]["largest error, on Z"] > 1  # states far down get no gradient

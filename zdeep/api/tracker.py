@@ -52,8 +52,8 @@ class Tracker:
         after = beliefs.after(self._belief, torch.tensor([taken]), torch.tensor([seen]))
         if not beliefs.members(after)[1].any():
             raise InputError(
-                f"the observation {observation!r} is impossible after the action {action!r}: no state of the belief can "
-                "give it, unless the episode has ended. Check the model, or begin again with agent.tracker()"
+                f"the observation {observation!r} is impossible after the action {action!r}: no state of the belief "
+                "can give it, unless the episode has ended. Check the model, or begin again with agent.tracker()"
             )
         self._belief = after
 

@@ -48,7 +48,7 @@ def _beta_for(problem: Problem, gamma: float) -> float:
 
 
 def _reward_spread(mdp: TabularMDP) -> float:
-    """How far the best reward lies above the mean one of the safest action. Penalties that can be avoided do not count."""
+    """How far the best reward lies above the safest action's mean. Penalties that can be avoided do not count."""
     reward = segment_sum(mdp.prob * (mdp.reward + (mdp.final_reward * mdp.terminal)[mdp.next_state]), mdp.choice_ptr)
     count = np.bincount(mdp.action)
     mean = np.bincount(mdp.action, reward)[count > 0] / count[count > 0]

@@ -11,9 +11,9 @@ def compiled(function: Kernel) -> Kernel:
     import numba
 
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
     except RuntimeError:  # no folder for the cache can be written
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return cast(Kernel, numba.njit(nogil=True, error_model="numpy")(function))
 
 
 def compiled_lazily(function: Kernel) -> Kernel:

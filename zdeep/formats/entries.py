@@ -106,7 +106,7 @@ class Probabilities:
         return rows, np.flatnonzero(prob), prob[prob > 0]
 
     def matrix(self, path: PathLike, needed: Bools, declared: int) -> csr_array:
-        """The `needed` rows must sum to 1, and the others are made certain. Missing ones are blamed on line `declared`."""
+        """The `needed` rows must sum to 1, and others are made certain. A missing one is blamed on line `declared`."""
         width, n_rows = self.axes[2].size, len(needed)
         key, prob = map(np.concatenate, zip((np.zeros(0, np.int64), np.zeros(0)), *self._written, strict=True))
         order = np.repeat(np.arange(len(self._written)), [len(part) for part, _ in self._written])
@@ -137,7 +137,7 @@ def mean_rewards(
 ) -> Floats:
     """For each entry of `transition`, the mean over observations. `axes` has no observations in a plain MDP."""
     n, parsed = axes[1].size, [(statement, *fields_of(statement, axes)) for statement in statements]
-    entry, landing, seen, chance = np.arange(transition.nnz), transition.indices, None, np.ones(1)
+    entry, landing, seen, chance = np.arange(transition.nnz), transition.indices, np.zeros(0, int), np.ones(1)
     ptr = transition.indptr
     if len(axes) == 4 and (telling := [one for one, fields, _ in parsed if len(fields) < 4 or fields[3] is not None]):
         rows = owners(ptr) // n * n + landing
@@ -146,7 +146,7 @@ def mean_rewards(
         spread, found = gather(observation.indptr, rows)
         entry, seen, chance = owners(spread), observation.indices[found], observation.data[found]
         ptr, landing = spread[ptr], landing[entry]
-    coordinates, reward = [None, owners(ptr) % n, landing, seen][: len(axes)], np.zeros(len(entry))
+    coordinates, reward = [owners(ptr) // n, owners(ptr) % n, landing, seen][: len(axes)], np.zeros(len(entry))
     for statement, fields, first in parsed:
         if len(fields) < len(axes) - 2:
             raise statement.refuse("an R: statement needs at least an action and a state")
@@ -159,4 +159,4 @@ def mean_rewards(
             for field, coordinate in zip(fields[2:], coordinates[2:], strict=False):
                 places = places if field is None else places[coordinate[places] == field]
             reward[places] = block[tuple(coordinate[places] for coordinate in coordinates[len(fields) :])]
-    return np.bincount(entry, chance * reward, transition.nnz)
+    return np.bincount(entry, chance * reward, transition.nnz).astype(np.float64)

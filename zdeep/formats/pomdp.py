@@ -1,6 +1,7 @@
 """POMDPs and plain MDPs in Cassandra's text format."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
@@ -59,7 +60,7 @@ def read_pomdp(path: PathLike) -> tuple[TabularPOMDP, float]:
             )
     # Under a discount the agent is not told that nothing more can happen. Without one, only an end keeps Z finite.
     terminal = idle & (discount == 1)
-    names = {"state_labels": states.labels, "action_labels": actions.labels}
+    names: dict[str, Any] = {"state_labels": states.labels, "action_labels": actions.labels}
     mdp = TabularMDP.from_transitions(*columns, terminal, start=start, n_states=n, n_actions=actions.size, **names)
     return TabularPOMDP(mdp, observation, axes[-1].labels), discount
 

@@ -52,7 +52,7 @@ def belief_oracle(problem: BeliefProblem, ensemble: Ensemble, max_states: int) -
 
 
 def two_state_curve(problem: ListedBeliefs, ensemble: Ensemble) -> tuple[Tensor, np.ndarray | None]:
-    """Beliefs from one live state to the other, and their log Z. If no tree closes, beliefs are rounded until it does."""
+    """Beliefs from one live state to the other, and their log Z. If the tree does not close, beliefs are rounded."""
     second = torch.linspace(0, 1, CURVE_POINTS)
     beliefs = problem.merge(problem.first_states.expand(CURVE_POINTS, -1, -1), torch.stack([1 - second, second], 1))
     rows = _as_rows(problem, problem.listing, beliefs)

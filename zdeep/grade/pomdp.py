@@ -32,7 +32,7 @@ class Returns:
     upper_bound: float | None  # on the optimal return
 
 
-class _Followed(NamedTuple):
+class Followed(NamedTuple):
     """One entry for each episode."""
 
     log_weight: Tensor
@@ -47,19 +47,19 @@ def ceilings(problem: ListedBeliefs, ensemble: Ensemble) -> Ceilings:
 
 
 def returns_of(guide: Guide, n: int, beta: float, generator: Generator) -> Returns:
-    greedy, stderr = mean_and_stderr(_follow(guide, _greedy, n, beta, generator).total_reward)
+    greedy, stderr = mean_and_stderr(follow(guide, _greedy, n, beta, generator).total_reward)
     if not isinstance(guide.problem, ListedBeliefs):
         return Returns(greedy, stderr, None, None)
     bounds = ceilings(guide.problem, guide.ensemble)
     if bounds.visible_q is None:
         return Returns(greedy, stderr, None, None)
-    qmdp = _follow(guide, partial(_qmdp, bounds), n, beta, generator).total_reward
+    qmdp = follow(guide, partial(_qmdp, bounds), n, beta, generator).total_reward
     return Returns(greedy, stderr, float(qmdp.mean()), bounds.best_return)
 
 
 def earned_with_beliefs(guide: Guide, n: int, beta: float, generator: Generator) -> Earned:
     """The lower end of the bracket, f(start) + E[D]."""
-    log_weight, _, cut_off = _follow(guide, lambda _, log_z_sa: log_z_sa.softmax(1), n, beta, generator)
+    log_weight, _, cut_off = follow(guide, lambda _, log_z_sa: log_z_sa.softmax(1), n, beta, generator)
     return summed_up(log_weight, cut_off.double(), worst_whole(log_weight, cut_off))
 
 
@@ -74,8 +74,8 @@ def _qmdp(bounds: Ceilings, belief: Tensor, log_z_sa: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _follow(guide: Guide, policy: Policy, n: int, beta: float, generator: Generator) -> _Followed:
-    """Each step's luck, by the guide's own log Z, is taken off. Its mean is 0 for any guide, so this only cuts noise."""
+def follow(guide: Guide, policy: Policy, n: int, beta: float, generator: Generator) -> Followed:
+    """Each step's luck, by the guide's own log Z, is taken off. Its mean is 0 for any guide, so only noise goes."""
     problem, mu, gamma = guide.problem, guide.ensemble.mu, guide.ensemble.gamma
     belief, slots = problem.start(n, generator), torch.arange(n)
     log_z = guide.log_z(belief, at(beta, belief)).double()
@@ -98,4 +98,4 @@ def _follow(guide: Guide, policy: Policy, n: int, beta: float, generator: Genera
     luck[slots] -= gamma ** (time + 1) * log_z * (gamma < 1)  # the little that is left, on the guide's word
     steadied = paid - luck / beta if beta else paid
     cut_off = torch.zeros(n, dtype=torch.bool).index_fill_(0, slots, gamma == 1)
-    return _Followed(log_weight, steadied if n > 1 and steadied.std() < paid.std() else paid, cut_off)
+    return Followed(log_weight, steadied if n > 1 and steadied.std() < paid.std() else paid, cut_off)

@@ -32,6 +32,7 @@ REMEMBERED = 4096  # recent beliefs, by which the vectors are judged
 OWN_BELIEF = 0.001  # the weight, beside one of those, of the belief at which a vector was made
 KEPT = 0.75  # of the table, when it is full
 SIMPLEX_POINTS = 8192  # in a round, over the square of the number of states
+ROAMING_UNTIL = 0.6  # of the run; then episodes begin only where the task does, which leaves it the whole table
 FIRST_SWEEPS = 300
 
 
@@ -60,6 +61,10 @@ class VectorLearner(Learner):
     @property
     def steps(self) -> int:
         return self._steps
+
+    def round(self, progress: float, updates: int) -> dict[str, float]:
+        self.collector.episodes.training = progress < ROAMING_UNTIL
+        return super().round(progress, updates)
 
     def learn(self, fresh: Rollout, log_z_sa: Tensor, progress: float, updates: int) -> tuple[Tensor, dict[str, float]]:
         problem = self.head.problem

@@ -38,7 +38,7 @@ class VectorHead(Head):
         return kernels.scores(parts(beliefs), self.table.numpy(), int(self.count))
 
     def look_ahead(self, beliefs: csr_array, chosen: np.ndarray) -> np.ndarray:
-        """log Z(rho, a) [B, A]. The best vector after each possible observation is written to `chosen` [B, A, O + 1]."""
+        """log Z(rho, a) [B, A]. The best vector after each possible observation goes to `chosen` [B, A, O + 1]."""
         pomdp = self.problem.pomdp
         model = parts(pomdp.transition), parts(pomdp.seen)
         later = kernels.look_ahead(parts(beliefs), *model, self.table.numpy(), int(self.count), chosen)

@@ -59,19 +59,19 @@ def algorithms() -> Drawing:
 
 def minimise_delta(mdp: TabularMDP, beta: float, mu: float, loss: Loss) -> list[Floats]:
     """The iterates of L-BFGS on Delta (section 3.2), for Z(rho) = prod_s theta_s^rho_s. Each is log theta [S]."""
-    model, live = TabularPOMDP.blind(mdp), ~mdp.terminal
+    model, live = TabularPOMDP.blind(mdp), torch.from_numpy(~mdp.terminal)
     pushed = torch.from_numpy(model.transition.toarray()).view(mdp.n_actions, mdp.n_states, -1)[:, live]
     gain = torch.from_numpy(beta * model.reward + mu + model.log_prior)[:, live]
 
     def everywhere(free: Tensor) -> Tensor:
-        return torch.from_numpy(beta * mdp.final_reward).masked_scatter(torch.from_numpy(live), free)
+        return torch.from_numpy(beta * mdp.final_reward).masked_scatter(live, free)
 
     def delta_and_gradient(values: Floats) -> tuple[float, Floats]:
         free = torch.tensor(values, requires_grad=True)
         delta = loss(free, (gain + pushed @ everywhere(free)).logsumexp(0)).mean()
         return delta.item(), torch.autograd.grad(delta, free)[0].numpy()
 
-    iterates = [np.zeros(live.sum())]
+    iterates = [np.zeros(int(live.sum()))]
     options = {"maxiter": 1000, "ftol": 0, "gtol": 1e-14}
     minimize(delta_and_gradient, iterates[0], jac=True, method="L-BFGS-B", callback=iterates.append, options=options)
     return [everywhere(torch.from_numpy(free)).numpy() for free in iterates]
@@ -79,12 +79,9 @@ def minimise_delta(mdp: TabularMDP, beta: float, mu: float, loss: Loss) -> list[
 
 def delta() -> Drawing:
     lake = TabularMDP.from_gymnasium(gymnasium.make("FrozenLake-v1"))
-    maze = list_states(Maze(size=7, slip=0.2)).mdp
-    cases = {
-        "FrozenLake, beta 5": (lake, 5.0),
-        "slippery maze, beta 0.1": (maze, 0.1),
-        "slippery maze, beta 2": (maze, 2.0),
-    }
+    small, large = (list_states(Maze(size=size, slip=0.2)).mdp for size in (5, 7))
+    cases = {"FrozenLake, beta 2": (lake, 2.0), "slippery 5 x 5 maze, beta 0.1": (small, 0.1)}
+    cases["slippery 7 x 7 maze, beta 2"] = large, 2.0
     figure, axes = panels("Section 3.2: the minimum of Delta is the variational solution", len(cases))
     numbers: dict[str, dict[str, float]] = {}
     for panel, (name, (mdp, beta)) in zip(axes, cases.items(), strict=True):

@@ -44,7 +44,7 @@ def saved_pomdp(mdp: dict[str, Any], observation: dict[str, Any], labels: list[s
 
 
 def list_hidden(problem: Problem, limit: int = MAX_HIDDEN) -> Listing:
-    """With a horizon, every state that can be named is listed at every time, since a belief may be asked about there."""
+    """With a horizon, every state is listed at every time, since a user may ask about a belief there."""
     if not isinstance(problem, Horizon) or (problem.n_states or 0) > limit or problem.inner.all_states() is None:
         return list_states(problem, limit)
     states = list_states(problem.inner, limit).states
