@@ -8,7 +8,7 @@ from zdeep.classic import path_programming
 from zdeep.core.errors import InputError
 from zdeep.envs.maze import Maze
 from zdeep.exact import optimal
-from zdeep.papers import measures_figure, path, problems, rahme, todorov
+from zdeep.papers import ground, measures_figure, path, problems, rahme, todorov
 from zdeep.papers.__main__ import main
 from zdeep.protocol.listing import list_states
 
@@ -26,6 +26,10 @@ def test_the_command_draws_a_paper_into_a_new_run_folder(tmp_path, monkeypatch):
     assert reached["eigensolver"] < 0.5 < reached["in logs"] == 1
     with pytest.raises(SystemExit, match="not empty"):
         main([f"out={folder}"])
+
+
+def test_the_timed_value_iteration_finds_the_papers_values():
+    assert ground.iterated_value(4)[:8] == pytest.approx([0, -14, -20, -22, -14, -18, -20, -20], abs=0.01)
 
 
 @pytest.mark.parametrize("argument", ["paper=bellman", "papers=todorov", "todorov", "out=", f"out={__file__}"])

@@ -1,5 +1,8 @@
 """The anonymous "Policy Determination in Reinforcement Learning via Quantum Mechanics Analogies"."""
 
+import timeit
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import sparse
@@ -106,4 +109,37 @@ def excited_states() -> Drawing:
     return figure, {"energies": energy.real[order].tolist()}
 
 
-FIGURES: Figures = {"fig1_2": oscillator, "fig4_5": gridworld, "fig6": maze, "fig7": excited_states}
+def iterated_value(size: int, least_change: float = 2e-4) -> Floats:
+    """The paper's baseline: sweeps for the random walk's value, here as sparse products and not as Python loops."""
+    graph, potential = corner_gridworld(size)
+    moves, live = (graph + sparse.diags_array(4 - graph.sum(axis=1))) / 4, potential > 0
+    value, change = np.zeros(size**2), np.inf
+    while change > least_change:
+        swept = live * (moves @ value - potential)
+        value, change = swept, np.abs(swept - value).max()
+    return value
+
+
+def timing() -> Drawing:
+    sizes = [4, 6, 8, 12, 18, 26]
+    methods: dict[str, Callable[[int], object]] = {
+        "value iteration, to a change of 0.0002": iterated_value,
+        "the same value by zdeep.exact": random_walk_value,
+        "ground state": lambda size: ground_state(*corner_gridworld(size)),
+    }
+    seconds = {name: [_best_time(method, size) for size in sizes] for name, method in methods.items()}
+    figure, (axes,) = panels("Fig. 8: time on an N x N gridworld", 1)
+    for name, times in seconds.items():
+        axes.loglog(sizes, times, "o-", label=name)
+    axes.set(xlabel="N", ylabel="seconds, best of 3")
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.set_xticks([], minor=True)
+    axes.legend(fontsize="small")
+    return figure, {"sizes": sizes, "seconds": seconds}
+
+
+def _best_time(method: Callable[[int], object], size: int) -> float:
+    return min(timeit.repeat(lambda: method(size), number=1, repeat=3))
+
+
+FIGURES: Figures = {"fig1_2": oscillator, "fig4_5": gridworld, "fig6": maze, "fig7": excited_states, "fig8": timing}
