@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: train test test-slow lint bench install
+.PHONY: train test test-slow test-lowest lint bench install
 
 train: install
 	$(BIN)/python -m zdeep.train env=maze
@@ -14,6 +14,13 @@ test: .venv/dev-installed
 test-slow: .venv/dev-installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m slow
 
+# The tests with the lowest versions that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install --quiet --requirement .venv-lowest/lowest.txt --editable '.[dev]'
+	OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -21,7 +28,7 @@ lint: .venv/dev-installed
 	$(BIN)/lint-imports
 
 # About seven hours. `make bench ONLY="maze oracle"` runs some of the scripts.
-ONLY ?= maze worlds pomdp calibration own tfbind control puzzles large hypergrid scaling oracle classic robustness
+ONLY ?= maze worlds pomdp calibration own tfbind control puzzles large features hypergrid scaling oracle classic robustness
 bench: .venv/bench-installed
 	$(PIP) --no-deps torchgfn  # it asks for NumPy 1, but runs on NumPy 2
 	for name in $(ONLY); do $(BIN)/python benchmarks/$$name.py || exit 1; done

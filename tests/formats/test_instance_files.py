@@ -1,10 +1,17 @@
-import pytest
+import itertools
 
-from zdeep.core.errors import InputError
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from zdeep.core.ensemble import Ensemble
+from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.envs import Ising
 from zdeep.formats.couplings import read_couplings
 from zdeep.formats.starts import read_starts
 
 BONDS = "0 1 1.5\n3 2 -1\n0 2 0.25\n1 3 2\n"
+TORUS = "".join(f"{s} {s // 4 * 4 + (s + 1) % 4} 1\n{s} {(s + 4) % 16} 1\n" for s in range(16))
 STARTS = "1 0 2 3\n2 1 0 3\n"
 
 
@@ -37,11 +44,13 @@ def test_a_count_line_is_skipped_and_absent_bonds_are_zero(write):
     ("text", "size", "cause"),
     [
         (BONDS + "1 2 1\n", 2, "line 5: sites 1 and 2 are not neighbours"),
-        (BONDS + "3 5 1\n", 2, "line 5: sites 3 and 5"),
+        (BONDS + "3 6 1\n", 2, "line 5: sites 3 and 6.*another graph.*examples/spin_glass.py"),
+        (TORUS, None, "it is a torus"),
+        ("5 4\n" + BONDS, None, "5 sites, which fill no lattice 2 wide"),
         (BONDS + "1 0 9\n", 2, "line 5: .*another value on line 1"),
         (BONDS + "1.5 0 9\n", 2, "line 5: i is '1.5'"),
         (BONDS.replace("1.5", "nan"), 2, "line 1: J is 'nan'"),
-        (BONDS, 3, "not neighbours on a 3 x 3"),
+        (BONDS, 3, "not neighbours on a lattice 3 wide"),
         ("0 1 1\n", None, "give the size"),
         ("0 999999999 1\n", None, "sites wide"),
     ],
@@ -86,3 +95,41 @@ def test_korf(data):
     starts, lines = read_starts(data / "puzzles" / "korf100.txt", 16, permutation=True)
     assert starts.shape == (100, 16) and lines[0] == 5
     assert starts[0].tolist() == [14, 13, 15, 7, 11, 12, 9, 5, 6, 0, 2, 1, 4, 8, 10, 3]
+
+
+@pytest.mark.parametrize(("height", "width"), [(2, 3), (4, 2), (2, 5)])
+def test_a_rectangular_lattice_has_the_log_z_of_brute_force(write, oracle_of, fit, height, width):
+    rng, sites = np.random.default_rng(0), np.arange(height * width).reshape(height, width)
+    i, j = np.append(sites[:, :-1], sites[:-1]), np.append(sites[:, 1:], sites[1:])
+    coupling, spins = rng.normal(size=len(i)), np.array(list(itertools.product([-1, 1], repeat=sites.size)))
+    log_z = logsumexp(spins[:, i] * spins[:, j] @ coupling)
+    env = Ising(file=write("".join(f"{a + 1} {b + 1} {x}\n" for a, b, x in zip(i, j, coupling, strict=True))))
+    assert env.closed_form(Ensemble(1.0, 0.0)) == pytest.approx(log_z)
+    assert env.n_states == oracle_of(env, mu=0).listing.mdp.n_states
+    summary = fit(env, beta=1.0, steps=96, net="tiny", learn={"envs": 32}).summary
+    assert summary["oracle"]["log_z"] == pytest.approx(log_z)
+    assert summary["verdict"]["word"] == "close"
+
+
+def test_sites_without_bonds_are_pointed_out(write):
+    with pytest.warns(ZDeepWarning, match="read as 3 x 3 .* 3 sites without a bond"):
+        read_couplings(write("0 1 1\n1 2 1\n3 4 1\n4 5 1\n0 3 1\n"), 3)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("col,row\n1,5\n", {}, [[5, 1]]),
+        ("name;Start column;Start row\nfar away;1;5\n", {}, [[5, 1]]),
+        ("x y\n1 5\n", {"on_map": True}, [[5, 1]]),
+        ("name,t0,t1,length\nan easy one,1,0,1\n", {"permutation": True}, [[1, 0]]),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_header_gives_the_columns_of_starts(write, text, options, expected):
+    assert read_starts(write(text), 2, **options)[0].tolist() == expected
+
+
+def test_an_unknown_header_of_starts_is_pointed_out(write):
+    with pytest.warns(ZDeepWarning, match="line 1: 'x,y' was skipped .* by position"):
+        assert read_starts(write("x,y\n1,5\n"), 2)[0].tolist() == [[1, 5]]

@@ -73,3 +73,9 @@ def test_missing_files_folders_and_large_files_are_refused(tmp_path, monkeypatch
 def test_published_maps(data, name, shape, free):
     terrain = read_maze(data / "movingai" / f"{name}.map").terrain
     assert (terrain.shape, (terrain != WALL).sum()) == (shape, free)
+
+
+def test_spaces_between_the_letters_are_no_cells(write):
+    with pytest.warns(UserWarning, match="between the cells"):
+        grid = read_maze(write("# # # # #\n# S . . #\n# # # . #\n# G . . #\n# # # # #\n"))
+    assert (grid.terrain.shape, grid.start, grid.goal, grid.terrain.sum()) == ((5, 5), (1, 1), (3, 1), 7)

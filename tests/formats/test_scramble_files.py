@@ -67,7 +67,7 @@ def test_what_is_unclear_is_refused(read, text, cause):
 
 
 def test_a_line_that_is_skipped_is_reported(read):
-    with pytest.warns(zdeep.ZDeepWarning, match="line 1 names no move"):
+    with pytest.warns(zdeep.ZDeepWarning, match="line 1: this names no move"):
         assert read("r u\nR U\n") == ["R U"]
 
 

@@ -65,7 +65,7 @@ def test_done_belongs_to_a_transition(write):
 
 
 def test_a_slip_of_case_that_makes_a_terminal_state_is_pointed_out(write):
-    with pytest.warns(ZDeepWarning, match="'park' has no rows"):
+    with pytest.warns(ZDeepWarning, match="'Park' and 'park' are read as two states"):
         read_table(write(TABLE.replace("walk,Park", "walk,park")))
 
 
@@ -79,7 +79,6 @@ def test_a_slip_of_case_that_makes_a_terminal_state_is_pointed_out(write):
         (TABLE.replace("-1.5", "-1,5"), "line 2: 6 cells"),
         (TABLE.replace("-1.5", '"-1,5"'), "line 2: reward is '-1,5'.*decimal mark"),
         (TABLE.replace("take bus", '"take\nbus"'), "line 4: a quote is not closed"),
-        (TABLE.replace("Park", "#1"), "line 5: this is a comment"),
         (TABLE.replace("prob", "chance"), "line 1: the header lacks prob"),
         (TABLE.replace("reward", "reward,r"), "line 1: two columns"),
         (TABLE.removeprefix(HEADER), "there is no header"),
@@ -140,3 +139,24 @@ def test_written_labels_stay_text_and_read_back(tmp_path):
     assert cells[0][3:] == ["1", "-0.3333333333333333"]
     mdp = read_table(tmp_path / "out.csv")
     assert mdp.state_labels == [*labels, "end"] and (mdp.reward == -1 / 3).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "said", "value"),
+    [
+        (f"{HEADER}\n#1,go,b,1,-1\nb,go,end,1,-1\n", "line 2: 1 line like this one read as data", -2),
+        (f"{HEADER}\na,go,#1,1,-1\n#1,go,end,1,-1\n", "line 3: 1 line like this one read as data", -2),
+        (f"{HEADER}\na,go,end,1,-3\n#a,run,end,1,-1\n", "line 3: 1 line like this one skipped", -3),
+        (f"{HEADER}\nhome,walk,prak,1,-1\npark,walk,work,1,-30\n", "'prak' has no rows.* is 'park' meant", -1),
+        (f"{HEADER},donee\na,go,b,1,-1,1\n", "'donee' is ignored; name it 'done'", -1),
+    ],
+)
+def test_no_doubt_passes_without_a_word(write, text, said, value):
+    with pytest.warns(ZDeepWarning, match=said):
+        mdp = read_table(write(text))
+    assert optimal(mdp).value[mdp.start.argmax()] == value
+
+
+@pytest.mark.filterwarnings("error")
+def test_dones_ends_an_episode(write):
+    assert optimal(read_table(write(f"{HEADER},dones\n0,go,1,1,-1,0\n1,go,0,1,5,1\n"))).value[0] == 4

@@ -8,6 +8,8 @@ from typing import Any
 
 from zdeep.learn import ranks
 
+REQUEUE = getattr(signal, "SIGUSR2", None)  # a scheduler's warning that time is up; Windows has none
+
 
 class Interrupted(KeyboardInterrupt):
     """The run was saved and stopped at a signal's request."""
@@ -28,12 +30,17 @@ class StopRequests:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        """The first Ctrl-C or SIGTERM ends the run after its round; a second acts as it would have."""
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        """The first Ctrl-C or SIGTERM ends the run after its round; a second acts as it would have.
+
+        So does SIGUSR2, if a launcher is waiting for it.
+        """
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        numbers += [REQUEUE] if REQUEUE and callable(signal.getsignal(REQUEUE)) else []
+        numbers = numbers if threading.current_thread() is threading.main_thread() else []
         earlier = {number: signal.getsignal(number) for number in numbers}
 
         def request_stop(number: int, _: Any) -> None:
-            self.signal = number
+            self.signal = self.signal if self.signal == REQUEUE else number  # Slurm may send both
             if ranks.count() == 1:  # torchrun repeats to its workers a signal that they got already
                 signal.signal(number, earlier[signal.Signals(number)])
 

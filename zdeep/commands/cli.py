@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import logging
 import os
 import re
 import sys
@@ -12,6 +13,7 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
@@ -31,7 +33,8 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> Non
     sweep = bool({"-m", "--multirun"} & set(sys.argv)) or any(
         a.startswith(("experiment=", "cluster=")) for a in sys.argv
     )
-    sys.argv[1:] = [_as_hydra_reads_it(argument, sweep) for argument in sys.argv[1:]]
+    elsewhere = "cluster=ray" in sys.argv  # whose workers have working folders of their own
+    sys.argv[1:] = [_as_hydra_reads_it(argument, sweep, elsewhere) for argument in sys.argv[1:]]
     ids = [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]
     if ids and not any(argument.startswith("env.wrappers=") for argument in sys.argv):
         sys.argv[:] = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in sys.argv]
@@ -75,7 +78,7 @@ def plainly() -> Iterator[None]:
         else:
             show_others(message, category, *rest)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _saying_what_is_read():
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             yield
@@ -85,8 +88,28 @@ def plainly() -> Iterator[None]:
             sys.exit(f"error: {describe(error)}")
 
 
+@contextlib.contextmanager
+def _saying_what_is_read() -> Iterator[None]:
+    log, handler = logging.getLogger("zdeep.read"), logging.StreamHandler(sys.stdout)
+    handler.setFormatter(logging.Formatter("read      %(message)s"))
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    log.propagate = False  # or Hydra's own handler would repeat it
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.propagate = True
+
+
 def in_sweep() -> bool:
     return HydraConfig.get().mode.name == "MULTIRUN"  # type: ignore[union-attr]
+
+
+def submitit_job() -> str | None:
+    """The scheduler's name for this job, which stays the same when it is requeued."""
+    hydra_config = HydraConfig.get()
+    return str(hydra_config.job.id) if "submitit" in hydra_config.launcher._target_ else None
 
 
 def typed_keys() -> list[str]:
@@ -110,18 +133,18 @@ def describe(error: BaseException) -> str:
     return " ".join(text.split())
 
 
-def _as_hydra_reads_it(argument: str, sweep: bool) -> str:
+def _as_hydra_reads_it(argument: str, sweep: bool, absolute: bool) -> str:
     """Spare users Hydra's rules for quoting paths and labels, and for adding keys to `env.kwargs`."""
     key, equals, value = argument.partition("=")
     if key.startswith("env.kwargs"):
         return f"++{argument}"
     if equals and key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
-        parts = value.split(",") if sweep else [value]
-        return f"{key}=" + ",".join(_quoted(os.path.expanduser(part)) for part in parts)  # noqa: PTH111
+        paths = map(os.path.expanduser, value.split(",") if sweep else [value])
+        return f"{key}=" + ",".join(_quoted(str(Path(path).absolute()) if absolute else path) for path in paths)
     if key in ("env.goal", "env.start") and re.fullmatch(r"(?!')[^][,\"$]+", value) and value != "null":
         return f"{key}={_quoted(value)}"  # a label or a scramble, even if it looks like a number
     return argument
 
 
 def _quoted(text: str) -> str:
-    return "'" + text.replace("'", "\\'") + "'"
+    return QuotedString(text, Quote.single).with_quotes()

@@ -17,11 +17,11 @@ from zdeep.config.schema import EvaluateConfig
 from zdeep.core.errors import InputError, ZDeepError
 from zdeep.envs.permutation import Permutation
 from zdeep.envs.puzzle import Puzzle
-from zdeep.formats.delimited import content
+from zdeep.formats.rows import content
 from zdeep.formats.scrambles import read_puzzle_starts
 from zdeep.formats.sheet import unguard, write_csv
 from zdeep.formats.starts import read_starts
-from zdeep.formats.text import fault, read_lines
+from zdeep.formats.text import counted, fault, read_lines, say_read
 from zdeep.infer.search import Found, replay, search
 from zdeep.protocol.problem import Problem
 from zdeep.record.figures import plan_figure
@@ -85,11 +85,13 @@ def _starts(model: Model, path: Path) -> list[tuple[int, Tensor]]:
 
 def _lines(problem: Problem, path: Path) -> Iterable[tuple[int, Any]]:
     if (mdp := problem.tabular()) and mdp.state_labels is not None:
-        return [(line, unguard(text.strip().strip('"').strip())) for line, text in content(read_lines(path))]
+        labels = [(line, unguard(text.strip().strip('"').strip())) for line, text in content(read_lines(path))]
+        say_read(path, f"{counted(len(labels), 'start')}, by label")
+        return labels
     if isinstance(problem, Permutation):
         return read_puzzle_starts(path, problem.goal, problem.is_word)
     width = sum(leaf.width for leaf in problem.leaves)
-    values, numbers = read_starts(path, width, permutation=isinstance(problem, Puzzle))
+    values, numbers = read_starts(path, width, isinstance(problem, Puzzle), on_map=problem.plane is not None)
     return zip(numbers, values.reshape(-1, *problem.leaves[0].shape), strict=True)
 
 

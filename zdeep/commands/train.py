@@ -1,6 +1,7 @@
 """What `zdeep.train` does with its config: begin a run, or resume one."""
 
 import contextlib
+import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,14 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from zdeep.api.fitting import resume, start
+from zdeep.api.signals import REQUEUE, Interrupted
 from zdeep.commands import cli
 from zdeep.config.build import build_problem
 from zdeep.config.overrides import plain
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import ZDeepError
 from zdeep.learn import ranks
-from zdeep.record.folder import FORMAT, SUMMARY, write_json
+from zdeep.record.folder import CHECKPOINT, FORMAT, SUMMARY, RunFolder, write_json, write_whole
 
 
 def train_and_record(given: DictConfig, folder: Path) -> None:
@@ -43,11 +45,32 @@ def _typed(given: DictConfig) -> dict[str, Any]:
 
 def _job_of_sweep(values: dict[str, Any], folder: Path) -> None:
     """Jobs share the machine. If one fails the others carry on, and the report must list it."""
+    values = values | {"threads": 1} if values["threads"] == "auto" else values
     try:
-        _start(values | {"threads": 1} if values["threads"] == "auto" else values, folder)
+        (_job_of_submitit if cli.submitit_job() else _start)(values, folder)
     except ZDeepError as error:
         print(f"error in {folder}: {cli.describe(error)}", file=sys.stderr)
         if not (folder / SUMMARY).exists():
             with contextlib.suppress(ZDeepError):
                 write_json(folder / SUMMARY, {"format": FORMAT, "status": "failed", "error": str(error)})
         raise
+
+
+def _job_of_submitit(values: dict[str, Any], folder: Path) -> None:
+    """A job that is preempted or out of time saves, lets submitit requeue it, and resumes when it runs again."""
+    mark, job = folder / ".job", f"{cli.submitit_job()}\n{values}".encode()
+    try:
+        if (folder / CHECKPOINT).exists() and mark.exists() and mark.read_bytes() == job:
+            resume({"resume": folder, "trust": True}, None, verbose=True)  # the job's own modules
+        else:
+            RunFolder(folder, fresh=True).refuse_taken()
+            write_whole(mark, job)
+            _start(values, folder)
+    except Interrupted as stop:
+        reason = f"stopped by {stop}"
+        if stop.number == REQUEUE:
+            try:
+                signal.raise_signal(stop.number)  # submitit's handler exits, unless the job is not to be requeued
+            except RuntimeError as refusal:
+                reason = str(refusal).rstrip(".")
+        raise ZDeepError(f"{reason}; the run is saved, so carry on with resume={folder}") from None

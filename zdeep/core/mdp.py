@@ -100,6 +100,17 @@ class TabularMDP:
         return cls(**tables.pack(rows, ends, start, log_prior, n_states, n_actions))
 
     @classmethod
+    def from_networkx(cls, graph: Any, goal: Any, weight: str | None = "auto", start: Any = None) -> "TabularMDP":
+        """Walks to `goal`, a node or a list. State i is the i-th node, and action k takes its k-th edge.
+
+        An edge pays minus its attribute `weight`, or -1 if that is None. "auto" is the first of weight, cost, length
+        and distance that the edges have. `start` defaults to the first node that is no goal and can reach one.
+        """
+        from zdeep.core.graphs import from_networkx  # SciPy is slow to import
+
+        return cls(**from_networkx(graph, goal, weight, start))
+
+    @classmethod
     def from_gymnasium(cls, env: Any, action_mask: bool = False) -> "TabularMDP":
         """The model in `env.unwrapped.P`. State i is observation i; ending transitions go to one more, terminal state.
 

@@ -31,6 +31,7 @@ class TabularPOMDP:
     mdp: TabularMDP
     observation: csr_array  # [A S, O], the chance of each observation after an action has landed in a state
     observation_labels: Sequence[str] | None = None
+    start_seen: bool = False  # as in a plain MDP; else the first observation follows the first action
 
     @classmethod
     def blind(cls, mdp: TabularMDP) -> "TabularPOMDP":

@@ -16,8 +16,8 @@ class Frontier:
     """
 
     def __init__(self, right: Tensor, down: Tensor) -> None:
-        n = len(right)
-        site, offset = torch.arange(n * n + 1)[:, None], torch.arange(1 - n, n)
+        height, n = len(right), down.shape[1]
+        site, offset = torch.arange(height * n + 1)[:, None], torch.arange(1 - n, n)
         row, col = site // n, site % n
         column, unset_row = (col + offset).clamp(0, n - 1), row + (offset < 0)
         inside = column == col + offset
@@ -33,10 +33,10 @@ class Frontier:
         sides = [(-away.abs() / reach).exp() * (side * away > 0) / reach**0.5 for reach in REACHES for side in (-1, 1)]
         self.pooling = torch.stack(sides, dim=1)
         self.vote = (-away.abs() / 3).exp() * (1 + 0.01 * away.sign())  # lopsided, so that it is not tied
-        edges = torch.cat([row, n - 1 - row, col, n - 1 - col], dim=1).clamp(min=0)
-        place = [4 * site / n**2 - 2, edges == 0, *((-edges / reach).exp() for reach in REACHES)]
+        edges = torch.cat([row, height - 1 - row, col, n - 1 - col], dim=1).clamp(min=0)
+        place = [4 * site / (height * n) - 2, edges == 0, *((-edges / reach).exp() for reach in REACHES)]
         if len(torch.cat([right.flatten(), down.flatten()]).unique()) > 1:
-            place += [row == torch.arange(n), col == torch.arange(n), *_surroundings(above, beside, row, col)]
+            place += [row == torch.arange(height), col == torch.arange(n), *_surroundings(above, beside, row, col)]
         self.place = torch.cat([part.float() for part in place], dim=1)
         self.norm = n**-0.5
 

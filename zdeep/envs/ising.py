@@ -1,4 +1,4 @@
-"""The Ising model on an open square lattice, as a decision problem: set the spins in row order."""
+"""The Ising model on an open rectangular lattice, as a decision problem: set the spins in row order."""
 
 import math
 from functools import cached_property
@@ -21,7 +21,7 @@ from zdeep.protocol.problem import Problem
 
 
 class Ising(Problem):
-    """The observation is the last `size` spins, newest first, then how many are set. Action 0 is down and 1 is up.
+    """The observation is a row of the latest spins, newest first, then how many are set. Action 0 is down and 1 is up.
 
     Only those spins touch the unset ones, so they are the whole state; a trajectory's actions are the configuration.
     Setting a spin pays J s s' for its bonds to the left and above, so the return is minus the energy.
@@ -43,10 +43,10 @@ class Ising(Problem):
             size = size or 16
             right, down = couplings or (torch.ones(size, size - 1), torch.ones(size - 1, size))
         self.right, self.down = right.double(), down.double()
-        self.size = n = len(right)
-        self.max_steps = n * n
-        self.n_states = 2**n * (n * n - n + 2) - 1
-        self.observation_space = spaces.MultiDiscrete([2] * n + [n * n + 1])
+        self.size = n = down.shape[1]  # the width
+        self.max_steps = sites = len(right) * n
+        self.n_states = 2**n * (sites - n + 2) - 1
+        self.observation_space = spaces.MultiDiscrete([2] * n + [sites + 1])
         pad = torch.nn.functional.pad
         self._left = pad(pad(self.right, (1, 0)).flatten(), (0, 1))  # by site, with room past the last one
         self._above = pad(self.down.flatten(), (n, 1))
@@ -91,14 +91,14 @@ def kac_ward(right: np.ndarray, down: np.ndarray, beta: float) -> float:
 
     T steps from a directed bond to the next without turning back, with weight tanh(beta J) e^(i turn / 2).
     """
-    n = len(right)
-    site = np.arange(n * n).reshape(n, n)
+    n = len(right) * down.shape[1]
+    site = np.arange(n).reshape(len(right), -1)
     tail = np.concatenate([part.ravel() for part in (site[:, :-1], site[:-1], site[:, 1:], site[1:])])
     head = np.roll(tail, len(tail) // 2)
-    heading = np.repeat(np.arange(4), right.size)
+    heading = np.repeat(np.arange(4), [right.size, down.size] * 2)
     strength = beta * np.tile(np.append(right, down), 2)
     bond = np.arange(len(tail))
-    leaving = np.full((n * n, 4), -1)
+    leaving = np.full((n, 4), -1)
     leaving[tail, heading] = bond
     matrix = sparse.eye_array(len(bond), dtype=complex, format="csc")
     for turn in (-1, 0, 1):
@@ -108,4 +108,4 @@ def kac_ward(right: np.ndarray, down: np.ndarray, beta: float) -> float:
         matrix = matrix - sparse.csc_array((weight, (bond[keep], following[keep])), shape=matrix.shape)
     log_det = np.log(np.abs(splu(matrix).U.diagonal())).sum()
     log_cosh = np.logaddexp(strength, -strength) - math.log(2)
-    return float(n * n * math.log(2) + log_cosh.sum() / 2 + log_det / 2)
+    return float(n * math.log(2) + log_cosh.sum() / 2 + log_det / 2)

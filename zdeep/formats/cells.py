@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from zdeep.core.errors import InputError
+from zdeep.core.limits import check_states
 from zdeep.core.segments import Bools, Floats, Ints
 from zdeep.formats.sheet import unguard
 from zdeep.formats.text import PathLike, fault
@@ -109,6 +110,7 @@ def read_labels(*columns: Column) -> tuple[list[str], list[Ints]]:
     if numbered := all(re.fullmatch(r"-?\d{1,30}", plain(text)) for own in texts for text in own):
         texts = [[plain(text) for text in own] for own in texts]
     labels = list(dict.fromkeys(text for own in texts for text in own))
+    check_states(len(labels), str(columns[0].path))
     if numbered:
         labels.sort(key=int)
     index = {label: i for i, label in enumerate(labels)}

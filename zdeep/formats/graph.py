@@ -1,85 +1,61 @@
-"""Edge lists."""
+"""A graph from a file, as walks to a goal."""
 
 import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
-from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.core import limits
+from zdeep.core.errors import InputError
+from zdeep.core.graphs import walks_to
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.segments import Floats, Ints, pointers
-from zdeep.formats.cells import find_label, read_labels, read_numbers
-from zdeep.formats.delimited import COMMENTS, read_sheet
-from zdeep.formats.text import PathLike, read_lines
+from zdeep.formats.cells import find_label
+from zdeep.formats.direction import oriented
+from zdeep.formats.graph_formats import reader_for
+from zdeep.formats.text import PathLike, counted, lines_of, read_bytes, say_read
+from zdeep.formats.twins import say_twins
 
 __all__ = ["read_graph"]
 
-_NAMES = {
-    "source": ("from", "src", "from_node", "from_node_id", "node1", "origin"),
-    "target": ("to", "dst", "dest", "to_node", "to_node_id", "node2", "destination"),
-    "weight": ("w", "cost", "length", "distance"),
-}
-_NETWORKX = re.compile(r"\s\{(?:'weight': ([^,}]+))?\}\s*$")
+_TWO_CELLS = re.compile(rb"^[ \t]*([^\s,;|#%<]+)[ \t,;|]+([^\s,;|]+)", re.MULTILINE)
+_CHUNK = 2**22  # bytes
 
 
 def read_graph(path: PathLike, goal: Any, start: int | str | None = None, directed: bool | None = None) -> TabularMDP:
     """Walks to `goal`, one label or a list. Action k takes a node's k-th edge, and pays minus its weight (default 1).
 
-    `directed` defaults to what a comment such as "# Directed graph" says, and otherwise to False. `start` defaults to
-    the first node listed that is not a goal and can reach one.
+    `directed` defaults to what the file says. `start` defaults to the first node listed that is not a goal and can
+    reach one.
     """
     goals = list(goal) if isinstance(goal, Iterable) and not isinstance(goal, str) else [goal]
     if goal is None or not goals:
         raise InputError(f"the graph in {path} needs a goal: the label of one node, or a list of them")
-    lines = [_NETWORKX.sub(r" \1", line) if "{" in line else line for line in read_lines(path)]
-    sheet = read_sheet(path, lines, _NAMES, 2, need_header=False)
-    labels, (source, target) = read_labels(sheet.columns["source"], sheet.columns["target"])
-    weight = np.ones(len(source))
-    if "weight" in sheet.columns:
-        (weight,) = read_numbers([sheet.columns["weight"]], sheet.delimiter)
-    elif unused := [heading for heading in sheet.unused if heading]:
-        message = f"{path}: every edge costs 1, and {unused[0]!r} is ignored; name that column 'weight' to use it"
-        warnings.warn(message, ZDeepWarning, stacklevel=2)
-    listed = np.column_stack([source, target]).ravel()
-    if not (_says_directed(lines) if directed is None else directed):
-        source, target, weight = _both_ways(source, target, weight)
-
-    n, ends = len(labels), [find_label(labels, label, "goal", path) for label in goals]
-    backwards = sparse.csr_array((np.ones(len(source)), (target, source)), shape=(n, n))
-    hops = dijkstra(backwards, indices=ends, unweighted=True, min_only=True)
-    if start is None:
-        candidates = listed[(hops[listed] > 0) & (hops[listed] < np.inf)]
-        if not len(candidates):
-            raise InputError(f"no other node of {path} can reach the goal {goal!r}")
-        first = int(candidates[0])
-    elif hops[first := find_label(labels, start, "start", path)] == np.inf:
-        raise InputError(f"in {path} the start {start!r} cannot reach the goal {goal!r}")
-
-    order = np.argsort(source, kind="stable")
-    action = np.arange(len(order)) - pointers(np.bincount(source, minlength=n))[source[order]]
-    edges = (source[order], action, target[order], 1.0, 0.0 - weight[order])
-    return TabularMDP.from_transitions(*edges, ends, start=first, state_labels=labels)
+    lines = lines_of(_with_few_enough_nodes(path), path)
+    listed = reader_for(path, lines)(path, lines)
+    labels = listed.edges.labels
+    say_twins(path, "node", labels)
+    edges, direction = oriented(path, listed, directed)
+    say_read(
+        path,
+        f"{counted(len(labels), 'node')}, {counted(len(listed.edges.source), 'edge')}, {direction}",
+        listed.described,
+    )
+    ends = [find_label(labels, label, "goal", path) for label in goals]
+    first = None if start is None else find_label(labels, start, "start", path)
+    return TabularMDP(**walks_to(edges, ends, first, str(path)))
 
 
-def _says_directed(lines: Sequence[str]) -> bool:
-    """What the comments at the top say. SNAP's "FromNodeId ToNodeId" means directed, unless they say otherwise."""
-    comments = "\n".join(line for line in lines[:100] if line.lstrip(' "').startswith(COMMENTS)).lower()
-    if re.search(r"\b(un|non-?|not (a )?)directed\b|\bdirected\W*(false|no)\b", comments):
-        return False
-    return re.search(r"\bdirected\b|\bfromnodeid\b", comments) is not None
-
-
-def _both_ways(source: Ints, target: Ints, weight: Floats) -> tuple[Ints, Ints, Floats]:
-    """Add each edge's reverse, unless the file lists that too. An edge repeated in one direction is a parallel edge."""
-    edges = np.column_stack([source, target, weight + 0.0])
-    _, kind = np.unique(np.vstack([edges, edges[:, [1, 0, 2]]]), axis=0, return_inverse=True)
-    forward, backward = kind.reshape(2, -1)
-    counts, order = np.bincount(forward, minlength=kind.max() + 1), np.argsort(forward, kind="stable")
-    repeat = np.empty(len(order), np.int64)
-    repeat[order] = np.arange(len(order)) - pointers(counts)[forward[order]]
-    lacking = repeat >= counts[backward]
-    return np.append(source, target[lacking]), np.append(target, source[lacking]), np.append(weight, weight[lacking])
+def _with_few_enough_nodes(path: PathLike) -> bytes:
+    """The file's bytes. If it has lines enough to pass the limit, its labels are first counted by their hashes."""
+    raw = read_bytes(path)
+    if 2 * (raw.count(b"\n") + 1) > limits.MAX_STATES:
+        hashes, begin = [], raw.find(b"\n") + 1  # past a header
+        while begin < len(raw):
+            end = raw.find(b"\n", begin + _CHUNK) + 1 or len(raw)
+            cells = (hash(cell) for pair in _TWO_CELLS.findall(raw, begin, end) for cell in pair)
+            hashes.append(np.fromiter(cells, np.int64))
+            begin = end
+        found = np.sort(np.concatenate([np.zeros(0, np.int64), *hashes]))
+        limits.check_states(int(np.count_nonzero(np.diff(found))) + 1, str(path))
+    return raw

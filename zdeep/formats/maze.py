@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from zdeep.core.errors import InputError
 from zdeep.core.limits import check_states
-from zdeep.formats.text import PathLike, fault, read_lines
+from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
 
 __all__ = ["FLOOR", "WALL", "WATER", "Grid", "read_maze"]
 
@@ -33,7 +33,14 @@ class Grid:
 
 def read_maze(path: PathLike) -> Grid:
     """Read a text maze, or a Moving AI map, which is told by its header."""
-    lines = list(enumerate(read_lines(path), 1))
+    grid = _grid(path, list(enumerate(read_lines(path), 1)))
+    marks = [f"{name} at {list(cell)}" for name, cell in (("S", grid.start), ("G", grid.goal)) if cell]
+    size = f"{len(grid.terrain)} rows of {grid.terrain.shape[1]} cells"
+    say_read(path, f"{size}, {counted(np.count_nonzero(grid.terrain), 'free cell')}", ", ".join(marks))
+    return grid
+
+
+def _grid(path: PathLike, lines: Lines) -> Grid:
     header: dict[str, tuple[int, str]] = {}
     for number, line in lines:
         if match := _HEADER.match(line):
@@ -81,11 +88,24 @@ def _is_prose(line: str, width: int) -> bool:
 
 
 def _text_maze(path: PathLike, lines: Lines) -> Grid:
-    drawn = [line for _, line in lines if re.fullmatch(r"[#.SGsg ]+\s*", line) and line.strip()]
+    drawn = [line for _, line in lines if _is_drawn(line)]
     if not drawn:
         number, line = next((number, line) for number, line in lines if line.strip())
         letter = next(letter for letter in line if letter.upper() not in _TEXT)
         raise fault(path, number, f"unknown letter {letter!r}; draw a maze with '#', '.' or spaces, 'S' and 'G'")
+    if len(drawn) > 1 and "#" in "".join(drawn) and all(len(line) > 2 and not line[1::2].strip() for line in drawn):
+        doubt(path, None, "every other column is blank, so the spaces are taken to stand between the cells")
+        rows = set(drawn)
+        return _unspaced_maze(path, [(number, line[::2] if line in rows else line) for number, line in lines])
+    return _unspaced_maze(path, lines)
+
+
+def _is_drawn(line: str) -> bool:
+    return bool(re.fullmatch(r"[#.SGsg ]+\s*", line) and line.strip())
+
+
+def _unspaced_maze(path: PathLike, lines: Lines) -> Grid:
+    drawn = [line for _, line in lines if _is_drawn(line)]
     # A space is floor. Those at the end of a line are too, unless the maze is whole without them.
     trimmed = [line.rstrip() for line in drawn]
     dotted = any("." in line for line in drawn)
@@ -96,6 +116,11 @@ def _text_maze(path: PathLike, lines: Lines) -> Grid:
         for number, line in lines
         if (line.strip() or (len(line) == width and not whole)) and not _is_prose(line, width)
     ]
+    for number, line in lines:
+        if _is_prose(line, width) and (
+            len(line.rstrip()) == width or not line.lstrip().startswith(("# ", "//", ";", "%"))
+        ):
+            doubt(path, number, f"{line.strip()[:40]!r} was skipped as a title or a comment")
     terrain = _terrain(path, rows, width, _TEXT)
     if not terrain.any():
         raise InputError(f"{path} has walls only")

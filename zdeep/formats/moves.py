@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 from zdeep.core.errors import InputError
-from zdeep.formats.text import PathLike, fault, read_lines
+from zdeep.formats.text import PathLike, counted, fault, read_lines, say_read
 
 MOST_PLACES, MOST_MOVES, MOST_VALUES, LARGEST_VALUE = 1024, 1024, 256, 9999
 LAYOUT = '{"goal": [0, 1, ...], "moves": {"name": [1, 0, ...], ...}}'
@@ -19,11 +19,14 @@ def read_moves(path: PathLike) -> Definition:
         found = json.loads(text, object_pairs_hook=_without_repeats)
         if not isinstance(found, dict) or not {"goal", "moves"} <= set(found):
             raise InputError(f"it should read {LAYOUT}")
-        return check_moves(found["goal"], found["moves"])
+        goal, moves = check_moves(found["goal"], found["moves"])
     except json.JSONDecodeError as error:
         raise fault(path, error.lineno, f"this is not JSON ({error.msg}); it should read {LAYOUT}") from None
     except (InputError, ValueError, RecursionError) as error:
         raise InputError(f"{path}: {error}") from None
+    unused = ", ".join(repr(key) for key in found if key not in ("goal", "moves"))
+    say_read(path, f"{counted(len(goal), 'place')}, {counted(len(moves), 'move')}", unused and f"not used: {unused}")
+    return goal, moves
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

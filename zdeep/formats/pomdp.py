@@ -13,7 +13,7 @@ from zdeep.core.segments import Bools, Floats, owners
 from zdeep.core.tables import Rows, absorbing
 from zdeep.formats.entries import SUM_TOLERANCE, Axis, Probabilities, mean_rewards, refuse_improper
 from zdeep.formats.statements import Statement, is_number, read_statements
-from zdeep.formats.text import PathLike
+from zdeep.formats.text import PathLike, counted, say_read
 
 LARGEST = {"states": 100_000, "actions": 1000, "observations": 100_000}
 MAX_PAIRS = 5_000_000  # of a state and an action
@@ -62,7 +62,16 @@ def read_pomdp(path: PathLike) -> tuple[TabularPOMDP, float]:
     terminal = idle & (discount == 1)
     names: dict[str, Any] = {"state_labels": states.labels, "action_labels": actions.labels}
     mdp = TabularMDP.from_transitions(*columns, terminal, start=start, n_states=n, n_actions=actions.size, **names)
-    return TabularPOMDP(mdp, observation, axes[-1].labels), discount
+    sizes = [counted(axis.size, axis.what) for axis in (states, actions, *axes[3:])]
+    kind = ("a POMDP" if len(axes) == 4 else "a plain MDP") + (", whose costs are negative rewards" if sign < 0 else "")
+    say_read(
+        path,
+        kind,
+        ", ".join(sizes),
+        f"discount {discount:g}",
+        f"a start over {counted(np.count_nonzero(start), 'state')}",
+    )
+    return TabularPOMDP(mdp, observation, axes[-1].labels, start_seen=len(axes) == 3), discount
 
 
 def _sorted_statements(path: PathLike) -> tuple[dict[str, Statement], dict[str, list[Statement]]]:

@@ -2,15 +2,14 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-from zdeep.core.errors import InputError, ZDeepWarning
-from zdeep.formats.delimited import content
+from zdeep.core.errors import InputError
+from zdeep.formats.rows import content
 from zdeep.formats.sheet import unguard
 from zdeep.formats.starts import read_starts, shows_state
-from zdeep.formats.text import PathLike, fault, read_lines
+from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
 
 Column = list[str]  # the words in one cell
 HEADER_LINES = 5
@@ -24,6 +23,7 @@ def read_puzzle_starts(path: PathLike, goal: list[int], is_move: Callable[[str],
     first_state = None if labelled else next((number for number, line in lines if shows_state(line, goal)), None)
     if first_state is None:
         if scrambles := _scrambles(path, lines, is_move):
+            say_read(path, counted(len(scrambles), "scramble"))
             return scrambles
         raise InputError(f"{path} holds no scramble in this puzzle's moves, and no state of its {len(goal)} values")
     for number, line in lines:
@@ -57,9 +57,8 @@ def _scrambles(path: PathLike, lines: list[tuple[int, str]], is_move: Callable[[
         if not (words := _without_numbers(words, is_move)):
             raise fault(path, number, _doubt([]))
         found.append((number, " ".join(words)))
-    if found and skipped and named is None:
-        message = f"{path}: line {', '.join(map(str, skipped))} names no move, and was taken for a title"
-        warnings.warn(message, ZDeepWarning, stacklevel=2)
+    for number in skipped if found else ():
+        doubt(path, number, "this names no move, and was taken for a title")
     return found
 
 

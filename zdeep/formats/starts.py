@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from zdeep.core.errors import InputError
 from zdeep.formats.cells import plain
-from zdeep.formats.delimited import content
-from zdeep.formats.text import PathLike, fault, read_lines
+from zdeep.formats.rows import content, split
+from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
 
 __all__ = ["read_starts"]
 
@@ -28,19 +28,20 @@ def _whole(cell: str) -> int:
 
 
 def read_starts(
-    path: PathLike, width: int, permutation: bool = False, arranging: list[int] | None = None
+    path: PathLike, width: int, permutation: bool = False, arranging: list[int] | None = None, on_map: bool = False
 ) -> tuple[NDArray[np.int64], list[int]]:
     """Rows of `width` whole numbers [n, width], and the line of each.
 
     With `permutation` each holds 0 to width - 1 once, and other columns, such as a name or a known length, may stand
-    before and after. `arranging` asks the same of any other values.
+    before and after. `arranging` asks the same of any other values. `on_map`, a header's x is the column and y the row.
     """
     values = list(range(width)) if permutation else sorted(arranging or [])
     wanted = f"each of 0 to {width - 1} once" if values == list(range(width)) else f"the goal's {width} values"
     numbers: list[int] = []
     rows: list[list[int]] = []
     columns: list[int] = []
-    headings = 0
+    header: list[str] = []
+    skipped: list[tuple[int, str]] = []
     windows: set[int] | None = None
     for number, line in content(read_lines(path)):
         cells = _cells(line)
@@ -48,10 +49,17 @@ def read_starts(
         words = sum(bool(re.match(r"[^\W\d]", cell)) for cell in cells)
         whole = len(row) - row.count(_OTHER)
         if not rows and words and (whole == 0 or (whole < width - 1 and (words > 1 or 2 * whole < width))):
-            columns, headings = _numbered(cells, width), len(cells)
-            continue  # a title or a header
-        if columns and len(row) == headings:
+            header = _delimited(line)
+            columns = _numbered(header, width) or _row_and_column(header, width, on_map)
+            skipped.append((number, line))
+            continue
+        if columns and len(fields := _delimited(line)) == len(header):
+            cells = [plain(fields[i].replace("\u2212", "-")) for i in columns]
+            row = [_whole(cell) for cell in cells]
+        elif columns and len(row) == len(header):
             cells, row = [cells[i] for i in columns], [row[i] for i in columns]
+        elif columns != sorted(columns):
+            raise fault(path, number, f"this line does not have the {len(header)} cells of the header")
         if values:
             fitting = _windows(row, values)
             if not fitting:
@@ -71,12 +79,31 @@ def read_starts(
     if others:
         choice = f"the instance could begin in column {first + 1} or {others[0] + 1}"
         raise fault(path, numbers[0], f"{choice}; remove the other columns")
+    for number, line in skipped[: -1 if columns else None]:
+        doubt(
+            path, number, f"{line.strip()[:40]!r} was skipped as a title or a header, so columns are read by position"
+        )
+    used = ", ".join(header[i] for i in columns) if columns else f"{first + 1} to {first + width}"
+    say_read(path, counted(len(rows), "start"), f"columns {used}")
     return np.array([row[first : first + width] for row in rows], np.int64), numbers
 
 
 def shows_state(line: str, goal: list[int]) -> bool:
     """Whether the goal's values stand side by side on the line, in any order."""
     return bool(_windows([_whole(cell) for cell in _cells(line)], sorted(goal)))
+
+
+def _delimited(line: str) -> list[str]:
+    """The cells of a line whose cells may hold spaces."""
+    return split(line, next((mark for mark in "\t;|," if mark in line), " "))
+
+
+def _row_and_column(header: list[str], width: int, on_map: bool) -> list[int]:
+    """The columns of a header such as "col, row", with the row first; none if it is no such header."""
+    keys = [re.sub(r"^start|[\W_]", "", cell.lower()) for cell in header]
+    names = ({"row", "r", *["y"] * on_map}, {"col", "column", "c", *["x"] * on_map})
+    found = [[i for i, key in enumerate(keys) if key in known] for known in names]
+    return [places[0] for places in found] if width == 2 and all(len(places) == 1 for places in found) else []
 
 
 def _numbered(header: list[str], width: int) -> list[int]:

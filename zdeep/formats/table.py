@@ -1,7 +1,6 @@
 """Tables of transitions, as CSV, TSV or .npz."""
 
 import io
-import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -12,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from zdeep.core import limits
-from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import Bools
 from zdeep.core.tables import RowError, Rows, absorbing, floats, pack
 from zdeep.formats.cells import Column, find_label, read_labels, read_numbers
 from zdeep.formats.delimited import read_sheet
-from zdeep.formats.text import PathLike, fault, read_bytes, read_lines
+from zdeep.formats.text import PathLike, counted, doubt, fault, read_bytes, read_lines, say_read
+from zdeep.formats.twins import say_twins, say_typos
 
 __all__ = ["read_table"]
 
@@ -29,7 +29,7 @@ _NAMES = {
     "next_state": ("s'", "s2", "next", "to", "to_state"),
     "prob": ("p", "probability"),
     "reward": ("r",),
-    "done": ("terminal", "terminated", "is_done", "is_terminal"),
+    "done": ("terminal", "terminated", "is_done", "is_terminal", "dones", "terminals", "terminations", "ended"),
 }
 
 
@@ -40,15 +40,24 @@ def read_table(path: PathLike, start: int | str | None = None) -> TabularMDP:
     `start` is a label, and defaults to the first state listed.
     """
     if Path(path).suffix.lower() == ".npz":
-        return _read_npz(path, start)
+        mdp = _read_npz(path, start)
+        say_read(path, _counts(mdp))
+        return mdp
     sheet = read_sheet(path, read_lines(path), _NAMES, 5, need_header=True)
     columns = sheet.columns
     prob, reward = read_numbers([columns["prob"], columns["reward"]], sheet.delimiter)
     done = columns["done"].flags() if "done" in columns else None
     try:
-        return _build(path, columns, prob, reward, done, start)
+        mdp = _build(path, columns, prob, reward, done, start)
     except RowError as error:
         raise fault(path, columns["state"].lines[error.row], str(error)) from None
+    say_read(path, _counts(mdp), sheet.describe())
+    return mdp
+
+
+def _counts(mdp: TabularMDP) -> str:
+    states = f"{counted(mdp.n_states, 'state')} ({mdp.terminal.sum():,} terminal)"
+    return f"{states}, {counted(mdp.n_actions, 'action')}, {counted(len(mdp.prob), 'transition')}"
 
 
 def _build(
@@ -59,10 +68,10 @@ def _build(
     rows = Rows.checked(state, action, landing, prob, reward, states, actions)
     first = state[0] if start is None else find_label(states, start, "start", path)
     silent = np.bincount(state, minlength=len(states)) == 0
-    acting = {states[s].lower(): states[s] for s in np.flatnonzero(~silent)}
-    if twin := next((states[s] for s in np.flatnonzero(silent) if states[s].lower() in acting), None):
-        message = f"{path}: state {twin!r} has no rows, but {acting[twin.lower()]!r} has; they are read as two states"
-        warnings.warn(message, ZDeepWarning, stacklevel=3)
+    say_twins(path, "state", states)
+    say_twins(path, "action", actions)
+    if done is None:
+        say_typos(path, *([states[s] for s in np.flatnonzero(mask)] for mask in (silent, ~silent)))
     terminal = silent | absorbing(rows, len(states))
     if done is not None:
         # `done` belongs to a transition. Its landing state can stand for the end only if nothing goes on from there.
@@ -105,6 +114,10 @@ def _read_npz(path: PathLike, start: int | str | None) -> TabularMDP:
             return replace(mdp, start=np.eye(1, mdp.n_states, first)[0], state_labels=labels)
         if missing := [name for name in required if name not in arrays]:
             raise InputError(f"it lacks {', '.join(missing)}; the arrays must be {', '.join(required)}, or P and R")
+        if "done" not in arrays and "dones" in arrays:
+            arrays["done"] = arrays.pop("dones")
+        if unused := set(arrays) - set(_NAMES):
+            doubt(path, None, f"the arrays {', '.join(sorted(unused))} are not used")
         shapes = {name: arrays[name].shape for name in _NAMES if name in arrays}
         if len(set(shapes.values())) > 1 or arrays["state"].ndim != 1 or not arrays["state"].size:
             raise InputError(f"the arrays must be equally long lists, and not empty; their shapes are {shapes}")

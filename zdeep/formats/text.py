@@ -1,13 +1,15 @@
 """The one place where a user's file becomes lines of text."""
 
 import codecs
+import logging
 import os
 import re
 import unicodedata
+import warnings
 from pathlib import Path
 
 from zdeep.core import limits
-from zdeep.core.errors import InputError
+from zdeep.core.errors import InputError, ZDeepWarning
 
 PathLike = str | os.PathLike[str]
 
@@ -18,6 +20,18 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_BINARY = {
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"BZh91": "compressed with bzip2; unpack it first",
+    b"\xfd7zXZ": "compressed with xz; unpack it first",
+    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"PAR1\x15": "a Parquet file; save it as CSV",
+    b"\x93NUMPY": "a NumPy array; save it with numpy.savetxt",
+    b"\x89HDF": "an HDF5 file; save the data as CSV",
+    b"MATLAB 5": "a MATLAB file; save the data as CSV",
+}
+READ_LOG = logging.getLogger("zdeep.read")  # the commands print it
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f]{4}|\ufffd|[A-Za-z][\xa1-\xbf\u02c6\u0178\u0192\u201a\u201e-\u2021\u2030][A-Za-z]"
 )
@@ -25,6 +39,19 @@ _NOT_WESTERN = re.compile(
 
 def fault(path: PathLike, line: int, cause: str) -> InputError:
     return InputError(f"{path}, line {line}: {cause}")
+
+
+def doubt(path: PathLike, line: int | None, what: str) -> None:
+    """Say what was done where the file could mean something else."""
+    warnings.warn(f"{path}{'' if line is None else f', line {line}'}: {what}", ZDeepWarning, stacklevel=3)
+
+
+def say_read(path: PathLike, *facts: str) -> None:
+    READ_LOG.info("%s: %s", path, "; ".join(fact for fact in facts if fact))
+
+
+def counted(n: int, thing: str) -> str:
+    return f"{n:,} {thing}{'' if n == 1 else 's'}"
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -60,12 +87,24 @@ def _decode(raw: bytes, path: PathLike) -> str:
         if odd_run := _NOT_WESTERN.search(text):
             line = text.count("\n", 0, odd_run.start()) + 1
             raise fault(path, line, "the text is neither Unicode nor Western; save the file as UTF-8") from error
-        return text
+    word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+    doubt(
+        path,
+        None,
+        f"it is not Unicode, and is read as Windows-1252; if {word and word[0]!r} is wrong, save it as UTF-8",
+    )
+    return text
 
 
 def read_lines(path: PathLike) -> list[str]:
     """The lines of a text file, without their endings. Line n is at index n - 1."""
-    text = _decode(read_bytes(path), path).replace("\ufeff", "").rstrip("\x1a\0")
+    return lines_of(read_bytes(path), path)
+
+
+def lines_of(raw: bytes, path: PathLike) -> list[str]:
+    if kind := next((kind for magic, kind in _BINARY.items() if raw.startswith(magic)), None):
+        raise InputError(f"{path} is not a text file: it is {kind}")
+    text = _decode(raw, path).replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as text or CSV")
     if not text.strip():

@@ -44,5 +44,5 @@ def synchronised(module: nn.Module, may_skip_weights: bool) -> nn.Module:
     if count() == 1:
         return module
     return torch.nn.parallel.DistributedDataParallel(
-        module, broadcast_buffers=False, find_unused_parameters=may_skip_weights
+        module, forward_sync_buffers=False, find_unused_parameters=may_skip_weights
     )

@@ -19,7 +19,6 @@ from zdeep.core.schema import dotted
 PREFIX = "events.out.tfevents."
 INTERVAL = ["eval/log_z", "verdict/low", "verdict/high"]
 BY_ENV_STEPS = {"train/return": "by env steps/training return", "eval/return": "by env steps/greedy return"}
-COMPARED = ("oracle/rmse", "oracle/log_z_error", "estimate/ess", "eval/return", "train/residual_rms")
 
 
 class _EventFile:
@@ -54,7 +53,8 @@ class Board:
         if not first_step:
             shown = {k: v if isinstance(v, int | float) else str(v) for k, v in dotted(config) if v is not None}
             layout = summary.custom_scalars({"verdict": {"log Z in its interval": ["Multiline", INTERVAL]}})
-            for part in (*summary.hparams(shown, dict.fromkeys(COMPARED, 0.0)), layout):
+            # The first of the three would fix the HParams tab's columns for all runs. Without it, they are the union.
+            for part in (*summary.hparams(shown, {})[1:], layout):
                 self._main.write(summary=part)
 
     def scalars(self, values: Mapping[str, Any], step: int, env_steps: int) -> None:

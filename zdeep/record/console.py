@@ -2,6 +2,7 @@
 
 import math
 import shlex
+import subprocess
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -88,7 +89,8 @@ def verdict_line(grade: Grade) -> tuple[str, str]:
 
 
 def folder_lines(folder: Path) -> list[tuple[str, str]]:
-    return [("run", str(folder)), ("view", f"tensorboard --logdir {shlex.quote(str(folder))}")]
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return [("run", str(folder)), ("view", join(["tensorboard", "--logdir", str(folder)]))]
 
 
 def show(lines: list[tuple[str, str]]) -> None:

@@ -1,6 +1,7 @@
 """Many runs side by side: a CSV, a table and scaling plots."""
 
 import json
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
@@ -83,10 +84,15 @@ def _values(rows: list[Row], column: str) -> list[float]:
     return [float(value) for value in found if isinstance(value, int | float)]
 
 
-def table(rows: list[Row], keys: list[str]) -> str:
-    """Medians over seeds, in Markdown."""
+def as_markdown(text: str) -> str:
+    """So that it shows as it is."""
+    return re.sub(r"[\\`*\[\]<>|$&~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.splitlines()))
+
+
+def table(rows: list[Row], keys: list[str], literal: Callable[[str], str] = str) -> str:
+    """Medians over seeds, in Markdown. Users' text goes through `literal`."""
     keys = [key for key in keys if key not in SHOWN]
-    lines = [["env", *keys, "finished", "verdict", *SHOWN]]
+    lines = [["env", *map(literal, keys), "finished", "verdict", *SHOWN]]
     groups = grouped(rows, lambda row: tuple(str(row["config"].get(k, "")) for k in ("env.name", *keys, "steps")))
     for (*name, _), group in sorted(
         groups.items(), key=lambda item: (item[0][0], [_values(item[1], c)[:1] for c in ("states", *keys, "steps")])
@@ -96,14 +102,14 @@ def table(rows: list[Row], keys: list[str]) -> str:
         cells = ["" if m is None else f"{m:.0f}" if 100 <= m < 1e6 else f"{m:.3g}" for m in medians]
         words = Counter(row.get("verdict.word") or "ungraded" for row in done)
         verdicts = ", ".join(f"{count} {word}" for word, count in sorted(words.items()))
-        lines.append([*name, f"{len(done)} of {len(group)}", verdicts, *cells])
+        lines.append([*map(literal, name), f"{len(done)} of {len(group)}", literal(verdicts), *cells])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     text = ["| " + " | ".join(c.ljust(w) for c, w in zip(line, widths, strict=True)) + " |" for line in lines]
     if unfinished := [row for row in rows if row["status"] != "finished"]:
         text += ["", "Unfinished:", ""]
         text += [
-            f"- {row['run']}: {row['status']}" + (f" ({row['error']})" if row.get("error") else "")
+            "- " + literal(f"{row['run']}: {row['status']}" + (f" ({row['error']})" if row.get("error") else ""))
             for row in unfinished
         ]
     return "\n".join(text) + "\n"
@@ -136,7 +142,8 @@ def plot(rows: list[Row], keys: list[str], x: str) -> Figure:
                 axes.set_yscale("log")
             else:
                 axes.set_ylim(0, 1.1 * axes.dataLim.y1)
-            axes.legend(fontsize=8)
+            for text in (*axes.legend(fontsize=8).get_texts(), axes.xaxis.label):
+                text.set_parse_math(False)
     return figure
 
 
@@ -156,7 +163,7 @@ def write_report(runs: Path, out: Path, x: str) -> str:
         with whole(out / "report.csv") as partial:
             lines = [["" if cell is None else cell for cell in line] for line in cells]
             write_csv(partial, ["run", "status", *settings, *COLUMNS], lines)
-        write_whole(out / "report.md", text.encode())
+        write_whole(out / "report.md", table(rows, keys, as_markdown).encode())
         if drawable:
             folder.write_figure("scaling", plot(drawable, keys, x))
     return f"{text}\nwritten to {out}: report.csv, report.md" + (", scaling.png" if drawable else "")
