@@ -225,3 +225,109 @@ def test_delta_has_its_gradient_through_both_sides(fit):
     loss = learner.losses(model.head(state, beta), Targets(state, beta, None, None))
     assert float(torch.autograd.grad(loss, model.head.trunk.last.bias)[0]) == pytest.approx(0, abs=1e-6)
     assert loss.item() > 0.1
+
+
+@pytest.fixture
+def from_text(fit, tmp_path):
+    def fitted(text, **keys):
+        (tmp_path / "problem").write_text(text, encoding="utf-8")
+        return fit("pomdp", **{"env.file": tmp_path / "problem", "steps": 32, "grade.episodes": 16, **keys})
+
+    return fitted
+
+
+@pytest.mark.parametrize("max_states", [0, 100])
+def test_the_agent_of_a_plain_mdp_sees_where_it_starts(from_text, tmp_path, max_states):
+    text = "discount: 0.5 states: a b end actions: x y start: 0.25 0.75 0\n"
+    text += "T: * : * : end 1\nR: x : a : * 10\nR: y : b : * 2"
+    keys = {"grade.max_states": max_states, "grade.samples": 64}
+    summary = from_text(text, beta=10.0, run_dir=tmp_path / "run", **keys).summary
+    assert (summary["return"], summary["pomdp"]["upper_bound"]) == pytest.approx((4, 4), abs=1e-3)
+    assert (summary["log_z"], summary["verdict"]["high"]) == pytest.approx([40 - math.log(2)] * 2, abs=1e-3)
+    assert summary["verdict"]["word"] == "close"
+    agent = zdeep.load(tmp_path / "run")
+    assert agent.tracker(["b"], [1.0]).act() == "y"
+    with pytest.raises(zdeep.InputError, match="sees where it starts"):
+        agent.tracker()
+    with pytest.raises(zdeep.InputError, match="together"):
+        agent.tracker("b")
+
+
+def test_a_constant_in_every_reward_does_not_widen_the_tolerance(from_text, tiger):
+    rewards = "R: * : * : * : * 110\nR: 0 : * : * : * 99\nR: 1 : 0 : * : * 0\nR: 2 : 1 : * : * 0"
+    verdict = from_text(tiger.read_text(encoding="utf-8") + rewards, steps=1).summary["verdict"]
+    assert verdict["word"] == "off"
+    assert verdict["tolerance"] == pytest.approx(0.02 * (326.7124 + 18 / 0.05), rel=1e-3)
+
+
+def test_episodes_that_begin_at_the_end_are_pointed_out(from_text):
+    text = "discount: 1 states: a end actions: x observations: o\nT: * : * : end 1\nO: * uniform\nR: * : a : * : * -10"
+    with pytest.warns(zdeep.ZDeepWarning, match="50.00% of the episodes begin in a terminal state"):
+        assert from_text(text).summary["return"] == pytest.approx(-10)
+
+
+def test_episodes_longer_than_the_step_limit(from_text):
+    text = "discount: 1 values: cost states: a end actions: wait try observations: o start: a\nO: * uniform\n"
+    text += "T: * identity\nT: try : a 0.9995 0.0005\nR: wait : a : * : * 0.1\nR: try : a : * : * 1"
+    with pytest.warns(zdeep.ZDeepWarning, match="greedy episodes were cut at"):
+        agent = from_text(text, **{"grade.episodes": 8})
+    assert agent.tracker().act() == "try"
+    assert agent.summary["log_z"] < agent.summary["oracle"]["log_z"]
+
+
+def test_the_return_counts_an_event_too_rare_to_be_sampled(from_text):
+    text = "discount: 0.5 states: a bad end actions: x observations: 3 start: a\nO: * identity\n"
+    text += "T: * : * : end 1\nT: x : a 0 0.001 0.999\nR: * : a : * : * 1\nR: * : bad : * : * -10000"
+    assert from_text(text).summary["return"] == pytest.approx(1 - 0.5 * 10, abs=0.01)
+
+
+class Ring(zdeep.Env):
+    """The place, 0 to 3, is known from the start. A hidden bit is paid in each step."""
+
+    observation_space, n_actions = spaces.MultiDiscrete([4, 2]), 2
+
+    def start(self, n, generator):
+        return torch.arange(n)[:, None] % 2 * torch.tensor([0, 1])
+
+    def step(self, state, action, generator):
+        return (state + torch.tensor([1, 0])) % 4, state[:, 1].float()
+
+    def terminal(self, state):
+        return torch.zeros(len(state), dtype=torch.bool)
+
+    def legal(self, state):
+        return state[:, :1] != torch.tensor([3, 2])
+
+    def observation_probs(self, state, action):
+        return torch.eye(2)[state[:, 1]]
+
+
+def test_states_that_are_never_confused_need_no_action_in_common(fit):
+    assert fit(Ring(), gamma=0.5, steps=64, **{"grade.episodes": 16}).summary["return"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("max_states", [0, 100])
+def test_states_that_are_confused_do(fit, max_states):
+    class Lost(Ring):
+        def start(self, n, generator):
+            return torch.arange(n)[:, None] % 2 * torch.tensor([1, 0])
+
+    with pytest.raises(zdeep.InputError, match="no one action is legal"):
+        fit(Lost(), gamma=0.5, steps=1, **{"grade.max_states": max_states})
+
+
+def test_every_listed_observation_is_checked(fit):
+    class Hole(Tiger):
+        observation_space = spaces.Discrete(400)
+
+        def step(self, state, action, generator):
+            return torch.where(action[:, None] == state % 3, state + 1, 0).clamp(max=399), torch.zeros(len(state))
+
+        def terminal(self, state):
+            return state[:, 0] == 399
+
+        def observation_probs(self, state, action):
+            return torch.full((len(state), 2), 0.5) * (state != 250)
+
+    with pytest.raises(zdeep.InputError, match=r"is not at state \[250\], action 0"):
+        fit(Hole(), gamma=0.5, steps=1)

@@ -108,8 +108,12 @@ class Agent:
         beliefs = self._head.problem
         if not isinstance(beliefs, BeliefProblem):
             raise InputError("a tracker needs an agent trained with head=belief belief.family=mixture")
-        if obs is None and weights is None:
-            return Tracker(self._model, beliefs.start(1, self._generator), self._generator)
+        if (obs is None) != (weights is None):
+            raise InputError("give the states and their weights together, as in tracker([state], [1.0])")
+        if obs is None:
+            if len(first := beliefs.start_distribution().states) > 1:
+                raise InputError("the agent of a plain MDP sees where it starts; say where: tracker([state], [1.0])")
+            return Tracker(self._model, first, self._generator)
         state, mass = self._model.weighted(obs, weights, 0)
         return Tracker(self._model, beliefs.merge(state[None], mass[None]), self._generator)
 

@@ -6,6 +6,7 @@ beliefs that its own policy meets most often, as AO* does.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,11 +14,13 @@ from scipy.sparse import csr_array, eye_array
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import DivergenceError
+from zdeep.core.mdp import TabularMDP
 from zdeep.core.pomdp import TabularPOMDP
 from zdeep.core.segments import Floats
 from zdeep.exact.belief import BeliefGraph
 from zdeep.exact.limit import optimal
 from zdeep.exact.solver import solve
+from zdeep.exact.structure import at_start
 
 MAX_WORK, MAX_BELIEFS, MAX_ROUNDS = 3_000_000, 30_000, 40  # of the graph; work is counted in transitions
 MAX_INFORMED_WORK = 30_000_000
@@ -28,10 +31,11 @@ _hard: Best = partial(np.max, axis=1)
 
 
 class Ceilings:
-    """At the belief `start` [1, S]. A bound is inf where the problem with a visible state has none."""
+    """The mean over the beliefs `start` [K, S], by `prob`. A bound is inf if there is none with a visible state."""
 
-    def __init__(self, pomdp: TabularPOMDP, start: csr_array, ensemble: Ensemble) -> None:
+    def __init__(self, pomdp: TabularPOMDP, start: csr_array, ensemble: Ensemble, prob: Floats | None = None) -> None:
         self.pomdp, self.ensemble, self.graph = pomdp, ensemble, BeliefGraph(pomdp, start)
+        self.prob = np.ones(1) if prob is None else prob
         try:
             self.log_z = self._tightened()
         except DivergenceError:
@@ -50,8 +54,14 @@ class Ceilings:
     def best_return(self) -> float:
         if self.visible_q is None:
             return math.inf
-        informed, graph = self._informed(self.visible_q, self._legal_reward, 1.0, _hard), self.graph
-        return float(optimal(graph.mdp(_hard(graph.beliefs[graph.frontier] @ informed)), self.ensemble.gamma).value[0])
+        mdp = self._closed(self._informed(self.visible_q, self._legal_reward, 1.0, _hard), 1.0, _hard)
+        return at_start(mdp, optimal(mdp, self.ensemble.gamma).value)
+
+    def _closed(self, q: Floats, beta: float, best: Best) -> TabularMDP:
+        """The graph so far, with the bound `q` [S, A] at its frontier."""
+        graph = self.graph
+        mdp = graph.mdp(best(graph.beliefs[graph.frontier] @ q), beta)
+        return replace(mdp, start=np.bincount(graph.roots, self.prob, mdp.n_states))
 
     @property
     def _legal_reward(self) -> Floats:
@@ -61,20 +71,15 @@ class Ceilings:
         return (gain + self.ensemble.gamma * (self.pomdp.transition @ value).reshape(gain.shape)).T
 
     def _tightened(self) -> float:
-        pomdp, graph, beta, mu, gamma = (
-            self.pomdp,
-            self.graph,
-            self.ensemble.beta,
-            self.ensemble.mu,
-            self.ensemble.gamma,
-        )
+        pomdp, graph = self.pomdp, self.graph
+        beta, mu, gamma = self.ensemble.beta, self.ensemble.mu, self.ensemble.gamma
         gain = beta * pomdp.reward + mu + pomdp.log_prior
         informed = self._informed(
             self._backed_up(gain, solve(pomdp.mdp, beta, mu, gamma=gamma).log_z), gain, beta, _soft
         )
         for _ in range(MAX_ROUNDS):
             frontier = graph.frontier
-            found = solve(graph.mdp(_soft(graph.beliefs[frontier] @ informed), beta), 1.0, mu, gamma=gamma, tol=1e-4)
+            found = solve(self._closed(informed, beta, _soft), 1.0, mu, gamma=gamma, tol=1e-4)
             visits = found.visits[frontier]
             likeliest = np.argsort(-visits)[: max(16, (len(graph.open) - len(frontier)) // 2)]
             nodes = frontier[likeliest[visits[likeliest] > SELDOM**2]]
@@ -82,7 +87,7 @@ class Ceilings:
             if not len(nodes) or visits.sum() < SELDOM or len(graph.open) > MAX_BELIEFS:
                 break
             graph.expand(nodes)
-        return float(found.log_z[0]) + found.error
+        return at_start(found.mdp, found.log_z) + found.error
 
     def _informed(self, q: Floats, gain: Floats, beta: float, best: Best) -> Floats:
         """Lowers the bound `q` [S, A] by backups over observations, each of which leaves it a bound."""

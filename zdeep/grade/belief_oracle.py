@@ -40,15 +40,19 @@ def belief_oracle(problem: BeliefProblem, ensemble: Ensemble, max_states: int) -
         return None
     (listing, pomdp), generator = listed, torch.Generator().manual_seed(0)
     limit, steps = (MAX_TREE, problem.max_steps) if problem.acyclic else (MAX_CYCLIC_TREE, CYCLIC_STEPS)
-    if _log_z(pomdp, _as_rows(problem, listing, problem.start(1, generator)), ensemble, limit) is None:
+    starts = problem.start_distribution()
+    if (at_starts := _log_z(pomdp, _as_rows(problem, listing, starts.states), ensemble, limit)) is None:
         return None
     beliefs = reached_at_random(problem, generator, steps)
-    first, inverse = distinct(problem.keys(beliefs))
+    first = distinct(problem.keys(beliefs))[0]
     if (values := _log_z(pomdp, _as_rows(problem, listing, beliefs[first]), ensemble, limit)) is None:
         return None
-    if values[inverse[0]] == -np.inf:
-        raise InputError("no policy is sure to end an episode from the start, so Z is 0; set a horizon or gamma<1")
-    return BeliefOracle(float(values[inverse[0]]), beliefs[first], values)
+    if at_starts.min() == -np.inf:
+        raise InputError(
+            "Z is 0: no policy is sure to end an episode from the start, or to avoid a belief in whose states no one "
+            "action is legal. Set a horizon or gamma<1, or make such an action legal at a cost"
+        )
+    return BeliefOracle(float(starts.prob.numpy() @ at_starts), beliefs[first], values)
 
 
 def two_state_curve(problem: ListedBeliefs, ensemble: Ensemble) -> tuple[Tensor, np.ndarray | None]:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import torch
 
 from zdeep.grade.belief_oracle import belief_oracle
@@ -18,6 +19,7 @@ from zdeep.grade.starts import learned_at, sampling_error, starts_of
 from zdeep.grade.verdict import Evidence, judge, tolerance_for
 from zdeep.infer.guide import Merging
 from zdeep.infer.sample import play
+from zdeep.infer.simulate import played_steps
 from zdeep.nets.heads import Head
 from zdeep.protocol.beliefs import BeliefProblem
 from zdeep.protocol.listed_beliefs import ListedBeliefs, plans_with_beliefs
@@ -43,6 +45,16 @@ class Examiner:
     @cached_property
     def starts(self) -> Starts:
         return starts_of(self.guide, self.stream())
+
+    @cached_property
+    def _offset(self) -> float:
+        """What the median reward adds to log Z in a listed problem that never ends, whatever the policy does."""
+        listed = next(
+            (one for one in (self.problem, self.oracle) if isinstance(one, ListedBeliefs | TabularOracle)), None
+        )
+        if listed is None or listed.listing.mdp.terminal.any() or self.head.ensemble.gamma == 1:
+            return 0.0
+        return self.beta * float(np.median(listed.listing.mdp.reward)) / (1 - self.head.ensemble.gamma)
 
     def glance(self, earlier: Estimate | None = None) -> Grade:
         """What can be said without playing. An earlier interval still holds, since the true log Z does not move."""
@@ -70,21 +82,26 @@ class Examiner:
         greedy_return, cut, returns = self._greedy_return(comparison, episodes) if episodes else (None, 0.0, None)
         found = self._estimate(samples, episodes, training.seconds if training else 0.0)
         doubts = tuple(doubts_about(self.head, training, isinstance(self.oracle, TabularOracle))) if training else ()
-        if cut > ROUNDING_SHARE and self.problem.imposed_limit:
+        if cut > ROUNDING_SHARE and returns:
+            steps = played_steps(self.problem, self.head.ensemble.gamma)
+            doubts += (
+                f"{cut:.0%} of the greedy episodes were cut at {steps:,} steps, so the return covers only those",
+            )
+        elif cut > ROUNDING_SHARE and self.problem.imposed_limit:
             doubts += (cut_at_limit(cut, self.problem.max_steps),)
         if found:  # an oracle settles log Z, but not how well the policy samples
             doubts = (() if oracle else found.doubts) + found.policy_doubts + doubts
         evidence = self._by_oracle(oracle) if oracle else self._by_sampling(found or earlier, training)
         least, ensemble = self.settings.tolerance, self.head.ensemble
-        tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence)
+        tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence, self._offset)
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))
         return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts, returns)
 
     def _greedy_return(self, comparison: Comparison | None, episodes: int) -> tuple[float, float, Returns | None]:
         """And the share of the episodes that were cut at the step limit, and what stands beside a POMDP's return."""
         if plans_with_beliefs(self.problem):
-            returns = returns_of(self.guide, episodes, self.beta, self.stream())
-            return returns.greedy, 0.0, returns
+            returns, cut = returns_of(self.guide, episodes, self.beta, self.stream())
+            return returns.greedy, cut, returns
         if self.oracle and (exact := self.oracle.greedy_return(comparison)):
             return *exact, None
         totals = play(self.guide, episodes, self.beta, self.stream(), greedy=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -13,12 +13,14 @@ from torch.nn import functional
 from zdeep.core.ensemble import Ensemble
 from zdeep.exact.ceilings import Ceilings
 from zdeep.grade.earned import Earned, mean_and_stderr, summed_up, worst_whole
+from zdeep.grade.starts import learned_at
 from zdeep.infer.guide import Guide, at
-from zdeep.infer.simulate import played_steps
+from zdeep.infer.simulate import NEGLIGIBLE, played_steps
 from zdeep.nets.heads import ILLEGAL
 from zdeep.protocol.listed_beliefs import ListedBeliefs, as_sparse
 from zdeep.protocol.sampling import draw, taken
 
+ROUNDING = 1e-5
 Policy = Callable[[Tensor, Tensor], Tensor]  # beliefs and their log Z(rho, a), to probabilities [B, A]
 
 
@@ -43,18 +45,18 @@ class Followed(NamedTuple):
 @lru_cache(maxsize=1)
 def ceilings(problem: ListedBeliefs, ensemble: Ensemble) -> Ceilings:
     """They do not depend on what is learned, so a run needs them once."""
-    return Ceilings(problem.pomdp, problem.start_belief, ensemble)
+    return Ceilings(problem.pomdp, problem.start_beliefs, ensemble, problem.start_prob)
 
 
-def returns_of(guide: Guide, n: int, beta: float, generator: Generator) -> Returns:
-    greedy, stderr = mean_and_stderr(follow(guide, _greedy, n, beta, generator).total_reward)
-    if not isinstance(guide.problem, ListedBeliefs):
-        return Returns(greedy, stderr, None, None)
-    bounds = ceilings(guide.problem, guide.ensemble)
-    if bounds.visible_q is None:
-        return Returns(greedy, stderr, None, None)
-    qmdp = follow(guide, partial(_qmdp, bounds), n, beta, generator).total_reward
-    return Returns(greedy, stderr, float(qmdp.mean()), bounds.best_return)
+def returns_of(guide: Guide, n: int, beta: float, generator: Generator) -> tuple[Returns, float]:
+    """And the share of the greedy episodes that were cut off."""
+    followed = follow(guide, _greedy, n, beta, generator)
+    found = Returns(*mean_and_stderr(followed.total_reward), None, None)
+    bounds = ceilings(guide.problem, guide.ensemble) if isinstance(guide.problem, ListedBeliefs) else None
+    if bounds and bounds.visible_q is not None:
+        qmdp = follow(guide, partial(_qmdp, bounds), n, beta, generator).total_reward
+        found = replace(found, qmdp=float(qmdp.mean()), upper_bound=bounds.best_return)
+    return found, float(followed.cut_off.double().mean())
 
 
 def earned_with_beliefs(guide: Guide, n: int, beta: float, generator: Generator) -> Earned:
@@ -79,7 +81,9 @@ def follow(guide: Guide, policy: Policy, n: int, beta: float, generator: Generat
     problem, mu, gamma = guide.problem, guide.ensemble.mu, guide.ensemble.gamma
     belief, slots = problem.start(n, generator), torch.arange(n)
     log_z = guide.log_z(belief, at(beta, belief)).double()
-    log_weight, (paid, luck) = log_z.clone(), torch.zeros(2, n, dtype=torch.float64)
+    starts = problem.start_distribution()
+    at_start = learned_at(guide, starts.states, beta) @ starts.prob
+    log_weight, paid, luck = at_start.repeat(n), torch.zeros(n, dtype=torch.float64), log_z - at_start
     for time in range(played_steps(problem, gamma)):
         log_z_sa = guide.log_z_sa(belief, at(beta, belief)).double()
         prob = policy(belief, log_z_sa)
@@ -95,7 +99,13 @@ def follow(guide: Guide, policy: Policy, n: int, beta: float, generator: Generat
         slots, belief, log_z = (field[~done & ~stuck] for field in (slots, belief, log_z))
         if not len(slots):
             break
-    luck[slots] -= gamma ** (time + 1) * log_z * (gamma < 1)  # the little that is left, on the guide's word
-    steadied = paid - luck / beta if beta else paid
-    cut_off = torch.zeros(n, dtype=torch.bool).index_fill_(0, slots, gamma == 1)
-    return Followed(log_weight, steadied if n > 1 and steadied.std() < paid.std() else paid, cut_off)
+    left = gamma ** (time + 1)
+    cut_off = torch.zeros(n, dtype=torch.bool).index_fill_(0, slots, left > NEGLIGIBLE)
+    if not beta:
+        return Followed(log_weight, paid, cut_off)
+    if left <= NEGLIGIBLE:
+        paid[slots] += left * log_z / beta  # on the guide's word
+    steadied = paid - luck / beta
+    # On a tie the plain returns may have missed a rare event, which the steadied ones count.
+    noisier = n == 1 or steadied.std() > paid.std() + ROUNDING * paid.abs().mean()
+    return Followed(log_weight, paid if noisier else steadied, cut_off)

@@ -45,11 +45,14 @@ class Evidence:
     gaps: tuple[str, ...] = ()  # why an end is missing or far, and what would settle it
 
 
-def tolerance_for(least: float, ensemble: Ensemble, deterministic: bool, log_z: float, evidence: Evidence) -> float:
-    """The network's log Z counts only as far as the interval bears it out."""
+def tolerance_for(
+    least: float, ensemble: Ensemble, deterministic: bool, log_z: float, evidence: Evidence, offset: float = 0.0
+) -> float:
+    """The network's log Z counts only as far as the interval bears it out, and an `offset` does not enlarge it."""
     if deterministic and ensemble.gamma == 1:
         return least
-    return max(least, RELATIVE * abs(min(max(log_z, evidence.low), evidence.high)))
+    log_z = min(max(log_z, evidence.low), evidence.high)
+    return max(least, RELATIVE * min(abs(log_z), abs(log_z - offset)))
 
 
 def judge(log_z: float, evidence: Evidence, tolerance: float, advice: str) -> Verdict:

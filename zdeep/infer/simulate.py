@@ -13,11 +13,12 @@ from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw, taken
 
 NEGLIGIBLE = 1e-4  # the discount at which an episode is over
+MOST_STEPS = 10_000  # enough for a discount of 0.999
 MAX_ENTRIES = 2**23  # of the beliefs that run at once
 
 
 def played_steps(problem: Problem, gamma: float) -> int:
-    return problem.max_steps if gamma == 1 else math.ceil(math.log(NEGLIGIBLE) / math.log(gamma))
+    return problem.max_steps if gamma == 1 else min(MOST_STEPS, math.ceil(math.log(NEGLIGIBLE) / math.log(gamma)))
 
 
 @torch.no_grad()

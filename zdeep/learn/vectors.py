@@ -23,8 +23,9 @@ from zdeep.learn.settings import ExploreSettings, LearnSettings
 from zdeep.nets import vector_kernels as kernels
 from zdeep.nets.vector_kernels import BARRED, SURELY_BARRED, parts
 from zdeep.nets.vectors import VectorHead
-from zdeep.protocol.listed_beliefs import as_sparse
+from zdeep.protocol.listed_beliefs import ListedBeliefs, as_sparse
 from zdeep.protocol.listing import distinct
+from zdeep.protocol.sampling import draw
 
 LEAST_GAIN, ROUNDING = 1e-4, 5e-7  # nats by which a new vector must lead, and the share of log Z that float32 loses
 UNLIKELY = 1e-5  # actions below this chance are left out of a plan
@@ -34,6 +35,25 @@ KEPT = 0.75  # of the table, when it is full
 SIMPLEX_POINTS = 8192  # in a round, over the square of the number of states
 ROAMING_UNTIL = 0.6  # of the run; then episodes begin only where the task does, which leaves it the whole table
 FIRST_SWEEPS = 300
+TRIAL = 64  # episodes, and steps of each
+LONGEST = 100  # times the step limit
+
+
+def _refuse_dead_ends(problem: ListedBeliefs) -> None:
+    """Those that random play from the start meets. Any other is taken to be as bad as the worst plan."""
+    if problem.pomdp.legal[:, ~problem.pomdp.mdp.terminal].all():
+        return
+    generator = torch.Generator().manual_seed(0)
+    belief = problem.start(TRIAL, generator)
+    for _ in range(TRIAL):
+        if not (legal := problem.legal(belief)).any(1).all():
+            raise InputError(
+                "a belief was reached in whose states no one action is legal; let the observations tell such states "
+                "apart, make the action legal at a cost, or use recipe=standard"
+            )
+        belief = problem.step(belief, draw(legal.float(), generator), generator)[0]
+        if not len(belief := belief[~problem.terminal(belief)]):
+            return
 
 
 class VectorLearner(Learner):
@@ -44,12 +64,13 @@ class VectorLearner(Learner):
     ) -> None:
         if ranks.count() > 1:
             raise InputError("recipe=vectors runs in one process; start it without torchrun, or use recipe=standard")
+        _refuse_dead_ends(head.problem)
         super().__init__(head, algorithm, learn, explore, seed)
         self.pomdp, self.table, self._steps = head.problem.pomdp, head.table.numpy(), 0
         first = self._first_vectors()[: max(1, self.table.shape[1] // 2)]
         self.table[:, : len(first)] = first.T
         head.count.fill_(len(first))
-        self.recent = head.problem.start_belief
+        self.recent = head.problem.start_beliefs
         self.made_at = self.recent[np.zeros(len(first), int)]
         # [A (O + 1), S]: the states that could give each observation, whatever the belief.
         seen, n = self.pomdp.seen, len(self.table)
@@ -68,12 +89,6 @@ class VectorLearner(Learner):
 
     def learn(self, fresh: Rollout, log_z_sa: Tensor, progress: float, updates: int) -> tuple[Tensor, dict[str, float]]:
         problem = self.head.problem
-        landed = fresh.next_state[fresh.cut & ~fresh.done]
-        if not problem.legal(landed).any(1).all():
-            raise InputError(
-                "a belief was reached in whose states no one action is legal; let the observations tell such states "
-                "apart, make the action legal at a cost, or use recipe=standard"
-            )
         self.recent = vstack([self.recent, as_sparse(fresh.state.flatten(0, 1))], format="csr")[-REMEMBERED:]
         self._prune(self.table.shape[1])
         residuals = []
@@ -97,7 +112,7 @@ class VectorLearner(Learner):
     def _first_vectors(self) -> Floats:
         """The worst that any plan can earn. Then the uniform policy, and each action repeated for ever."""
         gain, ensemble, mdp = self.head.gain, self.head.ensemble, self.pomdp.mdp
-        length = 1 / (1 - ensemble.gamma) if ensemble.gamma < 1 else self.head.problem.max_steps
+        length = 1 / (1 - ensemble.gamma) if ensemble.gamma < 1 else self._episode_length()
         worst_end = min(0.0, ensemble.beta * mdp.final_reward.min())
         worst = self._bounded(np.full((1, mdp.n_states), length * min(0.0, gain[self.pomdp.legal].min()) + worst_end))
         action = np.arange(mdp.n_actions)[:, None] * mdp.n_states + np.arange(mdp.n_states)
@@ -112,6 +127,15 @@ class VectorLearner(Learner):
             uniform = self._bounded(by_action.mean(0, keepdims=True) + math.log(mdp.n_actions))
             repeated = self._bounded(gain + ensemble.gamma * (own_moves @ repeated.ravel()).reshape(gain.shape))
         return np.concatenate([worst, uniform, repeated])
+
+    def _episode_length(self) -> float:
+        """The step limit, or more where uniform actions are seen to need more on average."""
+        limit, legal = self.head.problem.max_steps, self.pomdp.legal
+        going = legal.any(0).astype(float)
+        for _ in range(FIRST_SWEEPS):
+            going = (self.pomdp.transition @ going).reshape(legal.shape).sum(0) / legal.sum(0).clip(min=1)
+        ended = 1 - going.max()
+        return max(limit, FIRST_SWEEPS / ended) if LONGEST * limit * ended > FIRST_SWEEPS else limit
 
     def _bounded(self, vectors: Floats) -> Floats:
         """With the final rewards at terminal states."""

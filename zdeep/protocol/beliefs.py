@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from zdeep.core.errors import InputError
 from zdeep.protocol.env import Outcomes, is_live
 from zdeep.protocol.pomdp import count_observations, observation_probs
-from zdeep.protocol.problem import START_SAMPLES, Problem
+from zdeep.protocol.problem import START_SAMPLES, Problem, Starts
 from zdeep.protocol.sampling import sample_outcome
 from zdeep.protocol.wrappers import Horizon, at_time
 
@@ -73,7 +73,7 @@ class BeliefProblem(Problem, ABC):
         second = second * (kind < PAIRS)
         beliefs = self.merge(states.unflatten(0, (n, 2)), torch.cat([1 - second, second], dim=1))
         stuck = ~self.legal(beliefs).any(1, keepdim=True)
-        return torch.where((kind > 1 - self.task_starts) | stuck, self.start(1, generator), beliefs)
+        return torch.where((kind > 1 - self.task_starts) | stuck, self.start(n, generator), beliefs)
 
 
 class Beliefs(BeliefProblem):
@@ -86,6 +86,8 @@ class Beliefs(BeliefProblem):
         super().__init__(hidden)
         self.support, self.leaves = support, hidden.leaves
         starts, prob = start or hidden.start_distribution()[:2]
+        if start is None and hidden.start_seen and len(starts) > 1:
+            raise InputError("the file is a plain MDP, whose state is seen; train a network on it with head=state")
         if len(starts) > support:
             raise InputError(f"the start is spread over {len(starts)} states, so belief.support={support} is too small")
         self._dtype = starts.dtype
@@ -120,6 +122,9 @@ class Beliefs(BeliefProblem):
 
     def start(self, n: int, generator: Generator) -> Tensor:
         return self._start.repeat(n, 1)
+
+    def start_distribution(self) -> Starts:
+        return Starts(self._start, torch.ones(1, dtype=torch.float64))
 
     @cached_property
     def first_states(self) -> Tensor:

@@ -1,14 +1,16 @@
 """Beliefs as vectors of probabilities, for an environment whose states can be listed."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 from torch import Generator, Tensor
 
-from zdeep.core.errors import InputError
+from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import Floats
 from zdeep.protocol.beliefs import BeliefProblem
 from zdeep.protocol.env import is_live
@@ -20,6 +22,7 @@ from zdeep.protocol.sampling import draw
 from zdeep.protocol.wrappers import Horizon
 
 LEAST = 1e-15  # no possible state is rounded out of a belief, nor down to where float32 is slow
+MAX_START_ENTRIES = 2**24
 
 
 class ListedBeliefs(BeliefProblem):
@@ -31,9 +34,7 @@ class ListedBeliefs(BeliefProblem):
         super().__init__(listing.problem)
         self.listing, self.pomdp, mdp = listing, tabulated(listing), listing.mdp
         self.observation_space = spaces.Box(0.0, 1.0, (mdp.n_states,))
-        if not (live := mdp.start * ~mdp.terminal).any():
-            raise InputError("the start is a terminal state, so there is nothing to learn")
-        self.start_belief = csr_array(live[None] / live.sum())
+        self.start_beliefs, self.start_prob = _first_beliefs(mdp, self.hidden.start_seen)
 
     @property
     def has_model(self) -> bool:
@@ -58,10 +59,13 @@ class ListedBeliefs(BeliefProblem):
         return states[is_live(self.hidden, states)]
 
     def start(self, n: int, generator: Generator) -> Tensor:
-        return as_dense(self.start_belief).repeat(n, 1)
+        if len(self.start_prob) == 1:
+            return as_dense(self.start_beliefs).repeat(n, 1)
+        rows = torch.multinomial(torch.from_numpy(self.start_prob), n, replacement=True, generator=generator)
+        return as_dense(self.start_beliefs[rows.numpy()])
 
     def start_distribution(self) -> Starts:
-        return Starts(as_dense(self.start_belief), torch.ones(1, dtype=torch.float64))
+        return Starts(as_dense(self.start_beliefs), torch.from_numpy(self.start_prob))
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         belief, taken = as_sparse(state), action.numpy()
@@ -93,6 +97,21 @@ class ListedBeliefs(BeliefProblem):
         return (_UntilAbsorbed if training else Episodes)(self, generator, training)
 
 
+def _first_beliefs(mdp: TabularMDP, start_seen: bool) -> tuple[csr_array, Floats]:
+    """And their probabilities. A start that is not seen gives a single belief."""
+    if not (live := mdp.start * ~mdp.terminal).any():
+        raise InputError("the start is a terminal state, so there is nothing to learn")
+    if ended := mdp.start[mdp.terminal].sum():
+        message = f"{ended:.2%} of the episodes begin in a terminal state; log Z and the returns are those of the rest"
+        warnings.warn(message, ZDeepWarning, stacklevel=1)
+    if not start_seen:
+        return csr_array(live[None] / live.sum()), np.ones(1)
+    states = np.flatnonzero(live)
+    if len(states) * mdp.n_states > MAX_START_ENTRIES:
+        raise InputError(f"a plain MDP with {len(states):,} starts is too large for beliefs; use head=state")
+    return eye_array(mdp.n_states, format="csr")[states], live[states] / live.sum()
+
+
 class _UntilAbsorbed(Episodes):
     """Once no action can change the state, a training episode takes one more step, and is cut off."""
 
@@ -100,9 +119,8 @@ class _UntilAbsorbed(Episodes):
 
     def step(self, slots: Tensor, state: Tensor, action: Tensor) -> Step:
         absorbing = self.env.pomdp.absorbing
-        absorbed = (_mean(state, ~absorbing) == 0) & (
-            not absorbing.all()
-        )  # else it can still learn which state it is in
+        nothing_moves = bool(absorbing.all())  # then the task is to find out which state it is
+        absorbed = (_mean(state, ~absorbing) == 0) & (not nothing_moves)
         return super().step(slots, state, action)._replace(truncated=absorbed)
 
 

@@ -7,7 +7,9 @@ from scipy.sparse import csr_array, vstack
 from torch import Tensor
 
 from zdeep.core.ensemble import Ensemble
+from zdeep.core.errors import InputError
 from zdeep.core.pomdp import TabularPOMDP
+from zdeep.core.tables import SUM_TOLERANCE
 from zdeep.protocol.listing import CHUNK_ENTRIES, Listing, list_states
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.table import Table, saved_table
@@ -21,6 +23,7 @@ class Pomdp(Table):
     def __init__(self, pomdp: TabularPOMDP, discount: float) -> None:
         super().__init__(pomdp.mdp)
         self.pomdp, self.file_discount, self.observation_labels = pomdp, discount, pomdp.observation_labels
+        self.start_seen = pomdp.start_seen
 
     def observation_probs(self, state: Tensor, action: Tensor) -> Tensor:
         return torch.from_numpy(self.pomdp.observation[(action * self.mdp.n_states + state[:, 0]).numpy()].toarray())
@@ -34,13 +37,15 @@ class Pomdp(Table):
             "shape": list(map(int, matrix.shape))
         }
         own = {"observation": observation, "labels": labels and list(labels), "discount": self.file_discount}
-        return {"mdp": super().arguments()["mdp"], **own}
+        return {"mdp": super().arguments()["mdp"], "start_seen": self.start_seen, **own}
 
 
-def saved_pomdp(mdp: dict[str, Any], observation: dict[str, Any], labels: list[str] | None, discount: float) -> Pomdp:
+def saved_pomdp(
+    mdp: dict[str, Any], observation: dict[str, Any], labels: list[str] | None, discount: float, start_seen: bool
+) -> Pomdp:
     """The inverse of `Pomdp.arguments`."""
     matrix = csr_array(tuple(observation[part].numpy() for part in PARTS), shape=tuple(observation["shape"]))
-    return Pomdp(TabularPOMDP(saved_table(mdp, "anywhere").mdp, matrix, labels), discount)
+    return Pomdp(TabularPOMDP(saved_table(mdp, "anywhere").mdp, matrix, labels, start_seen), discount)
 
 
 def list_hidden(problem: Problem, limit: int = MAX_HIDDEN) -> Listing:
@@ -58,12 +63,19 @@ def tabulated(listing: Listing) -> TabularPOMDP:
         return problem.pomdp
     if not problem.hides_state:
         return TabularPOMDP.blind(listing.mdp)
-    chunks, parts = states.split(max(1, CHUNK_ENTRIES // count_observations(problem))), []
+    mdp, size, parts = listing.mdp, max(1, CHUNK_ENTRIES // count_observations(problem)), []
+    landed = torch.zeros(mdp.n_actions, mdp.n_states, dtype=torch.bool)
+    landed[mdp.action[listing.transition_choice], mdp.next_state] = True
+    landed[:, mdp.terminal] = False
     for action in range(problem.n_actions):
-        for chunk in chunks:
+        for chunk, needed in zip(states.split(size), landed[action].split(size), strict=True):
             prob = problem.observation_probs(chunk, torch.full((len(chunk),), action)).double()
-            parts.append(csr_array((prob / prob.sum(1, keepdim=True)).nan_to_num(0.0).numpy()))
-    return TabularPOMDP(listing.mdp, vstack(parts, format="csr"))
+            proper = ((prob.sum(1) - 1).abs() < SUM_TOLERANCE) & (prob >= 0).all(1)
+            if len(wrong := chunk[needed & ~proper]):
+                where = f"state {wrong[0].tolist()}, action {action}"
+                raise InputError(f"observation_probs must be non-negative and sum to 1, and is not at {where}")
+            parts.append(csr_array(torch.where(proper[:, None], prob / prob.sum(1, keepdim=True), 0.0).numpy()))
+    return TabularPOMDP(mdp, vstack(parts, format="csr"))
 
 
 def observation_probs(problem: Problem, state: Tensor, action: Tensor) -> Tensor:

@@ -38,6 +38,7 @@ class Problem(Env):
     parallel = 4096  # how many episodes may run at once
     plane: Tensor | None = None  # [A, 2] moves, where a state begins with a cell of a grid that can be drawn
     observation_labels: Sequence[str] | None = None  # of a hidden state's observations
+    start_seen = False  # by an agent that keeps a belief
     file_discount = 1.0  # what gamma=auto stands for
 
     @property
