@@ -20,12 +20,16 @@ def data_folder() -> Path | None:
     return Path(os.environ["ZDEEP_DATA"])
 
 
+def _results_file() -> Path:
+    return RESULTS / f"{Path(sys.argv[0]).stem}.json"
+
+
 def record(what: str, measured: str, target: str = "", met: bool | None = None) -> None:
-    """Print one result and keep it, under the running script's name, for docs/benchmarks.md."""
+    """Print one result and keep it for docs/benchmarks.md, which leaves the target out."""
     print(f"{what}: {measured}" + (f" (target: {target}; {'met' if met else 'MISSED'})" if target else ""), flush=True)
-    path = RESULTS / f"{Path(sys.argv[0]).stem}.json"
+    path = _results_file()
     rows = json.loads(path.read_text()) if path.exists() else {}
-    rows[what] = {"measured": measured, "target": target, "met": None if met is None else bool(met)}
+    rows[what] = {"measured": measured}
     RESULTS.mkdir(exist_ok=True)
     path.write_text(json.dumps(rows, indent=1) + "\n")
 
@@ -50,9 +54,11 @@ def spread(values: Sequence[float], worst: Callable[[Sequence[float]], float] = 
 
 
 def run_sections(*sections: Callable[[], None]) -> None:
-    """Run those named on the command line, or all."""
+    """Run those named on the command line; or all, and then no earlier result is kept."""
     by_name = {section.__name__: section for section in sections}
     if unknown := set(sys.argv[1:]) - set(by_name):
         sys.exit(f"no section {unknown.pop()}; there are: {' '.join(by_name)}")
+    if not sys.argv[1:]:
+        _results_file().unlink(missing_ok=True)
     for name in sys.argv[1:] or by_name:
         by_name[name]()

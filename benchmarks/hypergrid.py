@@ -1,17 +1,18 @@
 """The GFlowNet benchmark: the exact total variation between where episodes end and R / Z, beside torchgfn."""
 
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
 from harness import cost, record, run_sections, train
+from stopwatch import Stopwatch
 
 import zdeep
 from zdeep.protocol.listing import Listing, list_states
 
 TRAJECTORIES = 32_000
+GOAL, PATIENCE = 0.02, 200.0  # of the race: a total variation, and CPU seconds
 
 
 def total_variation(listing: Listing, policy: np.ndarray) -> float:
@@ -28,7 +29,7 @@ def of_agent(agent: zdeep.Agent) -> float:
     return total_variation(listing, agent.policy(listing.states.numpy()))
 
 
-def torchgfn() -> tuple[float, float]:
+def torchgfn() -> Stopwatch:
     """Detailed balance with a uniform backward policy, 2 x 256 units, batches of 16 and Adam at 1e-3."""
     from gfn.estimators import DiscretePolicyEstimator, ScalarEstimator
     from gfn.gflownet import DBGFlowNet
@@ -37,42 +38,45 @@ def torchgfn() -> tuple[float, float]:
     from gfn.utils.modules import MLP, DiscreteUniform
 
     torch.manual_seed(0)
+    listing, watch = list_states(zdeep.envs.Hypergrid()), Stopwatch(GOAL, PATIENCE)
     env, encode = HyperGrid(ndim=2, height=16), KHotPreprocessor(height=16, ndim=2)
     forward = DiscretePolicyEstimator(MLP(encode.output_dim, 3), 3, preprocessor=encode)
     backward = DiscretePolicyEstimator(DiscreteUniform(2), 3, preprocessor=encode, is_backward=True)
     net = DBGFlowNet(forward, backward, ScalarEstimator(MLP(encode.output_dim, 1), preprocessor=encode))
-    optimiser, began = torch.optim.Adam(net.parameters(), lr=1e-3), time.perf_counter()
-    for _ in range(TRAJECTORIES // 16):
+    optimiser = torch.optim.Adam(net.parameters(), lr=1e-3)
+
+    @torch.no_grad()
+    def error() -> float:
+        states = env.States(listing.states[:, :2])
+        return total_variation(listing, forward.to_probability_distribution(states, forward(states)).probs.numpy())
+
+    while not watch.should_stop(error):
         optimiser.zero_grad()
         net.loss_from_trajectories(env, net.sample_trajectories(env, 16, save_logprobs=True), False).backward()
         optimiser.step()
-    seconds, listing = time.perf_counter() - began, list_states(zdeep.envs.Hypergrid())
-    with torch.no_grad():
-        states = env.States(listing.states[:, :2])
-        policy = forward.to_probability_distribution(states, forward(states)).probs
-    return total_variation(listing, policy.numpy()), seconds
+    return watch
 
 
 def small() -> None:
-    torch.set_num_threads(1)
     agent = zdeep.fit("hypergrid", steps=1600, threads=1, verbose=False)
     error, episodes = of_agent(agent), agent.summary["episodes"]
     met = error <= 0.001 and episodes <= TRAJECTORIES
     record(
         "16 x 16, 1,600 steps: total variation", f"{error:.2g} after {episodes:,} trajectories", "0.001 after 32k", met
     )
-    their_error, theirs = torchgfn()
-    for steps in range(96, 1601, 48):
-        began = time.perf_counter()
-        agent = zdeep.fit("hypergrid", steps=steps, threads=1, verbose=False, grade={"samples": 0, "episodes": 0})
-        ours = time.perf_counter() - began
-        if (error := of_agent(agent)) <= their_error:
-            break
-    text = f"torchgfn {their_error:.3f} in {theirs:.0f} s; zdeep {error:.3f} in {ours:.1f} s ({steps} steps): "
-    text += f"{theirs / ours:.0f} times"
-    what = "16 x 16, one thread: the shortest `fit`, by 48 steps, that matches "
-    what += "torchgfn's detailed balance after 32k trajectories"
-    record(what, text, "20 times sooner", error <= their_error and theirs >= 20 * ours)
+
+
+def race() -> None:
+    """Each side has its own batched environment. zdeep has its default budget, and also looks one step ahead."""
+    torch.set_num_threads(1)
+    fit = zdeep.fit  # imported before the clock starts, as torchgfn is
+    ours = Stopwatch(GOAL, PATIENCE)
+    quiet = {"threads": 1, "verbose": False, "grade": {"samples": 0, "episodes": 0, "max_states": 0}}
+    fit("hypergrid", callback=lambda step, metrics, agent: ours.should_stop(lambda: of_agent(agent)), **quiet)
+    theirs = torchgfn()
+    ratio = min(theirs.time_to(GOAL), PATIENCE) / ours.time_to(GOAL)
+    what = f"16 x 16: CPU time to a total variation of {GOAL}, beside torchgfn's detailed balance"
+    record(what, f"zdeep {ours}; torchgfn {theirs}", "20 times sooner", ratio >= 20)
 
 
 def large() -> None:
@@ -83,4 +87,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(small, large)
+    run_sections(small, race, large)

@@ -2,7 +2,7 @@
 
 import cProfile
 import pstats
-import time
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from harness import cost, data_folder, record, run_sections, spread, train
 from stable_baselines3 import DQN
-from stable_baselines3.common.callbacks import BaseCallback
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from stopwatch import Stopwatch
 
 import zdeep
 from zdeep.protocol.listing import list_states
+
+PATIENCE = 200.0  # CPU seconds for each side of the race
 
 
 def graded(what: str, summaries: list[dict], target: float | None) -> None:
@@ -51,52 +52,43 @@ def maps() -> None:
 
 
 def limits() -> None:
-    """Beyond the targets: a larger maze, and the default one with targets along episodes only."""
+    """A larger maze, and the default one with targets along episodes only."""
     for keys in (["env.size=81"], ["learn.sweeps=0"]):
         with TemporaryDirectory() as folder:
             graded(f"Maze with `{keys[0]}`", [train(Path(folder), "env=maze", *keys)], None)
 
 
-class Stopwatch(BaseCallback):
-    """Ends DQN's training when every cell is solved, or when its time is up. Time spent checking is not counted."""
-
-    def __init__(self, limit: float) -> None:
-        super().__init__()
-        self.limit, self.seconds, self.best, self.since = limit, 0.0, 0.0, time.perf_counter()
-        self.listing = list_states(zdeep.envs.Maze())
-
-    def _on_step(self) -> bool:
-        if self.n_calls % 1000:
-            return True
-        self.seconds += time.perf_counter() - self.since
-        mdp = self.listing.mdp
-        greedy = np.eye(4)[self.model.predict(self.listing.states.numpy(), deterministic=True)[0]]
-        self.best = max(self.best, zdeep.exact.evaluate(mdp, greedy).success[~mdp.terminal].round().mean())
-        self.since = time.perf_counter()
-        return self.best < 1 and self.seconds < self.limit
+def as_gymnasium() -> gymnasium.Env:
+    """The wrapper keeps zdeep from the batched maze behind it, and so from its features and its model."""
+    return gymnasium.Wrapper(gymnasium.make("zdeep/Maze-v0", max_episode_steps=100))
 
 
 def dqn() -> None:
+    """Both see one-hot coordinates through the same Gymnasium environment, and are stopped by the same rule."""
     torch.set_num_threads(1)
-    with TemporaryDirectory() as folder:
-        fit = zdeep.fit  # imported before the clock starts, as DQN is
-        began = time.time()
-        fit(gymnasium.make("zdeep/Maze-v0"), run_dir=folder, threads=1, verbose=False)
-        events = EventAccumulator(folder).Reload().Scalars("oracle/greedy_success")
-    ours = next(event.wall_time for event in events if event.value == 1) - began
-    options: dict[str, Any] = {"learning_rate": 1e-3, "target_update_interval": 1000, "batch_size": 128}
-    model = DQN("MlpPolicy", gymnasium.make("zdeep/Maze-v0", max_episode_steps=100), seed=0, **options)
-    model.learn(300_000, callback=(watch := Stopwatch(limit=40 * ours)))
-    theirs = (
-        f"DQN took {watch.seconds:.0f} s"
-        if watch.best == 1
-        else f"DQN had not after {watch.seconds:.0f} s (best {watch.best:.0%})"
-    )
-    text = f"zdeep {ours:.1f} s, set-up included; {theirs}: "
-    text += f"{'' if watch.best == 1 else 'over '}{watch.seconds / ours:.0f} times"
-    what = "Time until every cell is first solved, `zdeep/Maze-v0`, one thread, "
-    what += "beside DQN (rate 1e-3, batch 128, target every 1,000)"
-    record(what, text, "10 times sooner", watch.seconds >= 10 * ours)
+    listing, fit = list_states(zdeep.envs.Maze()), zdeep.fit  # imported before the clock starts, as DQN is
+
+    def unsolved(agent: Any) -> Callable[[], float]:
+        def share() -> float:
+            greedy = np.eye(4)[agent.predict(listing.states.numpy(), deterministic=True)[0]]
+            return 1 - zdeep.exact.evaluate(listing.mdp, greedy).success[~listing.mdp.terminal].round().mean()
+
+        return share
+
+    def ours(env: Any) -> Stopwatch:
+        watch, ungraded = Stopwatch(0, PATIENCE), {"samples": 0, "episodes": 0, "max_states": 0}
+        fit(env, seed=1, verbose=False, grade=ungraded, callback=lambda *seen: watch.should_stop(unsolved(seen[2])))
+        return watch
+
+    played, batched = ours(as_gymnasium), ours("maze")
+    theirs, options = Stopwatch(0, PATIENCE), {"learning_rate": 1e-3, "target_update_interval": 1000, "batch_size": 128}
+    model = DQN("MlpPolicy", as_gymnasium(), seed=1, **options)
+    model.learn(500_000, callback=lambda *_: not theirs.should_stop(unsolved(model)))
+    what = "CPU time until the share of unsolved cells is 0, through Gymnasium, "
+    what += "beside Stable-Baselines3's DQN (untuned: rate 1e-3, batch 128, target every 1,000)"
+    met = min(theirs.time_to(0), PATIENCE) >= 10 * played.time_to(0)
+    record(what, f"zdeep {played}; DQN {theirs}", "10 times sooner", met)
+    record("The same with the batched maze and its features, which DQN cannot use", f"zdeep {batched}")
 
 
 def profile() -> None:

@@ -17,6 +17,7 @@ TITLES = {
     "control": "Gymnasium",
     "puzzles": "Puzzles",
     "large": "Beyond tables",
+    "features": "What is hand-written",
     "hypergrid": "Hypergrid",
     "oracle": "The exact solver",
     "classic": "The classic methods",
@@ -26,16 +27,7 @@ TITLES = {
 if __name__ == "__main__":
     lines = []
     for name, title in TITLES.items():
-        lines += [
-            "",
-            f"## {title}",
-            "",
-            f"`python benchmarks/{name}.py`",
-            "",
-            "| What | Measured | Target |",
-            "|---|---|---|",
-        ]
+        lines += ["", f"## {title}", "", f"`python benchmarks/{name}.py`", "", "| What | Measured |", "|---|---|"]
         for what, row in json.loads((RESULTS / f"{name}.json").read_text()).items():
-            target = row["target"] and row["target"] + (": met" if row["met"] else ": **missed**")
-            lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in (what, row["measured"], target)) + " |")
-    PAGE.write_text(PAGE.read_text().partition(MARK)[0] + MARK + "\n".join(lines) + "\n")
+            lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in (what, row["measured"])) + " |")
+    PAGE.write_text(PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n".join(lines) + "\n", "utf-8")

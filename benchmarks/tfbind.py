@@ -1,12 +1,12 @@
 """TFBind8 beside torchgfn. Both write left to right, on one thread, and are stopped and judged by the same rule."""
 
-import time
 from collections.abc import Callable
 
 import torch
 from harness import data_folder, record, run_sections
 from own import SIX6, fit
 from own_problems import TFBind8
+from stopwatch import Stopwatch
 from torch import Tensor
 
 from zdeep.api.agent import model_of
@@ -14,31 +14,14 @@ from zdeep.api.agent import model_of
 GOAL, PATIENCE = 0.02, 300.0  # a total variation, and CPU seconds
 
 
-class Stopwatch:
-    """Measures the exact total variation each time the training time has grown by a tenth. That takes none of it."""
-
-    def __init__(self, env: TFBind8) -> None:
-        self.wanted, self.curve = env.log_reward.softmax(0), [(0.0, 1.0)]
-        self.began = time.process_time()
-
-    def total_variation(self, policy: Callable[[Tensor], Tensor]) -> float:
-        state, chance = torch.zeros(1, 8, dtype=torch.long), torch.ones(1)
-        for place in range(8):
-            chance = (chance[:, None] * policy(state)).flatten()
-            state = state.repeat_interleave(4, 0)
-            state[:, place] = torch.arange(len(state)) % 4 + 1
-        return float((chance - self.wanted).abs().sum() / 2)
-
-    @torch.no_grad()
-    def should_stop(self, policy: Callable[[Tensor], Tensor]) -> bool:
-        paused = time.process_time()
-        if (spent := paused - self.began) > 1.1 * self.curve[-1][0]:
-            self.curve.append((spent, self.total_variation(policy)))
-            self.began += time.process_time() - paused
-        return self.curve[-1][1] <= GOAL or spent > PATIENCE
-
-    def time_to(self, error: float) -> float:
-        return next((spent for spent, found in self.curve if found <= error), float("inf"))
+@torch.no_grad()
+def total_variation(env: TFBind8, policy: Callable[[Tensor], Tensor]) -> float:
+    state, chance = torch.zeros(1, 8, dtype=torch.long), torch.ones(1)
+    for place in range(8):
+        chance = (chance[:, None] * policy(state)).flatten()
+        state = state.repeat_interleave(4, 0)
+        state[:, place] = torch.arange(len(state)) % 4 + 1
+    return float((chance - env.log_reward.softmax(0)).abs().sum() / 2)
 
 
 def torchgfn(ours: TFBind8) -> Stopwatch:
@@ -74,7 +57,7 @@ def torchgfn(ours: TFBind8) -> Stopwatch:
             return ours.final_reward(states.tensor)
 
     torch.manual_seed(0)
-    watch = Stopwatch(ours)
+    watch = Stopwatch(GOAL, PATIENCE)
     env = Strings(5, torch.zeros(8, dtype=torch.long), (8,), sf=torch.full((8,), -1))
     forward = DiscretePolicyEstimator(MLP(40, 5), 5, preprocessor=KHotPreprocessor(height=5, ndim=8))
     net = TBGFlowNet(forward, None, constant_pb=True)
@@ -85,7 +68,7 @@ def torchgfn(ours: TFBind8) -> Stopwatch:
     def policy(state: Tensor) -> Tensor:
         return forward(env.States(state))[:, :4].softmax(1)
 
-    while not watch.should_stop(policy):
+    while not watch.should_stop(lambda: total_variation(ours, policy)):
         optimiser.zero_grad()
         net.loss_from_trajectories(env, net.sample_trajectories(env, 128, save_logprobs=True), False).backward()
         optimiser.step()
@@ -97,18 +80,18 @@ def race() -> None:
         return
     torch.set_num_threads(1)
     env = TFBind8(data / SIX6)
-    ours = Stopwatch(env)
+    ours = Stopwatch(GOAL, PATIENCE)
 
-    def policy_of(agent: object) -> Callable[[Tensor], Tensor]:
-        return lambda state: torch.from_numpy(agent.policy(state.numpy()))
+    def error_of(agent: object) -> float:
+        return total_variation(env, lambda state: torch.from_numpy(agent.policy(state.numpy())))
 
-    agent = fit(env, callback=lambda step, metrics, agent: ours.should_stop(policy_of(agent)))
-    last = ours.total_variation(policy_of(agent))
+    agent = fit(env, callback=lambda step, metrics, agent: ours.should_stop(lambda: error_of(agent)))
+    last = error_of(agent)
     model_of(agent).head.table.zero_()
-    text = f"{last:.3f} after {ours.curve[-1][0]:.0f} s; {ours.total_variation(policy_of(agent)):.3f} without its table"
+    text = f"{last:.3f} after {ours.curve[-1][0]:.0f} s; {error_of(agent):.3f} without its table"
     record("Exact total variation, stopped at 0.02", text, "0.02", last <= GOAL)
     theirs = torchgfn(env)
-    best = max(GOAL, min(error for _, error in theirs.curve))
+    best = max(GOAL, theirs.least)
     slow, quick = theirs.time_to(best), ours.time_to(best)
     text = f"{best:.3f}: torchgfn {slow:.0f} s, zdeep {quick:.1f} s: {slow / quick:.1f} times"
     record(

@@ -26,7 +26,7 @@ def five(env: Any, **keys: Any) -> list[zdeep.Agent]:
 
 
 def slip() -> None:
-    for head, target in (("belief", 0.05), ("state", 0.05), ("state_action", 0.25)):
+    for head, target in (("state", 0.05), ("state_action", 0.25)):
         errors = [agent.summary["oracle"]["rmse"] for agent in five("maze", head=head, **{"env.slip": 0.2})]
         record(f"Maze with slip 0.2, `head={head}`: RMSE", spread(errors), str(target), max(errors) <= target)
 

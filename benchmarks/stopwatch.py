@@ -1,0 +1,32 @@
+"""One stopping rule for both sides of a race."""
+
+import time
+from collections.abc import Callable
+
+
+class Stopwatch:
+    """Measures the error each time the CPU time of training has grown by a tenth. That takes none of the time."""
+
+    def __init__(self, goal: float, patience: float) -> None:
+        self.goal, self.patience = goal, patience
+        self.curve = [(0.0, float("inf"))]  # seconds and error
+        self.began = time.process_time()
+
+    def should_stop(self, error: Callable[[], float]) -> bool:
+        paused = time.process_time()
+        if (spent := paused - self.began) > 1.1 * self.curve[-1][0]:
+            self.curve.append((spent, error()))
+            self.began += time.process_time() - paused
+        return self.least <= self.goal or spent > self.patience
+
+    @property
+    def least(self) -> float:
+        return min(error for _, error in self.curve)
+
+    def time_to(self, error: float) -> float:
+        return next((spent for spent, found in self.curve if found <= error), float("inf"))
+
+    def __str__(self) -> str:
+        if self.least <= self.goal:
+            return f"{self.time_to(self.goal):.3g} s"
+        return f"not in {self.curve[-1][0]:.0f} s (at best {self.least:.2g})"
