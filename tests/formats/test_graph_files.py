@@ -255,3 +255,13 @@ def test_a_command_says_what_it_read(command, write):
         f"read      {path}: 2 nodes, 1 edge, undirected (the file does not say); "
         "columns source='from', target='to', weight='cost'; not used: 'note'\n"
     )
+
+
+def test_a_terminals_colours_do_not_hide_the_format(write):
+    text = "\x1b[32m%%MatrixMarket matrix coordinate real general\x1b[0m\n3 3 2\n1 2 1.5\n3 1 2\n"
+    assert optimal(read_graph(write(text), "3", start="3")).value.tolist() == [-np.inf, -np.inf, 0]
+
+
+def test_a_guessed_code_page_is_said(write):
+    with pytest.warns(ZDeepWarning, match="read as Windows-1252; if 'Plzeò' is wrong"):
+        read_graph(write("Plzeň Brno 1\n".encode("cp1250")), "Brno")

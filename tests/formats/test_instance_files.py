@@ -133,3 +133,8 @@ def test_a_header_gives_the_columns_of_starts(write, text, options, expected):
 def test_an_unknown_header_of_starts_is_pointed_out(write):
     with pytest.warns(ZDeepWarning, match="line 1: 'x,y' was skipped .* by position"):
         assert read_starts(write("x,y\n1,5\n"), 2)[0].tolist() == [[1, 5]]
+
+
+def test_couplings_that_fit_both_numberings_are_pointed_out(write):
+    with pytest.warns(ZDeepWarning, match="from 0 or from 1, and are read from 0"):
+        assert read_couplings(write("9 2\n1 2 5\n1 4 7\n"))[0][0].tolist() == [0, 5]

@@ -105,6 +105,7 @@ def lines_of(raw: bytes, path: PathLike) -> list[str]:
     if kind := next((kind for magic, kind in _BINARY.items() if raw.startswith(magic)), None):
         raise InputError(f"{path} is not a text file: it is {kind}")
     text = _decode(raw, path).replace("\ufeff", "").rstrip("\x1a\0")
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # a terminal's colours
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as text or CSV")
     if not text.strip():

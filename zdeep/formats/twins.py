@@ -11,10 +11,10 @@ MOST_SHOWN, MOST_COMPARISONS = 3, 200_000
 
 
 def _bare(label: str) -> str:
-    """Without case, accents, spaces, and zeros before a number."""
+    """Without case, accents, spaces, a final full stop, and zeros before a number."""
     if not label.isascii():
         label = "".join(c for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c))
-    return re.sub(r"[\s_]+|(?<=[a-z])-(?=[a-z])|(?<![\d.])0+(?=\d)", "", label.casefold())
+    return re.sub(r"[\s_]+|(?<=[a-z])-(?=[a-z])|(?<![\d.])0+(?=\d)", "", label.casefold().removesuffix("."))
 
 
 def say_twins(path: PathLike, what: str, labels: Iterable[str]) -> None:
