@@ -10,7 +10,7 @@ train: install
 test: .venv/dev-installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-# The manual's training commands at their full length: about ten minutes.
+# The manual's training commands at their full length, and the longest tests of learning.
 test-slow: .venv/dev-installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m slow
 

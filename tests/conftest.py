@@ -2,8 +2,10 @@ import os
 import runpy
 import sys
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 
@@ -20,10 +22,13 @@ def data():
 
 @pytest.fixture(scope="session")
 def fit():
-    """`zdeep.fit`, quiet and with a small grade."""
+    """`zdeep.fit`, quiet and with a small grade. Figures are built, but only rendered, which is slow, if `drawn`."""
 
-    def quiet(env=None, **keys):
-        return zdeep.fit(env, verbose=False, **{"threads": 1, "grade.episodes": 8, "grade.samples": 256} | keys)
+    def quiet(env=None, drawn=False, **keys):
+        with ExitStack() as patches:
+            for method in () if drawn else ("board.Board.figure", "folder.RunFolder.write_figure"):
+                patches.enter_context(mock.patch(f"zdeep.record.{method}"))
+            return zdeep.fit(env, verbose=False, **{"threads": 1, "grade.episodes": 8, "grade.samples": 256} | keys)
 
     return quiet
 

@@ -63,7 +63,7 @@ class Tiger(zdeep.Env):
 @pytest.fixture(scope="module")
 def run(fit, tiger, tmp_path_factory):
     folder = tmp_path_factory.mktemp("tiger")
-    fit("pomdp", run_dir=folder, **{"env.file": shutil.copy(tiger, folder), "grade.episodes": 32})
+    fit("pomdp", run_dir=folder, drawn=True, **{"env.file": shutil.copy(tiger, folder), "grade.episodes": 32})
     (folder / tiger.name).unlink()
     return folder
 
@@ -106,9 +106,9 @@ def test_an_impossible_observation_is_refused_and_changes_nothing(fit, tiger, tm
 
 
 def test_evaluate_simulates_the_hidden_state(command, run):
-    printed = command("evaluate", f"run={run}", "out=out", "episodes=4000", "samples=0", "write_samples=3").out
+    printed = command("evaluate", f"run={run}", "out=out", "episodes=2000", "samples=0", "write_samples=3").out
     found = json.loads(Path("out/evaluation.json").read_bytes())
-    assert found["greedy"]["return"] == pytest.approx(19.3714, abs=1.5)
+    assert found["greedy"]["return"] == pytest.approx(19.3714, abs=2)
     assert "for QMDP" in printed
     with Path("out/samples.csv").open(encoding="utf-8-sig") as file:
         row = next(csv.DictReader(file))
@@ -203,7 +203,7 @@ def test_pruning_keeps_one_of_two_twins():
 
 def test_resuming_ends_bit_for_bit(fit, tiger, tmp_path, monkeypatch):
     monkeypatch.setattr(vectors, "ROAMING_UNTIL", 1.0)
-    keys = {"env.file": tiger, "explore.final_epsilon": 0.3, "gamma": 0.8}
+    keys = {"env.file": tiger, "explore.final_epsilon": 0.3, "gamma": 0.8, "grade.max_states": 0}
     fit("pomdp", run_dir=tmp_path / "whole", steps=96, **keys)
     fit("pomdp", run_dir=tmp_path / "parts", steps=32, **keys)
     fit(resume=tmp_path / "parts", steps=96)

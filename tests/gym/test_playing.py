@@ -57,7 +57,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_every_kind_of_observation_is_learned_and_saved(fit, tmp_path, name):
     space, pair = CASES[name]
-    agent = fit(Guess(space, pair, first_action=3), **QUICK)
+    agent = fit(Guess(space, pair, first_action=3), **QUICK | {"steps": 160, "learn.unroll": 4, "net": "tiny"})
     agent.save(tmp_path / "run")
     for one in (agent, zdeep.load(tmp_path / "run")):
         # Z = e^2 + 1 also shows that termination wins over truncation.
@@ -151,6 +151,7 @@ def test_cliff_is_learned_and_stable_baselines_evaluates_it(fit):
     assert evaluate_policy(agent, env, n_eval_episodes=2, warn=False) == (-13, 0)
 
 
+@pytest.mark.slow
 def test_cartpole_is_learned(fit):
     assert fit("cartpole").summary["return"] > 300
 
@@ -217,7 +218,9 @@ def test_a_known_id_gets_its_preset_unless_it_is_wrapped(fit):
 
 
 def test_a_head_with_a_model_trains_where_its_policy_never_goes(fit):
-    agent = fit("CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=2400, learn={"replay": 0})
+    agent = fit(
+        "CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=2400, net="tiny", learn={"replay": 0}
+    )
     assert agent.log_z(36) == pytest.approx(-38.56440226, abs=0.05)
 
 

@@ -1,12 +1,15 @@
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from gymnasium import spaces
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit, vector
 
 import zdeep
 from zdeep.gym.sources import make_vector
+from zdeep.learn.collect import Collector
+from zdeep.learn.replay import side_by_side
 
 
 class Dice(gymnasium.Env):
@@ -49,11 +52,28 @@ VECTORS = {
 
 
 @pytest.mark.parametrize("name", VECTORS)
-def test_every_autoreset_mode_learns_the_same_z(learn, name):
+def test_every_autoreset_mode_gives_only_real_steps(learn, monkeypatch, name):
     """A false step would be a free one from the last observation to the first."""
+    env, rounds, real = VECTORS[name](), [], Collector.collect
+    monkeypatch.setattr(Collector, "collect", lambda *given, **more: rounds.append(real(*given, **more)) or rounds[-1])
+    learn(env, **KEYS | {"steps": 16, "learn.envs": 24, "learn.updates": 8})
+    assert not env.closed
+    env.close()
+    steps = side_by_side(rounds[0][0], rounds[-1][0])
+    face, next_face = steps.state[..., 0], steps.next_state[..., 0]
+    assert torch.equal(next_face, 1 - face)
+    assert torch.equal(steps.reward.float(), steps.action * (1 + next_face))
+    assert steps.done[steps.action == 0].all()
+    assert (steps.cut & ~steps.done).any()
+    assert torch.equal(face[1:][~steps.cut[:-1]], next_face[:-1][~steps.cut[:-1]])
+
+
+@pytest.mark.parametrize(
+    "name", ["wrapped", *(pytest.param(name, marks=pytest.mark.slow) for name in list(VECTORS)[:6])]
+)
+def test_a_vector_environment_learns_its_z(learn, name):
     env = VECTORS[name]()
     agent = learn(env, **KEYS | {"grade.episodes": 200, "learn.envs": 48})
-    assert not env.closed
     env.close()
     assert agent.log_z([[0.0], [1.0]]) == pytest.approx(dice_log_z(), abs=0.15)
     assert agent.summary["return"] == pytest.approx(2 + 2 / 3 + 2 * 4 / 9, abs=0.3)

@@ -69,7 +69,7 @@ def test_each_loss_lands_on_its_own_side_of_the_bet(fit, bet, head, backup, bets
 
 @pytest.mark.parametrize("loss", ["log", "z"])
 def test_two_doors_tell_the_belief_families_apart(fit, two_doors, loss):
-    keys = {"head": "belief", "beta": 2.0, "mu": 0, "learn.loss": loss, "learn.envs": 64} | SMALL
+    keys = {"head": "belief", "beta": 2.0, "mu": 0, "learn.loss": loss, "learn.envs": 64, "belief.support": 2} | SMALL
     product, mixture = fit(two_doors, **keys), fit(two_doors, **keys, **{"belief.family": "mixture"})
     assert product.log_z(0) == pytest.approx(math.log(2 * (math.e**2 + 1)), abs=0.02)
     assert mixture.log_z(0) == pytest.approx(math.log(4 * math.e), abs=0.02)
@@ -80,7 +80,8 @@ def test_two_doors_tell_the_belief_families_apart(fit, two_doors, loss):
 
 
 def test_beliefs_need_no_list_of_states(fit):
-    agent = fit("lattice", head="belief", steps=32, **{"env.dims": 12, "belief.family": "mixture", "belief.support": 2})
+    keys = {"env.dims": 12, "belief.family": "mixture", "belief.support": 2, "grade.samples": 8, "grade.episodes": 2}
+    agent = fit("lattice", head="belief", steps=16, **keys)
     assert agent.summary["oracle"] is None
     assert agent.belief_policy([[0] * 12, [15] + [0] * 11], [0.5, 0.5])[0] == 0
 
@@ -176,7 +177,9 @@ class Corridor(zdeep.Env):
 @pytest.mark.parametrize("head", ["state_action", "state"])
 @pytest.mark.parametrize(("pay", "fork", "trap"), [(5.0, 9, False), (-20.0, 0, False), (-1.0, 3, True)])
 def test_a_way_with_no_end_is_never_taken(fit, tmp_path, head, pay, fork, trap):
-    agent = fit(Corridor(pay, fork, trap), head=head, mu=0, run_dir=tmp_path, **SMALL)
+    agent = fit(
+        Corridor(pay, fork, trap), head=head, mu=0, run_dir=tmp_path, **SMALL | {"learn.envs": 16, "steps": 320}
+    )
     assert agent.log_z(0) == pytest.approx(10 * pay, abs=0.1)
     assert agent.policy(fork)[1] < 1e-6
 

@@ -66,14 +66,14 @@ def test_meetings_of_walks_count_the_states(n):
 
 
 def test_a_users_own_environment_learns_its_true_log_z(fit):
-    agent = fit(Countdown())
+    agent = fit(Countdown(), steps=320)
     assert agent.summary["verdict"]["word"] == "close"
     assert agent.log_z([12]) == pytest.approx(math.log(233) - 3, abs=0.1)
     assert agent._config.recipe == "walks"
 
 
 def test_moves_need_no_inverses(fit):
-    summary = fit(Permutation(**ONE_WAY)).summary
+    summary = fit(Permutation(**ONE_WAY), steps=320).summary
     assert (summary["verdict"]["word"], summary["oracle"]["greedy_success"]) == ("close", 1)
 
 

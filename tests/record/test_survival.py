@@ -73,7 +73,7 @@ def test_after_a_crash_the_curves_do_not_fold(fit, tmp_path, monkeypatch):
 
 
 def test_a_killed_process_resumes_to_the_same_weights(fit, tmp_path, command):
-    keys = {"steps": 2000, "checkpoint_every": 24, "threads": 1}
+    keys = {"steps": 600, "checkpoint_every": 24, "threads": 1}
     arguments = [f"{key}={value}" for key, value in keys.items()]
     process = subprocess.Popen([sys.executable, "-m", "zdeep.train", "env=tree", "hydra.run.dir=run", *arguments])
     summary = Path("run/summary.json")
