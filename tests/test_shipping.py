@@ -22,7 +22,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture
@@ -108,7 +108,9 @@ def test_the_docs_snippets_run(page, tmp_path, monkeypatch, verdicts):
 
 def training_commands():
     """Those of the manual that need no file or module of the reader's."""
-    lines = {line for page in PAGES for line in re.findall(r"^python -m zdeep.train (.*)", page.read_text(), re.M)}
+    lines = {
+        line for page in PAGES for line in re.findall(r"^python -m zdeep.train (.*)", page.read_text("utf-8"), re.M)
+    }
     return sorted(line for line in lines if not re.search(r"NAME|my_module|env.file|experiment=", line))
 
 
@@ -120,12 +122,19 @@ def test_the_docs_commands_end_close(command, verdicts, line):
     assert not_close(verdicts) == []
 
 
-def test_every_link_leads_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())]
-    assert links
-    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
 def test_every_key_is_documented():
-    text = (ROOT / "docs" / "configuration.md").read_text()
+    text = (ROOT / "docs" / "configuration.md").read_text("utf-8")
     assert [key for key, _ in dotted(defaults("tree", {})) if f"`{key}`" not in text and key != "env.name"] == []
