@@ -61,7 +61,7 @@ class Ceilings:
         """The graph so far, with the bound `q` [S, A] at its frontier."""
         graph = self.graph
         mdp = graph.mdp(best(graph.beliefs[graph.frontier] @ q), beta)
-        return replace(mdp, start=np.bincount(graph.roots, self.prob, mdp.n_states))
+        return replace(mdp, start=np.bincount(graph.roots, self.prob, mdp.n_states).astype(float))
 
     @property
     def _legal_reward(self) -> Floats:

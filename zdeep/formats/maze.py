@@ -36,7 +36,7 @@ def read_maze(path: PathLike) -> Grid:
     grid = _grid(path, list(enumerate(read_lines(path), 1)))
     marks = [f"{name} at {list(cell)}" for name, cell in (("S", grid.start), ("G", grid.goal)) if cell]
     size = f"{len(grid.terrain)} rows of {grid.terrain.shape[1]} cells"
-    say_read(path, f"{size}, {counted(np.count_nonzero(grid.terrain), 'free cell')}", ", ".join(marks))
+    say_read(path, f"{size}, {counted(int(np.count_nonzero(grid.terrain)), 'free cell')}", ", ".join(marks))
     return grid
 
 

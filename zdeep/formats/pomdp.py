@@ -69,7 +69,7 @@ def read_pomdp(path: PathLike) -> tuple[TabularPOMDP, float]:
         kind,
         ", ".join(sizes),
         f"discount {discount:g}",
-        f"a start over {counted(np.count_nonzero(start), 'state')}",
+        f"a start over {counted(int(np.count_nonzero(start)), 'state')}",
     )
     return TabularPOMDP(mdp, observation, axes[-1].labels, start_seen=len(axes) == 3), discount
 

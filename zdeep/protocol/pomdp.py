@@ -66,7 +66,7 @@ def tabulated(listing: Listing) -> TabularPOMDP:
     mdp, size, parts = listing.mdp, max(1, CHUNK_ENTRIES // count_observations(problem)), []
     landed = torch.zeros(mdp.n_actions, mdp.n_states, dtype=torch.bool)
     landed[mdp.action[listing.transition_choice], mdp.next_state] = True
-    landed[:, mdp.terminal] = False
+    landed[:, torch.from_numpy(mdp.terminal)] = False
     for action in range(problem.n_actions):
         for chunk, needed in zip(states.split(size), landed[action].split(size), strict=True):
             prob = problem.observation_probs(chunk, torch.full((len(chunk),), action)).double()
