@@ -102,6 +102,11 @@ def _ours(file: Path) -> Iterator[tuple[Callable, float]]:
         yield (lambda belief, _, head=head: head.log_z_sa(belief, belief[:, 0]).argmax(1)), agent.summary["seconds"]
 
 
+def _as_a_batch(draw: Callable) -> Callable:
+    """For a single state pomdp-toolkit calls `int` on an array of one entry, which recent NumPy refuses."""
+    return lambda state, action, **options: int(draw(np.array([state]), np.array([action]), **options)[0])
+
+
 def _theirs(agent: zdeep.Agent, solver: str) -> Iterator[tuple[Callable, float]]:
     import pomdp_toolkit
     from pomdp_toolkit import solvers
@@ -112,7 +117,9 @@ def _theirs(agent: zdeep.Agent, solver: str) -> Iterator[tuple[Callable, float]]
         matrix.toarray().reshape(n_actions, n, -1).swapaxes(0, 1) for matrix in (pomdp.observation, pomdp.transition)
     )
     reward = np.broadcast_to(pomdp.reward.T[..., None, None], (n, n_actions, n, n_observations))
-    model = pomdp_toolkit.POMDP(n, n_actions, n_observations, *by_state, reward, start_probabilities=pomdp.mdp.start)
+    ends = {"start_probabilities": pomdp.mdp.start, "end_states": []}
+    model = pomdp_toolkit.POMDP(n, n_actions, n_observations, *by_state, reward, **ends)
+    model.transition, model.observe = _as_a_batch(model.transition), _as_a_batch(model.observe)
     options = {"gamma": 0.95, "max_belief_growth": 32, "rng": 1, "print_progress": False, "print_stats": False}
     options |= {"use_reachability": n > 100, "update_passes": 4}
     for doubling in itertools.count(1):
