@@ -19,6 +19,8 @@ from zdeep.grade.examiner import Examiner
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"  # each of its steps needs those before
+SELF_CONTAINED = [page for page in PAGES if page != TUTORIAL]
 
 
 def snippets(page):
@@ -96,7 +98,7 @@ def test_the_examples(request, capsys, monkeypatch, verdicts, name, printed):
     assert not_close(verdicts) == [] or (name == "rock_sample" and verdicts[0].word == "unchecked")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in SELF_CONTAINED if snippets(page)], ids=lambda page: page.name)
 def test_the_docs_snippets_run(page, tmp_path, monkeypatch, verdicts):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "snippet"}
@@ -108,9 +110,8 @@ def test_the_docs_snippets_run(page, tmp_path, monkeypatch, verdicts):
 
 def training_commands():
     """Those of the manual that need no file or module of the reader's."""
-    lines = {
-        line for page in PAGES for line in re.findall(r"^python -m zdeep.train (.*)", page.read_text("utf-8"), re.M)
-    }
+    text = "\n".join(page.read_text("utf-8") for page in SELF_CONTAINED)
+    lines = set(re.findall(r"^python -m zdeep.train (.*)", text, re.MULTILINE))
     return sorted(line for line in lines if not re.search(r"NAME|my_module|env.file|experiment=", line))
 
 
@@ -120,6 +121,15 @@ def test_the_docs_commands_end_close(command, verdicts, line):
     assert command("train", *shlex.split(line, comments=True)).code == 0
     assert verdicts
     assert not_close(verdicts) == []
+
+
+@pytest.mark.slow
+def test_the_tutorial_goes_as_it_says(command, verdicts):
+    for name, line in re.findall(r"^python -m zdeep.(\w+) (.*)", TUTORIAL.read_text("utf-8"), re.MULTILINE):
+        assert command(name, *shlex.split(line)).code == 0
+    assert [verdict.word for verdict in verdicts] == ["close", "off", "close", "close"]
+    exec(*snippets(TUTORIAL), names := {})
+    assert len(names["agent"].search([1, 1])) == 44
 
 
 def anchors(page):

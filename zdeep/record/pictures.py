@@ -83,7 +83,7 @@ class Pictures:
         episodes = 256 if self.head.problem.has_model else 16
         totals = play(self.head, episodes, self.examiner.beta, self.examiner.stream())
         marks = {"learned log Z": grade.log_z, "exact log Z": grade.oracle.log_z if grade.oracle else None}
-        label = "log weight of an episode (a right log Z is the mean of whole ones)"
+        label = "log importance weight of a sampled episode"
         return figures.histogram_figure(totals.log_weight.numpy(), label, "episodes", marks)
 
     @property
