@@ -12,6 +12,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.core.pomdp import TabularPOMDP
 from zdeep.core.segments import Floats, Ints, pointers
 from zdeep.core.tables import distribution, floats
+from zdeep.exact.grid import onto_grid
 from zdeep.exact.solver import make_ensemble, solve
 from zdeep.exact.structure import is_acyclic
 
@@ -20,10 +21,15 @@ RESOLUTION = 2.0**-44  # beliefs that agree so far are one: they differ by the o
 
 
 class BeliefGraph:
-    """A decision problem whose states are the distinct beliefs met so far, `roots` first. It grows by `expand`."""
+    """A decision problem whose states are the distinct beliefs met so far, `roots` first. It grows by `expand`.
 
-    def __init__(self, pomdp: TabularPOMDP, roots: csr_array, resolution: float = RESOLUTION) -> None:
-        self.pomdp, self.resolution = pomdp, resolution
+    With `divisions`, a step lands on the grid points around its belief. That can only raise log Z, which is convex.
+    """
+
+    def __init__(
+        self, pomdp: TabularPOMDP, roots: csr_array, resolution: float = RESOLUTION, divisions: int | None = None
+    ) -> None:
+        self.pomdp, self.resolution, self.divisions = pomdp, resolution, divisions
         self.beliefs, self.open, self.work = roots[:0], np.zeros(0, bool), 0
         self._numbers: dict[bytes, int] = {}
         self._transitions = [(*np.zeros((3, 0), np.int64), np.zeros(0))]  # state, action, next state, probability
@@ -44,6 +50,10 @@ class BeliefGraph:
         self.work += int(self.cost(nodes).sum())
         parent, action = np.nonzero(self.pomdp.allowed(self.beliefs[nodes]))
         row, _, prob, children = self.pomdp.branches(self.beliefs[nodes[parent]], action)
+        if self.divisions and len(row):
+            child, weight, children = onto_grid(children, self.divisions)
+            row, prob = row[child], prob[child] * weight
+            self.work += children.nnz
         self.open[nodes] = False
         self._transitions.append((nodes[parent[row]], action[row], self._numbered(children), prob))
 

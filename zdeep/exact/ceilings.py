@@ -1,7 +1,8 @@
 """Upper bounds for a POMDP, on log Z and on the optimal return. None of them is sampled.
 
 The fast informed bound (Hauskrecht, 2000) shows the agent each state one step late. It is tightened by expanding the
-beliefs that its own policy meets most often, as AO* does.
+beliefs that its own policy meets most often, as AO* does. Where beliefs hold few states, the search is repeated on
+ever finer grids of beliefs, on which it can close its cycles.
 """
 
 import math
@@ -24,6 +25,7 @@ from zdeep.exact.structure import at_start
 
 MAX_WORK, MAX_BELIEFS, MAX_ROUNDS = 3_000_000, 30_000, 40  # of the graph; work is counted in transitions
 MAX_INFORMED_WORK = 30_000_000
+GRIDS, MAX_GRID_STATES = (8, 32, 128, 512), 12  # the divisions of a probability, and the states in one belief
 SELDOM = 1e-4  # discounted visits to the frontier that are not worth another round
 Best = Callable[[Floats], Floats]  # over the actions, [B, A] to [B]
 _soft: Best = partial(np.logaddexp.reduce, axis=1)
@@ -34,7 +36,7 @@ class Ceilings:
     """The mean over the beliefs `start` [K, S], by `prob`. A bound is inf if there is none with a visible state."""
 
     def __init__(self, pomdp: TabularPOMDP, start: csr_array, ensemble: Ensemble, prob: Floats | None = None) -> None:
-        self.pomdp, self.ensemble, self.graph = pomdp, ensemble, BeliefGraph(pomdp, start)
+        self.pomdp, self.ensemble, self.start, self.graph = pomdp, ensemble, start, BeliefGraph(pomdp, start)
         self.prob = np.ones(1) if prob is None else prob
         try:
             self.log_z = self._tightened()
@@ -54,12 +56,11 @@ class Ceilings:
     def best_return(self) -> float:
         if self.visible_q is None:
             return math.inf
-        mdp = self._closed(self._informed(self.visible_q, self._legal_reward, 1.0, _hard), 1.0, _hard)
+        mdp = self._closed(self.graph, self._informed(self.visible_q, self._legal_reward, 1.0, _hard), 1.0, _hard)
         return at_start(mdp, optimal(mdp, self.ensemble.gamma).value)
 
-    def _closed(self, q: Floats, beta: float, best: Best) -> TabularMDP:
+    def _closed(self, graph: BeliefGraph, q: Floats, beta: float, best: Best) -> TabularMDP:
         """The graph so far, with the bound `q` [S, A] at its frontier."""
-        graph = self.graph
         mdp = graph.mdp(best(graph.beliefs[graph.frontier] @ q), beta)
         return replace(mdp, start=np.bincount(graph.roots, self.prob, mdp.n_states).astype(float))
 
@@ -71,15 +72,32 @@ class Ceilings:
         return (gain + self.ensemble.gamma * (self.pomdp.transition @ value).reshape(gain.shape)).T
 
     def _tightened(self) -> float:
-        pomdp, graph = self.pomdp, self.graph
+        """The least bound of the searches. `graph` becomes that of the best."""
+        pomdp = self.pomdp
         beta, mu, gamma = self.ensemble.beta, self.ensemble.mu, self.ensemble.gamma
         gain = beta * pomdp.reward + mu + pomdp.log_prior
         informed = self._informed(
             self._backed_up(gain, solve(pomdp.mdp, beta, mu, gamma=gamma).log_z), gain, beta, _soft
         )
+        least, finished = self._searched(self.graph, informed)
+        live = self.graph.beliefs[self.graph.beliefs @ pomdp.mdp.terminal == 0]
+        if finished or np.diff(live.indptr).max() > MAX_GRID_STATES:
+            return least
+        for divisions in GRIDS:
+            grid = BeliefGraph(pomdp, self.start, divisions=divisions)
+            bound, finished = self._searched(grid, informed)
+            if bound < least:
+                least, self.graph = bound, grid
+            if not finished:
+                break
+        return least
+
+    def _searched(self, graph: BeliefGraph, informed: Floats) -> tuple[float, bool]:
+        """Expands `graph`. Gives its bound, and whether the frontier no longer matters to it."""
+        beta, mu, gamma = self.ensemble.beta, self.ensemble.mu, self.ensemble.gamma
         for _ in range(MAX_ROUNDS):
             frontier = graph.frontier
-            found = solve(self._closed(informed, beta, _soft), 1.0, mu, gamma=gamma, tol=1e-4)
+            found = solve(self._closed(graph, informed, beta, _soft), 1.0, mu, gamma=gamma, tol=1e-4)
             visits = found.visits[frontier]
             likeliest = np.argsort(-visits)[: max(16, (len(graph.open) - len(frontier)) // 2)]
             nodes = frontier[likeliest[visits[likeliest] > SELDOM**2]]
@@ -87,7 +105,7 @@ class Ceilings:
             if not len(nodes) or visits.sum() < SELDOM or len(graph.open) > MAX_BELIEFS:
                 break
             graph.expand(nodes)
-        return at_start(found.mdp, found.log_z) + found.error
+        return at_start(found.mdp, found.log_z) + found.error, visits.sum() < SELDOM
 
     def _informed(self, q: Floats, gain: Floats, beta: float, best: Best) -> Floats:
         """Lowers the bound `q` [S, A] by backups over observations, each of which leaves it a bound."""
