@@ -62,6 +62,13 @@ def test_fit_is_seeded_and_leaves_the_process_as_it_was(fit):
     assert torch.get_num_threads() == threads
 
 
+def test_discrete_states_may_come_as_a_column(fit):
+    agent = fit("tree", steps=16)
+    assert agent.log_z([[0], [1], [2]]).tolist() == agent.log_z([0, 1, 2]).tolist()
+    with pytest.raises(zdeep.InputError, match="expected observations of shape"):
+        agent.log_z([[0, 1]])
+
+
 def test_minutes_replace_steps(fit):
     summary = fit("tree", steps=1, minutes=0.005).summary
     assert summary["status"] == "finished"

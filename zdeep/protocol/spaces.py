@@ -111,7 +111,8 @@ def _checked(leaf: Leaf, batch: Any) -> np.ndarray:
         array: np.ndarray = np.asarray(batch, dtype=np.float64 if leaf.first else np.float32)
     except (TypeError, ValueError) as error:
         raise InputError(f"the observation does not fit its space: {error!r}") from None
-    if array.shape[1:] != leaf.shape or not array.ndim:
+    is_column = leaf.shape == () and array.shape[1:] == (1,)  # as a `zdeep.Env` holds the states of a Discrete space
+    if (array.shape[1:] != leaf.shape and not is_column) or not array.ndim:
         raise InputError(f"expected observations of shape {leaf.shape}, not {array.shape[1:]} in a batch {array.shape}")
     array = array.reshape(-1, leaf.width)
     if not np.isfinite(array).all():

@@ -43,6 +43,8 @@ def status(scalars: Mapping[str, Any]) -> str:
         "train/return": "return {:.4g}",
         "train/residual_rms": "residual {:.2g}",
     }
+    if "oracle/log_z_error" in scalars:  # it is measured far more often, so the ESS beside it would be an old one
+        del layouts["estimate/ess"]
     return ", ".join(
         [layout.format(scalars[tag]) for tag, layout in layouts.items() if scalars.get(tag) is not None][:2]
     )
