@@ -39,6 +39,8 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(PIP) --editable .
+	@# Without this, a script beside a clone named zdeep would import that folder as an empty package.
+	echo '$(CURDIR)' > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/zdeep-clone.pth"
 	touch $@
 
 .venv/%-installed: .venv/installed

@@ -1,3 +1,6 @@
+import csv
+from pathlib import Path
+
 import networkx
 import numpy as np
 import pytest
@@ -265,3 +268,59 @@ def test_a_terminals_colours_do_not_hide_the_format(write):
 def test_a_guessed_code_page_is_said(write):
     with pytest.warns(ZDeepWarning, match="read as Windows-1252; if 'Plzeò' is wrong"):
         read_graph(write("Plzeň Brno 1\n".encode("cp1250")), "Brno")
+
+
+def ring(heading, *cells):
+    rows = zip(("1;2;1.5", "2;3;1", "3;1;1"), cells, strict=True)
+    return f"Street;From;To;Length;{heading}\n" + "".join(f"High St;{row};{cell}\n" for row, cell in rows)
+
+
+@pytest.mark.parametrize(
+    ("text", "there", "back", "said"),
+    [
+        (ring("One-way street", "No", "No", "Yes"), 2.5, 1, "'One-way street' is read as 'oneway'"),
+        (ring("Is two-way traffic", "x", "x", ""), 2.5, 1, "is read as 'twoway'"),
+        (ring("Traffic", "two-way", "Two-way", "one-way"), 2.5, 1, "'Traffic' is read as 'direction'"),
+        (ring("Direction", "B", "B", "FT"), 2.5, 1, None),
+        (ring("ONEWAY", "", "", "TF"), 1, 2.5, None),
+        (ring("oneway", "no", "no", "-1"), 1, 2.5, None),
+        (ring("Direction", "N", "SE", "W"), 1, 1, "'Direction' is not understood"),
+        (ring("One-way hours", "", "", "7-9"), 1, 1, "'One-way hours' is not understood"),
+        (ring("Notes", "narrow", "", "one-way"), 1, 1, "'Notes' is not understood"),
+        (ring("Type", "A", "B", "B"), 1, 1, None),
+        (ring("Redirected", "no", "no", "yes"), 1, 1, "'Redirected' is ignored"),
+        ("# one-way streets\n" + RING, 1, 1, "a comment says 'one-way'"),
+        ("Road network 2024\n" + RING, 1, 1, "'Road' and 'network' are read as nodes"),
+    ],
+)
+def test_a_direction_is_read_or_pointed_out(write, recwarn, text, there, back, said):
+    path = write(text)
+    assert (way(path, 1, 3)[0], way(path, 3, 1)[0]) == (there, back)
+    warned = " ".join(str(warning.message) for warning in recwarn)
+    assert said in warned if said else not warned
+
+
+@pytest.mark.parametrize("cell", ["-1", "now and then"])
+def test_the_users_word_overrides_a_column(write, cell):
+    assert distances(read_graph(write(ring("oneway", "no", "no", cell)), 3, directed=True))["1"] == 2.5
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (RING.replace("1.5", "-1.5"), "1 edge of negative weight"),
+        ("Street,From,To,Minutes\nHigh St,1,3,4\n", "'Minutes' is ignored"),
+    ],
+)
+def test_doubtful_weights_are_pointed_out(write, text, said):
+    with pytest.warns(ZDeepWarning, match=said):
+        read_graph(write(text), 3)
+
+
+def test_a_solved_graph_names_its_start_and_each_next_node(command, write):
+    keys = f"env.file={write(ring('Type', 'A', 'B', 'B').replace(';1.5', ';9'))}", "env.goal=2", "hydra.run.dir=out"
+    printed = command("solve", "env=graph", "method=optimal", *keys).out
+    assert "start     1\nvalue     -2\n" in printed
+    assert "not used: 'Street', 'Type'" in printed
+    with Path("out/states.csv").open(encoding="utf-8-sig") as file:
+        assert {row["state"]: row["next_state"] for row in csv.DictReader(file)} == {"1": "3", "2": "", "3": "2"}

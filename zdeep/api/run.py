@@ -21,7 +21,7 @@ from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import UNGRADED, Grade
 from zdeep.learn import ranks
 from zdeep.protocol.problem import Problem
-from zdeep.record.console import folder_lines, grade_lines, show, verdict_line
+from zdeep.record.console import folder_lines, grade_lines, show, verdict_line, weights_line
 from zdeep.record.folder import FORMAT, RunFolder, strict
 from zdeep.record.monitor import Monitor, Position
 
@@ -90,7 +90,7 @@ class Run:
         for doubt in grade.warnings if not ranks.index() else ():
             warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         if verbose:
-            lines = grade_lines(grade) + (folder_lines(path) if path else [])
+            lines = [*grade_lines(grade), weights_line(self.agent.summary), *(folder_lines(path) if path else [])]
             lines += [("stopped", f"carry on with resume={path}")] if path and not self.finished else []
             show([*lines, verdict_line(grade)])
         if not self.finished:

@@ -118,6 +118,8 @@ def solve_and_record(config: SolveConfig, path: Path) -> None:
     summary = {"format": FORMAT, "status": "finished", "env": config.env["name"], "method": config.method}
     summary |= {"states": mdp.n_states, "dead_states": dead, "log_z": None, "value": None, "residual": None}
     summary |= headline | answer.numbers | {"seconds": time.perf_counter() - began}
+    starts = np.flatnonzero(mdp.start)
+    summary["start"] = start = mdp.state_labels[starts[0]] if mdp.state_labels and len(starts) == 1 else None
     paths = _paths(mdp, answer, config)
     with RunFolder(path, fresh=True) as folder:
         folder.write_config(config.model_dump(mode="json"))
@@ -126,7 +128,8 @@ def solve_and_record(config: SolveConfig, path: Path) -> None:
         for title, figure in ({"solution": _picture(listing, answer, paths)} | answer.pictures).items():
             folder.write_figure(title, figure)
         folder.write_summary(summary)
-    lines = [("states", f"{mdp.n_states:,}")] + [(key.replace("_z", " Z"), f"{x:.10g}") for key, x in headline.items()]
+    lines = [("states", f"{mdp.n_states:,}")] + ([] if start is None else [("start", start)])
+    lines += [(key.replace("_z", " Z"), f"{x:.10g}") for key, x in headline.items()]
     lines += [(key, f"{answer.numbers[key]:.3g}") for key in ("mu", "residual", "error") if key in answer.numbers]
     show([*lines, ("run", str(path))])
 

@@ -116,7 +116,7 @@ def _vectors(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     affordable = round(BACKUP_WORK * math.sqrt(max(64, met.shape[1])) / work)
     vectors = min(MOST_VECTORS, MOST_VECTOR_ENTRIES // met.shape[1], max(64, affordable))
     horizon = 1 / (1 - config.gamma) if config.gamma < 1 else 100
-    steps = max(1000, 20 * min(horizon, 1000), 20 * math.sqrt(met.shape[1]))
+    steps = max(1000, 20 * min(horizon, 1000), 30 * math.sqrt(met.shape[1]))
     return {"steps": 32 * round(steps / 32), "belief.components": vectors}
 
 

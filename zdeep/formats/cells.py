@@ -21,8 +21,8 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _FLOATED = re.compile(r"-?\d+([.,](0{1,2}|0{4,})|([.,]\d+)?[eE][+-]\d+)")
-_TRUTH = dict.fromkeys(("1", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero"), True)
-_TRUTH |= dict.fromkeys(("0", "false", "f", "no", "n", "", "falsch", "faux", "falso"), False)
+TRUTH = dict.fromkeys(("1", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero"), True)
+TRUTH |= dict.fromkeys(("0", "false", "f", "no", "n", "", "falsch", "faux", "falso"), False)
 
 
 def plain(text: str) -> str:
@@ -63,9 +63,9 @@ class Column:
         return fault(self.path, self.lines[np.argmax(self.codes == code)], f"{self.name} is {text}, {cause}")
 
     def flags(self) -> Bools:
-        values = [_TRUTH.get(plain(unguard(text)).lower()) for text in self.texts]
+        values = [TRUTH.get(plain(unguard(text)).lower()) for text in self.texts]
         if None in values:
-            raise self.refuse(values.index(None), "but must be true or false, 1 or 0")
+            raise self.refuse(values.index(None), "but must be true or false, yes or no, 1 or 0")
         return np.array(values, bool)[self.codes]
 
     def integers(self) -> Ints:

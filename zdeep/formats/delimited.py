@@ -5,7 +5,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -25,8 +25,14 @@ class Sheet:
     columns: dict[str, Column]
     delimiter: str
     headings: dict[str, str]  # those of the columns, as the file has them; none if they were read by position
-    unused: list[str]  # the headings of the other columns
+    unused: dict[str, list[str]]  # the headings of the other columns, and their first cells
     comments: int
+
+    def without(self, names: Iterable[str]) -> "Sheet":
+        """With those of these columns that it has among the unused ones."""
+        dropped = [name for name in names if name in self.columns]
+        columns = {name: column for name, column in self.columns.items() if name not in dropped}
+        return replace(self, columns=columns, unused=self.unused | {self.headings[name]: [] for name in dropped})
 
     def describe(self) -> str:
         used = [
@@ -73,23 +79,26 @@ def read_sheet(
     if hidden := _rows_among(path, comments, columns, layout):
         columns = _collect(path, lines, sorted(chain(content(lines), hidden)), layout)
     headings = {name: header.cells[i] for name, i in layout.positions.items()} if header else {}
-    return Sheet(columns, layout.delimiter, headings, _unused(header), len(comments) - len(hidden))
+    below = ((n, line) for n, line in content(lines) if n > layout.header_line)
+    first_rows = [split(line, layout.delimiter) for _, line in islice(below, SAMPLE)]
+    unused = {heading: [row[i] for row in first_rows if i < len(row)] for i, heading in _unused(header)}
+    return Sheet(columns, layout.delimiter, headings, unused, len(comments) - len(hidden))
 
 
 def _is_comment(lines: Sequence[str], header: Header) -> bool:
     return lines[header.line - 1].lstrip().startswith(COMMENTS)
 
 
-def _unused(header: Header | None) -> list[str]:
-    return (
-        [cell for i, cell in enumerate(header.cells) if cell and i not in header.positions.values()] if header else []
-    )
+def _unused(header: Header | None) -> list[tuple[int, str]]:
+    if header is None:
+        return []
+    return [(i, cell) for i, cell in enumerate(header.cells) if cell and i not in header.positions.values()]
 
 
 def _by_header(path: PathLike, lines: Sequence[str], header: Header, names: Names) -> _Layout:
     _say_titles(path, list(content(lines[: header.line - 1])))
     missing = {key_of(other): name for name in names if name not in header.positions for other in (name, *names[name])}
-    for heading in _unused(header):
+    for _, heading in _unused(header):
         if near := difflib.get_close_matches(key_of(heading), missing, 1, 0.75):
             doubt(path, header.line, f"the column {heading!r} is ignored; name it {missing[near[0]]!r} if it is that")
     delimiter = sniff(lines, len(header.cells)) if _is_comment(lines, header) else header.delimiter
@@ -117,11 +126,12 @@ def _by_position(path: PathLike, lines: Sequence[str], names: list[str], require
 
 
 def _say_titles(path: PathLike, titles: Sequence[tuple[int, str]]) -> None:
+    cure = "put '# ' before it if it is one, and else put a header above it"
     for number, line in titles[:3]:
         more = (
             f", as were {counted(len(titles) - 3, 'more line')}" if len(titles) > 3 and number == titles[2][0] else ""
         )
-        doubt(path, number, f"{line.strip()[:40]!r} was skipped as a title{more}; put '# ' before it if it is one")
+        doubt(path, number, f"{line.strip()[:40]!r} was skipped as a title{more}; {cure}")
 
 
 def _collect(

@@ -8,16 +8,8 @@ import numpy as np
 
 from zdeep.core.graphs import Edges
 from zdeep.core.segments import Bools, Ints, pointers
-from zdeep.formats.cells import Column
 from zdeep.formats.rows import COMMENTS
 from zdeep.formats.text import PathLike, doubt
-
-ONE_WAY_NAMES = ("oneway", "directed", "is_directed", "is_oneway")
-TWO_WAY_NAMES = ("twoway", "undirected", "bidirectional", "both_ways")
-_ONE_WAY = dict.fromkeys(("directed", "oneway", "one-way", "one way", "forward", "->"), True)
-_ONE_WAY |= dict.fromkeys(
-    ("undirected", "mutual", "both", "twoway", "two-way", "two way", "bidirectional", "<->", "--"), False
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +23,16 @@ class Listed:
     once: bool = False  # the format lists an undirected edge only once, so one that comes again is a parallel edge
 
 
-def by_comments(lines: Sequence[str]) -> bool | None:
+def by_comments(path: PathLike, lines: Sequence[str]) -> bool | None:
     """SNAP's "FromNodeId ToNodeId" means directed, unless they say otherwise. "sym", "asym" and "bip" are KONECT's."""
     comments = "\n".join(line for line in lines[:100] if line.lstrip(' "').startswith(COMMENTS)).lower()
     if re.search(r"\b(un|non-?|not (a )?)directed\b|\bdirected\W*(false|no|0)\b|\A\W*%\s*(sym|bip)\b", comments):
         return False
-    return True if re.search(r"\bdirected\b|\bfromnodeid\b|\bdigraph\b|\A\W*%\s*asym\b", comments) else None
-
-
-def by_kind(column: Column) -> Bools | None:
-    """From a column such as Gephi's Type. None if it holds something else, such as kinds of road."""
-    kinds = [_ONE_WAY.get(text.lower()) for text in column.texts]
-    if all(kind is None for kind in kinds):
-        return None
-    if None in kinds:
-        raise column.refuse(kinds.index(None), "but must be Directed or Undirected, like the others")
-    return np.array(kinds, bool)[column.codes]
+    if re.search(r"\bdirected\b|\bfromnodeid\b|\bdigraph\b|\A\W*%\s*asym\b", comments):
+        return True
+    if found := re.search(r"\b(one.?way|arcs)\b", comments):
+        doubt(path, None, f"a comment says {found[0]!r}; if every edge goes one way, set env.directed=true")
+    return None
 
 
 def oriented(path: PathLike, listed: Listed, directed: bool | None) -> tuple[Edges, str]:
@@ -75,7 +61,7 @@ def _by_rows(path: PathLike, edges: Edges) -> bool:
     if both and len(alone):
         example = " to ".join(repr(edges.labels[node]) for node in divmod(alone[0], n))
         counts = f"{both:,} pairs of nodes are listed both ways and {len(alone):,} one way, such as {example}"
-        reading = "directed; set directed to false" if directed else "undirected; set directed to true"
+        reading = "directed; set env.directed=false" if directed else "undirected; set env.directed=true"
         doubt(path, None, f"{counts}. The file does not say, and is read as {reading} if that is wrong")
     return directed
 

@@ -3,57 +3,75 @@
 import ast
 import re
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from zdeep.core.graphs import WEIGHT_NAMES, Edges
-from zdeep.core.segments import Bools
+from zdeep.core.segments import Floats
+from zdeep.formats import direction_columns
 from zdeep.formats.cells import NUMBER, read_labels, read_numbers
 from zdeep.formats.delimited import ROW_NUMBERS, Sheet, read_sheet
-from zdeep.formats.direction import ONE_WAY_NAMES, TWO_WAY_NAMES, Listed, by_comments, by_kind
+from zdeep.formats.direction import Listed, by_comments
 from zdeep.formats.headers import key_of
 from zdeep.formats.rows import content
 from zdeep.formats.text import PathLike, doubt, fault
 
 _PLAIN_SOURCE = ("from", "src", "from_node", "from_node_id", "node1", "origin")
-_BY_NAME = ("oneway", "twoway", "direction")
 _NAMES = {
     "source": (*_PLAIN_SOURCE, "u", "tail", "start", "parent"),
     "target": ("to", "dst", "dest", "to_node", "to_node_id", "node2", "destination", "v", "head", "end", "child"),
     "weight": ("w", *WEIGHT_NAMES[1:]),
-    "oneway": ONE_WAY_NAMES[1:],
-    "twoway": TWO_WAY_NAMES[1:],
-    "direction": ("type", "edge_type"),
+    **direction_columns.NAMES,
 }
 _ATTRIBUTES = re.compile(r"[\s,;](\{(?:'.*)?\})\s*$")  # as NetworkX writes them
 SURE_COUNT = 10  # edges, from which a first line that counts them and the nodes is no coincidence
 
 
-def read_edge_list(path: PathLike, lines: list[str]) -> Listed:
+def read_edge_list(path: PathLike, lines: list[str], directed: bool | None) -> Listed:
+    """If the user has said whether it is `directed`, what the file says of that is not read."""
     lines = [_with_weight(path, n, line) if "{" in line else line for n, line in enumerate(lines, 1)]
     _drop_size_line(path, lines)
     sheet = _sheet(path, lines)
     labels, (source, target) = read_labels(sheet.columns["source"], sheet.columns["target"])
-    weight = np.ones(len(source))
-    if "weight" in sheet.columns:
-        (weight,) = read_numbers([sheet.columns["weight"]], sheet.delimiter)
-    elif unused := [heading for heading in sheet.unused if key_of(heading) not in ROW_NUMBERS]:
-        doubt(path, None, f"every edge costs 1, and {unused[0]!r} is ignored; name a column 'weight' to use it")
-    if not sheet.headings and len(source) > 2 and "weight" not in sheet.columns:
+    edges = Edges(labels, source, target, _weights(path, sheet))
+    if not sheet.headings and len(source) > 2:
         _say_lone_first_edge(path, sheet, labels, source, target)
-    one_way, why = _by_columns(sheet) or (by_comments(lines), "its comments say so")
-    return Listed(Edges(labels, source, target, weight), one_way, why, sheet.describe())
+    found = direction_columns.by_columns(path, sheet) if directed is None else None
+    ways, heading = found or (None, None)
+    described = sheet.without(
+        name for name in direction_columns.NAMES if sheet.headings.get(name) != heading
+    ).describe()
+    if ways is None:
+        return Listed(edges, by_comments(path, lines) if directed is None else None, "its comments say so", described)
+    backward = ways == direction_columns.BACKWARD
+    edges = edges._replace(source=np.where(backward, target, source), target=np.where(backward, source, target))
+    return Listed(edges, ways != direction_columns.BOTH, f"its column {heading!r}", described)
 
 
 def _sheet(path: PathLike, lines: list[str]) -> Sheet:
     """Beside "u" and "v", a third column is the weight whatever its heading. Beside "source" it must be named so."""
-    sheet = read_sheet(path, lines, _NAMES, 2, need_header=False, by_name=_BY_NAME)
+    read = partial(read_sheet, path, lines, required=2, need_header=False, by_name=direction_columns.NAMES)
+    sheet = read(names := _NAMES)
+    has_flags = "oneway" in sheet.columns or "twoway" in sheet.columns
+    if not has_flags and (renamed := direction_columns.under_another_name(path, sheet.unused)):
+        sheet = read(names := names | renamed)
     plainly_named = key_of(sheet.headings.get("source", "")) in map(key_of, ("source", *_PLAIN_SOURCE))
-    if plainly_named or len(sheet.columns) > 2 or len(sheet.unused) != 1 or key_of(sheet.unused[0]) in ROW_NUMBERS:
+    unused = tuple(sheet.unused)
+    if plainly_named or len(sheet.columns) > 2 or len(unused) != 1 or key_of(unused[0]) in ROW_NUMBERS:
         return sheet
-    doubt(path, None, f"the column {sheet.unused[0]!r} is read as the weight")
-    return read_sheet(path, lines, _NAMES | {"weight": tuple(sheet.unused)}, 2, need_header=False, by_name=_BY_NAME)
+    doubt(path, None, f"the column {unused[0]!r} is read as the weight")
+    return read(names | {"weight": unused})
+
+
+def _weights(path: PathLike, sheet: Sheet) -> Floats:
+    if "weight" in sheet.columns:
+        return read_numbers([sheet.columns["weight"]], sheet.delimiter)[0]
+    if unused := [heading for heading in sheet.unused if key_of(heading) not in ROW_NUMBERS]:
+        likeliest = max(unused, key=lambda heading: sum(bool(NUMBER.match(cell)) for cell in sheet.unused[heading]))
+        doubt(path, None, f"every edge costs 1, and {likeliest!r} is ignored; name a column 'weight' to use it")
+    return np.ones(len(sheet.columns["source"].codes))
 
 
 def _with_weight(path: PathLike, number: int, line: str) -> str:
@@ -103,17 +121,6 @@ def _say_lone_first_edge(
         doubt(
             path,
             sheet.columns["source"].lines[0],
-            f"{names} are read as nodes, though no other edge has them; a header should read source, target",
+            f"{names} are read as nodes, though no other edge has them; "
+            "a header should read source, target, and a title begin with '# '",
         )
-
-
-def _by_columns(sheet: Sheet) -> tuple[Bools, str] | None:
-    columns = sheet.columns
-    found = {
-        "oneway": columns["oneway"].flags() if "oneway" in columns else None,
-        "twoway": ~columns["twoway"].flags() if "twoway" in columns else None,
-        "direction": by_kind(columns["direction"]) if "direction" in columns else None,
-    }
-    return next(
-        ((flags, f"its column {sheet.headings[name]!r}") for name, flags in found.items() if flags is not None), None
-    )

@@ -13,7 +13,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.formats.cells import find_label
 from zdeep.formats.direction import oriented
 from zdeep.formats.graph_formats import reader_for
-from zdeep.formats.text import PathLike, counted, lines_of, read_bytes, say_read
+from zdeep.formats.text import PathLike, counted, doubt, lines_of, read_bytes, say_read
 from zdeep.formats.twins import say_twins
 
 __all__ = ["read_graph"]
@@ -32,9 +32,11 @@ def read_graph(path: PathLike, goal: Any, start: int | str | None = None, direct
     if goal is None or not goals:
         raise InputError(f"the graph in {path} needs a goal: the label of one node, or a list of them")
     lines = lines_of(_with_few_enough_nodes(path), path)
-    listed = reader_for(path, lines)(path, lines)
+    listed = reader_for(path, lines, directed)(path, lines)
     labels = listed.edges.labels
     say_twins(path, "node", labels)
+    if negative := int((listed.edges.weight < 0).sum()):
+        doubt(path, None, f"{counted(negative, 'edge')} of negative weight will pay a reward, since a weight is a cost")
     edges, direction = oriented(path, listed, directed)
     say_read(
         path,

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from zdeep.core.graphs import Edges, edges_of, weight_name
 from zdeep.core.limits import check_states
 from zdeep.formats.direction import Listed
 from zdeep.formats.edge_list import read_edge_list
+from zdeep.formats.headers import key_of
 from zdeep.formats.text import PathLike, doubt, fault
 
 _NOT_READ = {  # each with how it begins or what it holds, and NetworkX's reader if it has one
@@ -34,7 +36,7 @@ _BY_SUFFIX = {".adjlist": ("an adjacency list", "read_adjlist"), ".graph": ("MET
 _BY_SUFFIX |= {".tgf": ("Trivial Graph Format", None), ".g6": ("graph6", "read_graph6"), ".sif": ("SIF", None)}
 
 
-def reader_for(path: PathLike, lines: list[str]) -> Callable[[PathLike, list[str]], Listed]:
+def reader_for(path: PathLike, lines: list[str], directed: bool | None) -> Callable[[PathLike, list[str]], Listed]:
     """By what the file holds, and failing that by its name."""
     top = "\n".join(line[:500] for line in lines[:200])
     for mark, reader in ((r"^\s*%+MatrixMarket", _matrix_market), (r"<graphml", _graphml), (_DIMACS, _dimacs)):
@@ -53,7 +55,7 @@ def reader_for(path: PathLike, lines: list[str]) -> Callable[[PathLike, list[str
             f"{path} is in a format that is not read: {name}. Edge lists, Matrix Market, DIMACS and GraphML are; "
             f"{cure} TabularMDP.from_networkx"
         )
-    return read_edge_list
+    return partial(read_edge_list, directed=directed)
 
 
 def _numbered(n: int) -> list[str]:
@@ -145,7 +147,10 @@ def _graphml(path: PathLike, lines: list[str]) -> Listed:
         edges = edges_of(graph, name := weight_name(graph))
     except (networkx.NetworkXError, SyntaxError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"cannot read {path} as GraphML: {error}") from None
-    if name is None and (others := {key for *_, data in graph.edges(data=True) for key in data} - {"id"}):
+    others = {key for *_, data in graph.edges(data=True) for key in data} - {"id"}
+    if not graph.is_directed() and "oneway" in map(key_of, others):
+        doubt(path, None, "the graph says that it is undirected, so the attribute that marks one-way edges is ignored")
+    if name is None and others:
         doubt(
             path,
             None,

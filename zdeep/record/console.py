@@ -86,6 +86,11 @@ def _estimate_lines(estimate: Estimate) -> list[tuple[str, str]]:
     return lines
 
 
+def weights_line(summary: Mapping[str, Any]) -> tuple[str, str]:
+    """Which Z was learned. Both numbers are often chosen by zdeep."""
+    return "weights", f"beta {summary['beta']:.4g}, mu {summary['mu']:.4g}"
+
+
 def verdict_line(grade: Grade) -> tuple[str, str]:
     return "verdict", str(grade.verdict)
 

@@ -43,13 +43,15 @@ def write_tables(
 
     if mdp.n_states <= MAX_ROWS:
         best, acts = segment_argmax(policy, mdp.state_ptr), segment_sum(policy, mdp.state_ptr) > 0
-        columns = [values.tolist() for values in by_state.values()]
+        columns = {name: values.tolist() for name, values in by_state.items()}
+        if mdp.state_labels is not None and mdp.deterministic:  # a graph's actions are mere numbers
+            columns["next_state"] = [state_name(mdp.next_state[best[i]]) if acts[i] else "" for i in range(len(acts))]
         rows = (
             [state_name(i), label(mdp.action_labels, mdp.action[best[i]]) if acts[i] else "", *numbers]
-            for i, numbers in enumerate(zip(*columns, strict=True))
+            for i, numbers in enumerate(zip(*columns.values(), strict=True))
         )
         with whole(folder.path / "states.csv") as partial:
-            write_csv(partial, ["state", "best_action", *by_state], rows)
+            write_csv(partial, ["state", "best_action", *columns], rows)
 
     def steps() -> Iterator[list[Any]]:
         for n, path in enumerate(paths):
