@@ -98,6 +98,15 @@ def test_the_examples(request, capsys, monkeypatch, verdicts, name, printed):
     assert not_close(verdicts) == [] or (name == "rock_sample" and verdicts[0].word == "unchecked")
 
 
+def test_the_example_files_give_what_the_docs_say(command):
+    roads = f"env.file={ROOT / 'examples' / 'roads.csv'}"
+    printed = command("solve", "env=graph", roads, "env.goal=Office", "method=optimal").out
+    assert "start     Home\nvalue     -4\n" in printed
+    assert printed.splitlines()[0].partition(".csv")[2] in (ROOT / "docs" / "files.md").read_text("utf-8")
+    printed = command("train", "env=pomdp", f"env.file={ROOT / 'examples' / 'tiger.POMDP'}", "steps=160").out
+    assert "at most 19.371 for any policy" in printed
+
+
 @pytest.mark.parametrize("page", [page for page in SELF_CONTAINED if snippets(page)], ids=lambda page: page.name)
 def test_the_docs_snippets_run(page, tmp_path, monkeypatch, verdicts):
     monkeypatch.chdir(tmp_path)
