@@ -163,7 +163,8 @@ def race() -> None:
 
 
 def rock_sample() -> None:
-    summaries = [zdeep.fit(RockSample(**LARGE), gamma=0.95, seed=seed, verbose=False).summary for seed in SEEDS]
+    unseen = (4, 5, 6)  # the budget was chosen on lower seeds
+    summaries = [zdeep.fit(RockSample(**LARGE), gamma=0.95, seed=seed, verbose=False).summary for seed in unseen]
     seconds = max(summary["seconds"] for summary in summaries)
     met = min(summary["return"] for summary in summaries) >= 20 and seconds <= 600
     text = f"{outcome(summaries)}; at most {seconds:.0f} s"
