@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.special import logsumexp, rel_entr
+from scipy.special import rel_entr
 
 from zdeep.classic import LMDP, backward_filter, compose, most_likely_trajectory, path_integral, power_iteration
 from zdeep.core.errors import DivergenceError, InputError, ZDeepWarning
@@ -103,7 +103,7 @@ def test_composition_equals_solving_the_mixed_problem(weights, solve):
     mixed = compose(parts, weights)
     np.testing.assert_allclose(mixed.cost_to_go[:4], (Q - np.log(P @ z))[:4], atol=1e-9)
     np.testing.assert_allclose(mixed.control.toarray()[:4], (P * z / (P @ z)[:, None])[:4], atol=1e-9)
-    np.testing.assert_allclose(mixed.problem.cost[4:], -logsumexp(-finals.T, b=weights, axis=1))
+    np.testing.assert_allclose(mixed.problem.cost[4:], -np.log(np.exp(-finals.T) @ weights))
 
 
 def test_path_integral_is_within_its_error_bar():

@@ -72,6 +72,8 @@ def flatten(leaves: list[Leaf], obs: Any) -> tuple[np.ndarray, bool]:
     if leaves[0].path and isinstance(obs, list) and obs and isinstance(obs[0], tuple | dict):
         return np.concatenate([flatten(leaves, one)[0] for one in obs]), False
     arrays = parts_of(leaves, obs)
+    if not (leaves[0].path or leaves[0].shape) and (_shape(obs) or ())[1:] == (1,):
+        arrays = [np.asarray(obs)[:, 0]]  # a column, as a `zdeep.Env` holds the states of a Discrete space
     single = all(_shape(array) == leaf.shape for leaf, array in zip(leaves, arrays, strict=True))
     return _joined(leaves, [[array] if single else array for array in arrays]), single
 
@@ -111,8 +113,7 @@ def _checked(leaf: Leaf, batch: Any) -> np.ndarray:
         array: np.ndarray = np.asarray(batch, dtype=np.float64 if leaf.first else np.float32)
     except (TypeError, ValueError) as error:
         raise InputError(f"the observation does not fit its space: {error!r}") from None
-    is_column = leaf.shape == () and array.shape[1:] == (1,)  # as a `zdeep.Env` holds the states of a Discrete space
-    if (array.shape[1:] != leaf.shape and not is_column) or not array.ndim:
+    if array.shape[1:] != leaf.shape or not array.ndim:
         raise InputError(f"expected observations of shape {leaf.shape}, not {array.shape[1:]} in a batch {array.shape}")
     array = array.reshape(-1, leaf.width)
     if not np.isfinite(array).all():
