@@ -106,9 +106,9 @@ def test_an_impossible_observation_is_refused_and_changes_nothing(fit, tiger, tm
 
 
 def test_evaluate_simulates_the_hidden_state(command, run):
-    printed = command("evaluate", f"run={run}", "out=out", "episodes=2000", "samples=0", "write_samples=3").out
+    printed = command("evaluate", f"run={run}", "out=out", "episodes=4000", "samples=0", "write_samples=3").out
     found = json.loads(Path("out/evaluation.json").read_bytes())
-    assert found["greedy"]["return"] == pytest.approx(19.3714, abs=2)
+    assert found["greedy"]["return"] == pytest.approx(19.3714, abs=1.5)
     assert "for QMDP" in printed
     with Path("out/samples.csv").open(encoding="utf-8-sig") as file:
         row = next(csv.DictReader(file))

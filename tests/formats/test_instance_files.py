@@ -106,9 +106,10 @@ def test_a_rectangular_lattice_has_the_log_z_of_brute_force(write, oracle_of, fi
     env = Ising(file=write("".join(f"{a + 1} {b + 1} {x}\n" for a, b, x in zip(i, j, coupling, strict=True))))
     assert env.closed_form(Ensemble(1.0, 0.0)) == pytest.approx(log_z)
     assert env.n_states == oracle_of(env, mu=0).listing.mdp.n_states
-    summary = fit(env, beta=1.0, steps=16, net="tiny", learn={"envs": 32}, **{"grade.samples": 1024}).summary
+    summary = fit(env, beta=1.0, steps=320, net="tiny", learn={"envs": 32}, **{"grade.samples": 1024}).summary
     assert summary["oracle"]["log_z"] == pytest.approx(log_z)
     assert summary["estimate"]["log_z"] == pytest.approx(log_z, abs=1e-4)
+    assert summary["verdict"]["word"] == "close"
 
 
 def test_sites_without_bonds_are_pointed_out(write):
