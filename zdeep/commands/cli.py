@@ -92,6 +92,7 @@ def plainly() -> Iterator[None]:
 def _saying_what_is_read() -> Iterator[None]:
     log, handler = logging.getLogger("zdeep.read"), logging.StreamHandler(sys.stdout)
     handler.setFormatter(logging.Formatter("read      %(message)s"))
+    level, propagate = log.level, log.propagate
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     log.propagate = False  # or Hydra's own handler would repeat it
@@ -99,7 +100,8 @@ def _saying_what_is_read() -> Iterator[None]:
         yield
     finally:
         log.removeHandler(handler)
-        log.propagate = True
+        log.setLevel(level)
+        log.propagate = propagate
 
 
 def in_sweep() -> bool:

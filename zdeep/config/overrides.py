@@ -1,5 +1,7 @@
 """From a preset and the changes that Python callers give, to the values of a config."""
 
+import copy
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,14 +21,21 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 def defaults(preset: str, groups: Mapping[str, str]) -> dict[str, Any]:
-    """What `env=preset` composes to. A Hydra application that calls this keeps its own Hydra."""
+    """What `env=preset` composes to."""
+    try:
+        return copy.deepcopy(_composed(*(f"{group}={name}" for group, name in {"env": preset, **groups}.items())))
+    except OSError:
+        raise InputError(f"no such config among {dict(groups)}") from None
+
+
+@functools.cache
+def _composed(*choices: str) -> dict[str, Any]:
+    """Hydra takes longer than a short run does. An application that calls this keeps its own Hydra."""
     theirs = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with initialize_config_module(CONF, version_base="1.3"):
-            return plain(compose("train", [f"{group}={name}" for group, name in {"env": preset, **groups}.items()]))
-    except OSError:
-        raise InputError(f"no such config among {dict(groups)}") from None
+            return plain(compose("train", list(choices)))
     finally:
         GlobalHydra.instance().hydra = theirs
 

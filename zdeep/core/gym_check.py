@@ -4,7 +4,7 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special
 
 from zdeep.core.errors import InputError
 from zdeep.core.segments import Floats
@@ -25,7 +25,8 @@ class _Steps(NamedTuple):
 
 def unlikely(count: Any, trials: Any, prob: Any) -> np.ndarray:
     prob = np.clip(prob, 0, 1)
-    return np.minimum(stats.binom.cdf(count, trials, prob), stats.binom.sf(count - 1, trials, prob)) < UNLIKELY
+    at_most, at_least = special.bdtr(count, trials, prob), special.bdtrc(count - 1, trials, prob)  # binomial tails
+    return np.minimum(at_most, at_least) < UNLIKELY
 
 
 def check_steps(env: Any, entries: Floats, n: int, d: int) -> None:
@@ -76,7 +77,7 @@ def _wrong_landing(model: sparse.csr_array, played: _Steps) -> tuple[int, str] |
     count, expected = counts[listed.row, listed.col], tries[listed.row] * listed.data
     misfit = np.where(expected >= 5, (count - expected) ** 2 / expected.clip(min=1), 0.0)  # Pearson's, over all pairs
     freedom = ((expected >= 5) * (1 - listed.data)).sum()
-    if unlikely(count, tries[listed.row], listed.data).any() or stats.chi2.sf(misfit.sum(), freedom + 1) < UNLIKELY:
+    if unlikely(count, tries[listed.row], listed.data).any() or special.chdtrc(freedom + 1, misfit.sum()) < UNLIKELY:
         return int(listed.row[np.abs(count - expected).argmax()]), "its outcomes have other probabilities"
     return None
 

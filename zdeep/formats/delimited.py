@@ -5,7 +5,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -28,19 +28,16 @@ class Sheet:
     unused: dict[str, list[str]]  # the headings of the other columns, and their first cells
     comments: int
 
-    def without(self, names: Iterable[str]) -> "Sheet":
-        """With those of these columns that it has among the unused ones."""
-        dropped = [name for name in names if name in self.columns]
-        columns = {name: column for name, column in self.columns.items() if name not in dropped}
-        return replace(self, columns=columns, unused=self.unused | {self.headings[name]: [] for name in dropped})
-
-    def describe(self) -> str:
+    def describe(self, ignored: Collection[str] = ()) -> str:
+        """`ignored` names the columns that were read to no purpose."""
         used = [
             name if key_of(self.headings.get(name, name)) == key_of(name) else f"{name}={self.headings[name]!r}"
             for name in self.columns
+            if name not in ignored
         ]
+        unused = [*self.unused, *(self.headings[name] for name in self.columns if name in ignored)]
         text = f"columns {', '.join(used)}" + ("" if self.headings else ", by position")
-        text += f"; not used: {', '.join(map(repr, self.unused))}" if self.unused else ""
+        text += f"; not used: {', '.join(map(repr, unused))}" if unused else ""
         return text + (f"; {counted(self.comments, 'comment line')}" if self.comments else "")
 
 

@@ -41,12 +41,12 @@ def _ways(name: str, cells: Iterable[str]) -> list[int | None]:
 
 
 def by_columns(path: PathLike, sheet: Sheet) -> tuple[Ints, str] | None:
-    """Each edge's way, and the heading that says so. A `Type` may hold something else, such as kinds of road."""
+    """Each edge's way, and the column that says so. A `Type` may hold something else, such as kinds of road."""
     for name in (name for name in NAMES if name in sheet.columns):
         column, heading = sheet.columns[name], sheet.headings[name]
         ways = _ways(name, column.texts)
         if None not in ways:
-            return np.array(ways)[column.codes], heading
+            return np.array(ways)[column.codes], name
         if name != "direction":
             raise column.refuse(ways.index(None), "but must be true or false, yes or no, 1 or 0")
         if set(ways) != {None}:

@@ -39,24 +39,24 @@ def read_edge_list(path: PathLike, lines: list[str], directed: bool | None) -> L
     if not sheet.headings and len(source) > 2:
         _say_lone_first_edge(path, sheet, labels, source, target)
     found = direction_columns.by_columns(path, sheet) if directed is None else None
-    ways, heading = found or (None, None)
-    described = sheet.without(
-        name for name in direction_columns.NAMES if sheet.headings.get(name) != heading
-    ).describe()
-    if ways is None:
-        return Listed(edges, by_comments(path, lines) if directed is None else None, "its comments say so", described)
+    if found is None:
+        one_way = by_comments(path, lines) if directed is None else None
+        return Listed(edges, one_way, "its comments say so", sheet.describe(ignored=direction_columns.NAMES))
+    ways, used = found
     backward = ways == direction_columns.BACKWARD
     edges = edges._replace(source=np.where(backward, target, source), target=np.where(backward, source, target))
-    return Listed(edges, ways != direction_columns.BOTH, f"its column {heading!r}", described)
+    described = sheet.describe(ignored=direction_columns.NAMES.keys() - {used})
+    return Listed(edges, ways != direction_columns.BOTH, f"its column {sheet.headings[used]!r}", described)
 
 
 def _sheet(path: PathLike, lines: list[str]) -> Sheet:
     """Beside "u" and "v", a third column is the weight whatever its heading. Beside "source" it must be named so."""
     read = partial(read_sheet, path, lines, required=2, need_header=False, by_name=direction_columns.NAMES)
-    sheet = read(names := _NAMES)
+    names, sheet = _NAMES, read(_NAMES)
     has_flags = "oneway" in sheet.columns or "twoway" in sheet.columns
     if not has_flags and (renamed := direction_columns.under_another_name(path, sheet.unused)):
-        sheet = read(names := names | renamed)
+        names = _NAMES | renamed
+        sheet = read(names)
     plainly_named = key_of(sheet.headings.get("source", "")) in map(key_of, ("source", *_PLAIN_SOURCE))
     unused = tuple(sheet.unused)
     if plainly_named or len(sheet.columns) > 2 or len(unused) != 1 or key_of(unused[0]) in ROW_NUMBERS:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
-from scipy import stats
+from scipy import special
 from torch import Generator, Tensor
 
 from zdeep.grade.lookahead import Lookahead
@@ -36,7 +36,7 @@ def mean_and_stderr(values: Tensor) -> tuple[float, float]:
 
 def half_width(stderr: float, n: int) -> float:
     """Of a 95% interval for the mean of n samples."""
-    return float(stats.t.ppf(0.975, n - 1)) * stderr
+    return float(special.stdtrit(n - 1, 0.975)) * stderr  # Student's t
 
 
 def earned_by_playing(guide: Guide, n: int, beta: float, generator: Generator) -> Earned:

@@ -110,7 +110,7 @@ class Examiner:
     def _estimate(self, samples: int, episodes: int, seconds: float) -> Estimate | None:
         if not self.problem.has_model and self.problem.truncates:  # Gymnasium's episodes are played one by one
             samples = min(samples, episodes if self.head.ensemble.gamma == 1 else math.ceil(episodes / 4))
-        if isinstance(self.oracle, TabularOracle):  # nothing is left to settle
+        if self.oracle:  # nothing is left for wider beams to settle
             seconds = 0.0
         return estimate(self.guide, max(2, samples), self.beta, self.stream(), seconds) if samples else None
 

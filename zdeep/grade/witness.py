@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Generator, Tensor
 
 from zdeep.grade.beam import Sums, run_beams
@@ -63,7 +63,7 @@ def weighed(sums: Sums, panel: Panel) -> Witness:
     own_error = (spread / math.sqrt(repeats)).clamp(max=MARKOV)
     # The log of a mean is too low by half its variance, which does not average out over starts.
     log_z, stderr = panel.mean(by_start + (0 if panel.whole else relative.var(1) / repeats / 2), own_error)
-    quantile = float(stats.t.ppf(0.975, repeats - 1 if panel.whole else len(panel.rows) - 1))
+    quantile = float(special.stdtrit(repeats - 1 if panel.whole else len(panel.rows) - 1, 0.975))  # Student's t
     rounding = ROUNDING * (10 + abs(log_z))
     certain, its_error = panel.mean(torch.from_numpy(sums.certain.max(1)), torch.zeros_like(own_error))
     certain, its_error = (certain, its_error) if math.isfinite(certain) else (-math.inf, 0.0)

@@ -80,8 +80,9 @@ class Pictures:
         return figures.plane_figure(plane, compared.exact, compared.learned)
 
     def _log_weights(self, grade: Grade) -> Figure:
-        episodes = 256 if self.head.problem.has_model else 16
-        totals = play(self.head, episodes, self.examiner.beta, self.examiner.stream())
+        settings = self.examiner.settings
+        episodes = min(256, settings.samples) if self.head.problem.has_model else min(16, settings.episodes)
+        totals = play(self.head, max(1, episodes), self.examiner.beta, self.examiner.stream())
         marks = {"learned log Z": grade.log_z, "exact log Z": grade.oracle.log_z if grade.oracle else None}
         label = "log importance weight of a sampled episode"
         return figures.histogram_figure(totals.log_weight.numpy(), label, "episodes", marks)
