@@ -1,25 +1,33 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# The workers fill the cores, so a thread that spins would hold up the one that it waits for. Tests that start Python
+# need the bytecode of those before.
+TESTING := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE PYTHONDONTWRITEBYTECODE=
 
-.PHONY: train test test-slow test-lowest lint bench install
+.PHONY: train test test-e2e test-slow test-lowest lint bench install
 
 train: install
 	$(BIN)/python -m zdeep.train env=maze
 
 test: .venv/dev-installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(TESTING) $(BIN)/python $(PYTEST)
+
+# The wheel, launchers, torchrun and exports, each in new processes, and the examples at their full length.
+test-e2e: .venv/dev-installed
+	$(TESTING) $(BIN)/python $(PYTEST) -m e2e
 
 # The manual's training commands at their full length, and the longest tests of learning.
 test-slow: .venv/dev-installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m slow
+	$(TESTING) $(BIN)/python $(PYTEST) -m slow
 
 # The tests with the lowest versions that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install --quiet --requirement .venv-lowest/lowest.txt --editable '.[dev]'
-	OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(TESTING) .venv-lowest/bin/python $(PYTEST) -m 'not slow'
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -2,14 +2,14 @@ import os
 import runpy
 import sys
 import warnings
-from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
-from unittest import mock
 
 import pytest
 
 import zdeep
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 @pytest.fixture(scope="session")
@@ -20,15 +20,20 @@ def data():
     return Path(os.environ["ZDEEP_DATA"])
 
 
+@pytest.fixture(autouse=True)
+def figures_are_rendered_only_if_marked(request, monkeypatch):
+    """Elsewhere they are built and dropped, since rendering one takes longer than most tests."""
+    if not request.node.get_closest_marker("drawn"):
+        for method in ("board.Board.figure", "folder.RunFolder.write_figure"):
+            monkeypatch.setattr(f"zdeep.record.{method}", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def fit():
-    """`zdeep.fit`, quiet and with a small grade. Figures are built, but only rendered, which is slow, if `drawn`."""
+    """`zdeep.fit`, quiet and with a small grade."""
 
-    def quiet(env=None, drawn=False, **keys):
-        with ExitStack() as patches:
-            for method in () if drawn else ("board.Board.figure", "folder.RunFolder.write_figure"):
-                patches.enter_context(mock.patch(f"zdeep.record.{method}"))
-            return zdeep.fit(env, verbose=False, **{"threads": 1, "grade.episodes": 8, "grade.samples": 256} | keys)
+    def quiet(env=None, **keys):
+        return zdeep.fit(env, verbose=False, **{"threads": 1, "grade.episodes": 8, "grade.samples": 256} | keys)
 
     return quiet
 
@@ -67,17 +72,9 @@ def two_doors():
 
 
 @pytest.fixture(scope="session")
-def tiger(tmp_path_factory):
+def tiger():
     """The tiger problem of Kaelbling, Littman & Cassandra (1998), as a file."""
-    path = tmp_path_factory.mktemp("pomdp") / "tiger.POMDP"
-    path.write_text(
-        "discount: 0.95\nvalues: reward\nstates: left right\nactions: listen open-left open-right\n"
-        "observations: growl-left growl-right\n"
-        "T: * uniform\nT: listen identity\nO: * uniform\nO: listen\n0.85 0.15\n0.15 0.85\n"
-        "R: * : * : * : * 10\nR: listen : * : * : * -1\n"
-        "R: open-left : left : * : * -100\nR: open-right : right : * : * -100\n"
-    )
-    return path
+    return EXAMPLES / "tiger.POMDP"
 
 
 @pytest.fixture(scope="session")
@@ -96,5 +93,4 @@ def oracle_of():
 @pytest.fixture(scope="session")
 def examples():
     """The names that each example defines, by file."""
-    folder = Path(__file__).parent.parent / "examples"
-    return {path.stem: SimpleNamespace(**runpy.run_path(str(path))) for path in folder.glob("*.py")}
+    return {path.stem: SimpleNamespace(**runpy.run_path(str(path))) for path in EXAMPLES.glob("*.py")}

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import zdeep
+from zdeep.config.overrides import defaults
 from zdeep.envs import Maze
 
 
@@ -93,6 +94,7 @@ for path in pathlib.Path(sys.argv[1]).glob("*.pt2"):
 """
 
 
+@pytest.mark.e2e
 def test_exports_run_without_zdeep(fit, tmp_path):
     mixture = {"head": "belief", "belief.family": "mixture", "horizon": 3, "gamma": 1}
     cases = {
@@ -105,7 +107,9 @@ def test_exports_run_without_zdeep(fit, tmp_path):
         "tree": {},
     }
     for name, keys in cases.items():
-        agent = fit(name, steps=16, **{"learn.envs": 16, "grade.samples": 0, "grade.episodes": 0} | keys)
+        agent = fit(
+            name, steps=16, **{"learn.envs": 16, "net.depth": 1, "grade.samples": 0, "grade.episodes": 0} | keys
+        )
         if name == "frozenlake":
             obs = np.arange(300) % 5
         else:
@@ -128,7 +132,9 @@ def test_agents_for_separate_goals_compose(fit, oracle_of, tmp_path):
     def maze(left, right, **more):
         return Maze(size=7, loops=0.5, exits=[(5, 1, left), (1, 5, right)], **more)
 
-    agents = [fit(maze(*rewards), steps=500, **{"learn.replayed": 3000}) for rewards in [(0, -30), (-30, 0)]]
+    agents = [
+        fit(maze(*rewards), steps=400, net="tiny", **{"learn.replayed": 2000}) for rewards in [(0, -30), (-30, 0)]
+    ]
     mixed, exact = zdeep.compose(agents, [0.2, 3.0]), oracle_of(maze(np.log(0.2), np.log(3.0)))
     mixed.save(tmp_path)
     for one in (mixed, zdeep.load(tmp_path)):
@@ -138,3 +144,8 @@ def test_agents_for_separate_goals_compose(fit, oracle_of, tmp_path):
         zdeep.compose([agents[0], fit(Maze(size=7, loops=0.5), steps=1)], [1, 1])
     with pytest.raises(zdeep.InputError, match="backup=averaged"):
         zdeep.compose([fit(maze(0, 0, slip=0.1), steps=1)], [1])
+
+
+def test_a_change_to_a_presets_values_stays_with_its_caller():
+    defaults("tree", {})["learn"]["envs"] = -1
+    assert defaults("tree", {})["learn"]["envs"] == 32

@@ -23,6 +23,7 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.drawn
 def test_the_main_job(command):
     done = command("train", "env=maze", *TINY, "steps=600")
     (run,) = Path("runs").iterdir()
@@ -127,8 +128,9 @@ def test_users_add_configs_and_environment_arguments(command):
     assert (done.code, summary["beta"], summary["states"]) == (0, 3, 65)
 
 
+@pytest.mark.drawn
 def test_a_failed_job_loses_no_other_and_is_reported(command):
-    done = command("train", "-m", *TINY, "mu=0,-2", "seed=0,1", "hydra.sweep.dir=sweep")
+    done = command("train", "-m", *TINY, "steps=24", "mu=0,-2", "seed=0,1", "hydra.sweep.dir=sweep")
     assert done.code == 1
     Path("sweep/killed").mkdir()
     Path("sweep/killed/config.yaml").write_text("seed: 5\n")
@@ -140,6 +142,7 @@ def test_a_failed_job_loses_no_other_and_is_reported(command):
     assert Path("sweep/scaling.png").exists()
 
 
+@pytest.mark.drawn
 def test_solve_gives_the_known_value_of_cliff_walking(command):
     assert command("solve", "env=gym", "env.id=CliffWalking-v1", "mu=-2", "betas=[1,2]", "hydra.run.dir=out").code == 0
     summary = read_json("out/summary.json")

@@ -38,7 +38,7 @@ class Awkward(nn.Module):
 def test_an_encoder_is_trained_in_place(fit, keys):
     encoder = Awkward()
     before = {name: weight.clone() for name, weight in encoder.named_parameters() if not name.startswith("last")}
-    agent = fit(Lattice(2, 4), encoder=encoder, steps=500, **SMALL | keys)
+    agent = fit(Lattice(2, 4), encoder=encoder, steps=400, **SMALL | keys)
     assert agent.log_z([0, 0]) == pytest.approx(PATHS, abs=0.2)
     changed = {name for name, weight in before.items() if not torch.equal(weight, encoder.get_parameter(name))}
     assert changed == {"table.weight", "scalar"}

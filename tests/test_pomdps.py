@@ -63,7 +63,7 @@ class Tiger(zdeep.Env):
 @pytest.fixture(scope="module")
 def run(fit, tiger, tmp_path_factory):
     folder = tmp_path_factory.mktemp("tiger")
-    fit("pomdp", run_dir=folder, drawn=True, **{"env.file": shutil.copy(tiger, folder), "grade.episodes": 32})
+    fit("pomdp", run_dir=folder, **{"env.file": shutil.copy(tiger, folder), "grade.episodes": 32})
     (folder / tiger.name).unlink()
     return folder
 
@@ -98,7 +98,8 @@ def test_the_tracker_goes_by_the_files_names(run):
 @pytest.mark.parametrize("recipe", ["vectors", "standard"])
 def test_an_impossible_observation_is_refused_and_changes_nothing(fit, tiger, tmp_path, recipe):
     (path := tmp_path / "sure").write_text(tiger.read_text(encoding="utf-8") + "O: listen identity", encoding="utf-8")
-    tracker = fit("pomdp", steps=1, recipe=recipe, gamma=0.5, **{"env.file": path, "belief.support": 2}).tracker()
+    keys = {"env.file": path, "belief.support": 2, "learn.envs": 8, "grade.samples": 0}
+    tracker = fit("pomdp", steps=1, recipe=recipe, gamma=0.5, **keys).tracker()
     tracker.update("listen", "growl-left")
     with pytest.raises(zdeep.InputError, match="'growl-right' is impossible after the action 'listen'"):
         tracker.update("listen", "growl-right")
@@ -270,7 +271,7 @@ def test_episodes_longer_than_the_step_limit(from_text):
     text = "discount: 1 values: cost states: a end actions: wait try observations: o start: a\nO: * uniform\n"
     text += "T: * identity\nT: try : a 0.9995 0.0005\nR: wait : a : * : * 0.1\nR: try : a : * : * 1"
     with pytest.warns(zdeep.ZDeepWarning, match="greedy episodes were cut at"):
-        agent = from_text(text, **{"grade.episodes": 8})
+        agent = from_text(text, **{"grade.episodes": 8, "grade.samples": 0})
     assert agent.tracker().act() == "try"
     assert agent.summary["log_z"] < agent.summary["oracle"]["log_z"]
 

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+import zdeep
 from zdeep.config.overrides import defaults
 from zdeep.core.schema import dotted
 from zdeep.grade.examiner import Examiner
@@ -44,6 +45,7 @@ def not_close(verdicts):
     return [str(verdict) for verdict in verdicts if verdict.word != "close"]
 
 
+@pytest.mark.e2e
 def test_the_wheel_runs_the_main_job_beside_a_users_own_conf(tmp_path):
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
     for name in ("zdeep", "conf"):
@@ -59,15 +61,16 @@ def test_the_wheel_runs_the_main_job_beside_a_users_own_conf(tmp_path):
     assert [path for path in shipped if not (site / path).exists()] == []
     (work / "conf").mkdir(parents=True)
     (work / "conf" / "__init__.py").touch()
-    job = [sys.executable, "-m", "zdeep.train", "env=maze", "env.size=7", "steps=48", "hydra.run.dir=run"]
+    job = [sys.executable, "-m", "zdeep.train", "env=maze", "env.size=7", "steps=24", "hydra.run.dir=run"]
     subprocess.run(job, cwd=work, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
     assert list(site.rglob("cli.*.pyc")) or os.environ.get("PYTHONDONTWRITEBYTECODE")
     assert json.loads((work / "run" / "summary.json").read_text())["status"] == "finished"
 
 
+@pytest.mark.e2e
 @pytest.mark.parametrize("cluster", ["joblib", "slurm_local"])
 def test_a_launcher_outlives_a_failed_job(tmp_path, cluster):
-    job = ["env=tree", "steps=24", "beta=-1,1", f"cluster={cluster}", "hydra.sweep.dir=sweep"]
+    job = ["env=tree", "steps=1", "grade.samples=0", "beta=-1,1", f"cluster={cluster}", "hydra.sweep.dir=sweep"]
     done = subprocess.run([sys.executable, "-m", "zdeep.train", *job], cwd=tmp_path, capture_output=True, text=True)
     statuses = [json.loads((tmp_path / "sweep" / n / "summary.json").read_text())["status"] for n in "01"]
     assert (done.returncode, statuses) == (1, ["failed", "finished"])
@@ -79,21 +82,38 @@ def test_the_experiments_compose(command, name):
     assert "name: lattice" in command("train", f"experiment={name}", "--cfg", "job").out
 
 
-@pytest.mark.parametrize(
-    ("name", "printed"),
-    [
-        ("own_env", r"about (3\.9|4\.0)"),
-        ("own_gymnasium", "order 3"),
-        ("rock_sample", r"with probability 0\.5[12]"),
-        ("spin_glass", r"at [-+]{48}\n"),
-        ("tfbind8", r"11\.4621 exact"),
-    ],
-)
-def test_the_examples(request, capsys, monkeypatch, verdicts, name, printed):
-    files = [request.getfixturevalue("data") / "sequences" / "SIX6_REF_R1_8mers.txt"] if name == "tfbind8" else []
-    monkeypatch.setattr(sys, "argv", [name, *map(str, files)])
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    assert re.search(printed, capsys.readouterr().out)
+EXAMPLES = {  # how each one's last words begin, and what they hold after its whole training
+    "own_env": ("about ", r"about (3\.9|4\.0)"),
+    "own_gymnasium": ("with an empty shelf", "order 3"),
+    "rock_sample": ("rock 0 looks good", r"with probability 0\.5[12]"),
+    "spin_glass": ("the lowest energy", r"at [-+]{48}\n"),
+    "tfbind8": ("the rewards sum to log Z = 11.4621", r"11\.4621 exact"),
+}
+
+
+@pytest.fixture
+def example(request, capsys, monkeypatch):
+    def printed_by(name):
+        files = [request.getfixturevalue("data") / "sequences" / "SIX6_REF_R1_8mers.txt"] if name == "tfbind8" else []
+        monkeypatch.setattr(sys, "argv", [name, *map(str, files)])
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return printed_by
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_examples_run(example, monkeypatch, name):
+    real, brief = zdeep.fit, {"steps": 16, "grade": {"samples": 16, "episodes": 4, "max_states": 0}}
+    monkeypatch.setattr(zdeep, "fit", lambda env, **keys: real(env, **keys | brief))
+    assert f"\n{EXAMPLES[name][0]}" in example(name)
+
+
+@pytest.mark.e2e
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_examples_end_close(example, verdicts, name):
+    printed = example(name)
+    assert re.search(EXAMPLES[name][1], printed)
     assert verdicts
     assert not_close(verdicts) == [] or (name == "rock_sample" and verdicts[0].word == "unchecked")
 
@@ -103,7 +123,9 @@ def test_the_example_files_give_what_the_docs_say(command):
     printed = command("solve", "env=graph", roads, "env.goal=Office", "method=optimal").out
     assert "start     Home\nvalue     -4\n" in printed
     assert printed.splitlines()[0].partition(".csv")[2] in (ROOT / "docs" / "files.md").read_text("utf-8")
-    printed = command("train", "env=pomdp", f"env.file={ROOT / 'examples' / 'tiger.POMDP'}", "steps=160").out
+    printed = command(
+        "train", "env=pomdp", f"env.file={ROOT / 'examples' / 'tiger.POMDP'}", "steps=160", "grade.samples=64"
+    ).out
     assert "at most 19.371 for any policy" in printed
 
 

@@ -47,6 +47,7 @@ def signalled_sweep(folder, number):
     return sweep.returncode, errors, json.loads((folder / "sweep/0/summary.json").read_bytes())
 
 
+@pytest.mark.e2e
 @pytest.mark.skipif(sys.platform == "win32", reason="no such signals")
 def test_a_requeued_job_saves_and_resumes(tmp_path):
     code, _, summary = signalled_sweep(tmp_path, signal.SIGUSR2)
@@ -55,6 +56,7 @@ def test_a_requeued_job_saves_and_resumes(tmp_path):
     assert "carry on with resume=" in next(tmp_path.glob("sweep/.submitit/*/*log.out")).read_text("utf-8")
 
 
+@pytest.mark.e2e
 @pytest.mark.skipif(sys.platform == "win32", reason="no such signals")
 def test_a_terminated_job_saves_and_says_how_to_carry_on(tmp_path):
     code, errors, summary = signalled_sweep(tmp_path, signal.SIGTERM)
@@ -105,6 +107,7 @@ def test_the_printed_command_is_quoted_for_the_shell(monkeypatch):
     assert console.folder_lines(Path("my runs"))[1][1] == 'tensorboard --logdir "my runs"'
 
 
+@pytest.mark.drawn
 def test_users_text_stays_text_in_the_report(command):
     for name in ("$a_b_c$", "<b>x|y"):
         Path(name).write_text("state,action,next_state,prob,reward\na,go,b,1,-1\n", "utf-8")

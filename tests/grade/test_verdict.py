@@ -7,6 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import zdeep
 from zdeep.core.ensemble import Ensemble
+from zdeep.grade import examiner
 from zdeep.grade.verdict import Evidence, judge, tolerance_for
 
 INF = math.inf
@@ -49,6 +50,7 @@ def test_the_tolerance_is_relative_under_chance_or_a_discount(gamma, determinist
 
 
 @pytest.mark.parametrize("max_states", [0, 1000])
+@pytest.mark.drawn
 def test_a_bad_run_is_called_off_everywhere(command, max_states):
     done = command(
         "train", "env=lattice", "env.dims=2", "steps=1", f"grade.max_states={max_states}", "hydra.run.dir=a/b"
@@ -85,3 +87,13 @@ def test_what_cannot_be_checked_says_what_would_settle_it(fit, two_doors):
     assert "nothing was sampled" in reasons("tree", **{"grade.samples": 0})
     assert "belief.support" in reasons(two_doors, head="belief", belief={"family": "mixture", "support": 1})
     assert "dead end" in reasons(risky, horizon=3)
+
+
+@pytest.mark.parametrize(("max_states", "formula", "spare"), [(1000, False, False), (0, True, False), (0, False, True)])
+def test_time_is_spent_on_wider_beams_only_without_an_exact_answer(fit, monkeypatch, max_states, formula, spare):
+    allowed, real = [], examiner.estimate
+    monkeypatch.setattr(examiner, "estimate", lambda *given: allowed.append(given[-1]) or real(*given))
+    if not formula:
+        monkeypatch.setattr(examiner, "closed_form", lambda *_: None)
+    fit("lattice", steps=1, **{"env.dims": 2, "env.size": 3, "grade.max_states": max_states})
+    assert [seconds > 0 for seconds in allowed] == [spare]

@@ -58,7 +58,9 @@ def quiz():
 
 
 @pytest.fixture
-def learn(fit):
-    """A short run, in small rounds."""
+def learn(fit, monkeypatch):
+    """A short run, in small rounds, after the short trial that a slow simulator gets."""
+    monkeypatch.setattr("zdeep.gym.trial.SECONDS", 0)
     small = {"steps": 240, "net": "tiny", "learn.unroll": 8, "learn.replayed": 512, "grade.samples": 0}
+    small["learn.batch"] = 128
     return lambda env, **keys: fit(env, **small | keys)

@@ -104,8 +104,9 @@ def test_an_unanchored_log_z_is_flagged_early(fit):
 
 @pytest.mark.parametrize("what", ["observation", "reward"])
 def test_nan_stops_the_run_and_keeps_the_checkpoint(fit, tmp_path, what):
+    keys = {"checkpoint_every": 16, "learn": {"envs": 2, "updates": 1, "replayed": 64}}
     with pytest.raises(zdeep.InputError, match=f"environment step 2001: the {what}"):
-        fit(lambda: Treadmill(what, after=1000), run_dir=tmp_path, checkpoint_every=16, **{"learn.envs": 2})
+        fit(lambda: Treadmill(what, after=1000), run_dir=tmp_path, **keys)
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "failed"
     assert read_checkpoint(tmp_path)["summary"]["steps"] > 0
     assert np.isfinite(zdeep.load(tmp_path).log_z([0.0]))
@@ -219,7 +220,7 @@ def test_a_known_id_gets_its_preset_unless_it_is_wrapped(fit):
 
 def test_a_head_with_a_model_trains_where_its_policy_never_goes(fit):
     agent = fit(
-        "CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=2400, net="tiny", learn={"replay": 0}
+        "CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=1200, net="tiny", learn={"replay": 0}
     )
     assert agent.log_z(36) == pytest.approx(-38.56440226, abs=0.05)
 
@@ -260,7 +261,8 @@ def test_model_free_training_sees_nothing_of_a_table(fit, tmp_path, make, keys):
         "mu": -2,
         "beta": 1,
         "learn.updates": 4,
-        "learn.unroll": 8,
+        "learn.unroll": 4,
+        "net": "tiny",
         "grade.samples": 0,
     } | keys
     shown = fit(make, **keys, **{"grade.episodes": 0})

@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import zdeep
+from zdeep.record import pictures
 
 
 class Shift(gymnasium.Env):
@@ -81,3 +82,10 @@ def test_environment_steps_are_a_budget_and_an_axis(learn, fit, Ladder, tmp_path
     assert [event.step for event in curve] == list(range(128, 1281, 128))
     assert fit(Ladder(), resume=tmp_path, steps=176).summary["env_steps"] == 1408
     assert 0 <= 1000 - fit("tree", env_steps=1000).summary["env_steps"] < 128
+
+
+def test_a_picture_plays_no_more_episodes_than_the_grade_may(learn, Ladder, tmp_path, monkeypatch):
+    played, real = [], pictures.play
+    monkeypatch.setattr(pictures, "play", lambda head, n, *rest: played.append(n) or real(head, n, *rest))
+    learn(Ladder(), steps=1, run_dir=tmp_path, **{"grade.episodes": 3})
+    assert played == [3]

@@ -56,7 +56,7 @@ def test_every_autoreset_mode_gives_only_real_steps(learn, monkeypatch, name):
     """A false step would be a free one from the last observation to the first."""
     env, rounds, real = VECTORS[name](), [], Collector.collect
     monkeypatch.setattr(Collector, "collect", lambda *given, **more: rounds.append(real(*given, **more)) or rounds[-1])
-    learn(env, **KEYS | {"steps": 16, "learn.envs": 24, "learn.updates": 8})
+    learn(env, **KEYS | {"steps": 16, "learn.envs": 24, "learn.updates": 8, "learn.unroll": 6})
     assert not env.closed
     env.close()
     steps = side_by_side(rounds[0][0], rounds[-1][0])
@@ -92,7 +92,7 @@ def test_a_native_vector_environment_trains_and_resumes(learn, fit, tmp_path):
 
 def test_the_command_line_names_processes_and_wrappers(command):
     wrappers = "env.wrappers=[{FrameStackObservation:{stack_size:2}},gymnasium.wrappers:FlattenObservation]"
-    keys = ["env=gym", "env.id=Pendulum-v1", "env.processes=2", "env_steps=1100", "grade.episodes=2", "grade.samples=0"]
+    keys = ["env=gym", "env.id=Pendulum-v1", "env.processes=2", "env_steps=1100", "grade.episodes=1", "grade.samples=0"]
     assert command("train", *keys, wrappers, "hydra.run.dir=run").code == 0
     assert zdeep.load("run").summary["env_steps"] == 1024
     assert zdeep.load("run").predict(np.zeros(6))[0].shape == (1,)

@@ -18,7 +18,7 @@ from zdeep.envs import Maze
 from zdeep.learn.targets import corrections
 from zdeep.record.folder import read_checkpoint
 
-SMALL = {"steps": 600, "learn.replayed": 3000, "net": "tiny"}
+SMALL = {"steps": 384, "learn.replayed": 2000, "net": "tiny"}
 
 
 def learner_for(problem, keys):
@@ -31,12 +31,12 @@ def learner_for(problem, keys):
     [
         {},
         {"head": "state"},
-        {"learn.sweeps": 0, "steps": 1200},
+        {"learn.sweeps": 0, "steps": 600},
         {"learn.sweeps": 0, "learn.trace": 0, "steps": 2000},
         {"learn.replay": 0, "explore.rule": "greedy"},
-        {"optim": "adam", "steps": 2000},
+        {"optim": "adam", "steps": 800},
         {"gamma": 0.9},
-        {"horizon": 5, "steps": 1200},
+        {"horizon": 5},
         {"prior": [4, 1, 2, 3], "beta": 0.5},
         {"env.moves": 8, "seed": 3},
         {"env.starts": "fixed"},
@@ -55,7 +55,7 @@ def test_a_small_maze(fit, keys):
 
 @pytest.mark.parametrize("backup", ["variational", "averaged"])
 def test_a_slippery_maze_from_samples(fit, backup):
-    agent = fit(Maze(size=7, slip=0.2), backup=backup, **SMALL | {"learn.envs": 1024, "steps": 1000})
+    agent = fit(Maze(size=7, slip=0.2), backup=backup, **SMALL | {"learn.envs": 1024, "steps": 720})
     assert agent.summary["oracle"]["rmse"] < 0.2
 
 
@@ -69,7 +69,8 @@ def test_each_loss_lands_on_its_own_side_of_the_bet(fit, bet, head, backup, bets
 
 @pytest.mark.parametrize("loss", ["log", "z"])
 def test_two_doors_tell_the_belief_families_apart(fit, two_doors, loss):
-    keys = {"head": "belief", "beta": 2.0, "mu": 0, "learn.loss": loss, "learn.envs": 64, "belief.support": 2} | SMALL
+    keys = {"head": "belief", "beta": 2.0, "mu": 0, "belief.support": 2, "steps": 600, "net": "tiny"}
+    keys["learn"] = {"loss": loss, "envs": 64, "unroll": 4, "replayed": 1000}
     product, mixture = fit(two_doors, **keys), fit(two_doors, **keys, **{"belief.family": "mixture"})
     assert product.log_z(0) == pytest.approx(math.log(2 * (math.e**2 + 1)), abs=0.02)
     assert mixture.log_z(0) == pytest.approx(math.log(4 * math.e), abs=0.02)
@@ -80,7 +81,8 @@ def test_two_doors_tell_the_belief_families_apart(fit, two_doors, loss):
 
 
 def test_beliefs_need_no_list_of_states(fit):
-    keys = {"env.dims": 12, "belief.family": "mixture", "belief.support": 2, "grade.samples": 8, "grade.episodes": 2}
+    keys = {"env.dims": 12, "belief.family": "mixture", "belief.support": 2, "grade.samples": 2, "grade.episodes": 1}
+    keys |= {"learn.envs": 8, "learn.unroll": 4}
     agent = fit("lattice", head="belief", steps=16, **keys)
     assert agent.summary["oracle"] is None
     assert agent.belief_policy([[0] * 12, [15] + [0] * 11], [0.5, 0.5])[0] == 0
@@ -98,7 +100,7 @@ def test_scouts_find_a_goal_that_random_actions_miss(scouts, found):
 
 
 def test_dead_ends_count_for_nothing(fit, examples):
-    agent = fit(examples["own_env"].Queens(5), steps=600)
+    agent = fit(examples["own_env"].Queens(5), steps=240, learn={"envs": 32, "unroll": 5})
     assert agent.summary["log_z"] == pytest.approx(math.log(10), abs=0.03)
 
 
@@ -112,11 +114,11 @@ def test_a_tables_dead_ends_are_masked(fit):
 @pytest.mark.parametrize(
     ("name", "keys"),
     [
-        ("tree", {}),
-        ("lattice", {"env.dims": 3, "env.size": 4, "steps": 600}),
-        ("hypergrid", {"env.size": 8, "steps": 600}),
-        ("hanoi", {"env.discs": 3, "steps": 600}),
-        ("puzzle", {"env.size": 2, "steps": 300, "net": "tiny", "learn.envs": 64}),
+        ("tree", {"steps": 240}),
+        ("lattice", {"env.dims": 2, "env.size": 4, "steps": 400, "net": "tiny"}),
+        ("hypergrid", {"env.size": 8, "steps": 320, "net": "tiny"}),
+        ("hanoi", {"env.discs": 3, "steps": 480, "net": "tiny"}),
+        ("puzzle", {"env.size": 2, "steps": 300, "net": "tiny", "learn.envs": 64, "learn.batch": 128}),
     ],
 )
 def test_each_environments_defaults_learn(fit, name, keys):
@@ -176,10 +178,9 @@ class Corridor(zdeep.Env):
 
 @pytest.mark.parametrize("head", ["state_action", "state"])
 @pytest.mark.parametrize(("pay", "fork", "trap"), [(5.0, 9, False), (-20.0, 0, False), (-1.0, 3, True)])
-def test_a_way_with_no_end_is_never_taken(fit, tmp_path, head, pay, fork, trap):
-    agent = fit(
-        Corridor(pay, fork, trap), head=head, mu=0, run_dir=tmp_path, **SMALL | {"learn.envs": 16, "steps": 320}
-    )
+def test_a_way_with_no_end_is_never_taken(fit, head, pay, fork, trap):
+    keys = {"steps": 240, "learn": {"envs": 16, "batch": 64, "replayed": 500, "unroll": 10}, "grade.samples": 8}
+    agent = fit(Corridor(pay, fork, trap), head=head, mu=0, **SMALL | keys)
     assert agent.log_z(0) == pytest.approx(10 * pay, abs=0.1)
     assert agent.policy(fork)[1] < 1e-6
 
@@ -191,8 +192,9 @@ def test_a_risk_of_a_dead_end_is_flagged(fit):
 
 
 def test_an_infinite_z_is_suspected_without_an_oracle(fit):
+    keys = {"env.size": 7, "steps": 200, "learn.replayed": 3000, "grade.max_states": 0, "grade.samples": 0}
     with pytest.warns(zdeep.ZDeepWarning, match="may be infinite"):
-        fit("maze", beta=0, mu=-1, **SMALL | {"env.size": 7, "steps": 200, "grade.max_states": 0, "grade.samples": 0})
+        fit("maze", beta=0, mu=-1, **SMALL | keys)
 
 
 def test_beliefs_that_do_not_fit_their_support_are_reported(fit, two_doors):

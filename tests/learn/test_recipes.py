@@ -157,7 +157,7 @@ def test_a_run_cools_down_once_it_stops_improving(error, end):
 
 def test_a_long_chain_is_learned_saved_and_used_without_its_code(fit, tmp_path):
     env = Chain()
-    agent = fit(env, beta=3, steps=400, run_dir=tmp_path, **{"grade.max_states": 10**5})
+    agent = fit(env, beta=3, steps=400, run_dir=tmp_path, **{"grade.max_states": 10**5, "learn.envs": 48})
     assert agent.summary["log_z"] == pytest.approx(env.truth(3), abs=0.1)
     assert (agent.summary["verdict"]["word"], agent.summary["oracle"]) == ("close", None)
     assert agent.summary["estimate"]["ess"] > 0.9
@@ -178,17 +178,21 @@ def test_a_long_chain_is_learned_saved_and_used_without_its_code(fit, tmp_path):
     ],
 )
 def test_other_kinds_of_problem(fit, make, keys, truth):
-    agent = fit(make(), steps=320, **{"grade.max_states": 0} | keys)
+    agent = fit(make(), steps=320, **{"grade.max_states": 0, "learn.envs": 48, "learn.unroll": 10} | keys)
     assert agent.summary["log_z"] == pytest.approx(truth, abs=0.1)
     assert agent.summary["estimate"]["ess"] > 0.8
 
 
 @pytest.mark.parametrize(
     ("make", "keys"),
-    [(Chain, {}), (lambda: Chain(5), {}), (lambda: Maze(size=9), {"recipe": "map", "learn.updates": 8})],
+    [
+        (Chain, {}),
+        (lambda: Chain(5), {}),
+        (lambda: Maze(size=9), {"recipe": "map", "learn.updates": 8, "learn.sweeps": 8, "net": "tiny"}),
+    ],
 )
 def test_each_recipe_resumes_bit_for_bit(fit, tmp_path, make, keys):
-    keys = {"steps": 48, "grade.samples": 0, "grade.max_states": 0, "learn.envs": 32} | keys
+    keys = {"steps": 48, "grade.samples": 0, "grade.max_states": 0, "learn.envs": 32, "learn.batch": 64} | keys
     whole = fit(make(), **keys)
     fit(make(), run_dir=tmp_path, callback=lambda step, *_: step == 24, **keys)
     resumed = fit(None if "recipe" in keys else make(), resume=tmp_path)
@@ -197,7 +201,8 @@ def test_each_recipe_resumes_bit_for_bit(fit, tmp_path, make, keys):
 
 
 def test_the_map_recipe_learns_a_maze(fit):
-    oracle = fit(Maze(size=15), recipe="map", steps=1200, learn={"updates": 100, "sweeps": 60}).summary["oracle"]
+    agent = fit(Maze(size=15), recipe="map", steps=800, net="tiny", learn={"updates": 80, "sweeps": 60})
+    oracle = agent.summary["oracle"]
     assert oracle["rmse"] < 0.2
     assert oracle["greedy_success"] == 1
 

@@ -66,7 +66,7 @@ def test_meetings_of_walks_count_the_states(n):
 
 
 def test_a_users_own_environment_learns_its_true_log_z(fit):
-    agent = fit(Countdown(), steps=320)
+    agent = fit(Countdown(), steps=256, **{"net.width": 32, "net.depth": 2, "learn.batch": 64})
     assert agent.summary["verdict"]["word"] == "close"
     assert agent.log_z([12]) == pytest.approx(math.log(233) - 3, abs=0.1)
     assert agent._config.recipe == "walks"
@@ -86,9 +86,10 @@ def test_a_wrong_step_back_is_named(fit):
         fit(Wrong(), steps=16)
 
 
-def test_a_run_resumes_bit_for_bit_and_exports(fit, tmp_path):
-    keys = {"steps": 64, "net.width": 32, "learn.batch": 64, "grade.samples": 0, "grade.episodes": 0}
-    keys["grade.max_states"] = 0
+def test_a_run_resumes_bit_for_bit_and_exports(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("zdeep.learn.walkers.BURN_IN", 20)
+    keys = {"steps": 64, "net.width": 32, "net.depth": 2, "learn.batch": 64}
+    keys["grade"] = {"samples": 0, "episodes": 0, "max_states": 0}
     whole = fit("cube", **keys)
     fit("cube", run_dir=tmp_path / "run", callback=lambda step, *_: step >= 32, **keys)
     resumed, states = fit(resume=tmp_path / "run", **keys), np.stack([Cube().after(s) for s in ("R U", "F B' L")])
@@ -99,6 +100,7 @@ def test_a_run_resumes_bit_for_bit_and_exports(fit, tmp_path):
     assert policy.detach().numpy() == pytest.approx(whole.policy(states), abs=1e-4)
 
 
+@pytest.mark.drawn
 def test_from_a_file_of_moves_to_plans_in_their_names(command):
     Path("moves.json").write_text(json.dumps(pancakes(5)))
     done = command("train", "env=permutation", "env.file=moves.json", "steps=160", "threads=1", "hydra.run.dir=run")

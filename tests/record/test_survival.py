@@ -21,7 +21,8 @@ from zdeep.learn.loop import Learner
 from zdeep.record.folder import RunFolder, read_checkpoint
 
 STORED = sorted(Path(__file__).parent.glob("format_*/*/"))
-QUICK = {"steps": 192, "learn.updates": 8, "learn.envs": 16, "net": "tiny", "checkpoint_every": 48}
+SMALL_ROUNDS = {"updates": 8, "envs": 16, "unroll": 6, "batch": 64, "replayed": 256}
+QUICK = {"steps": 104, "learn": SMALL_ROUNDS, "net": "tiny", "checkpoint_every": 48}
 
 
 def same_weights(one, other):
@@ -44,7 +45,7 @@ def after(monkeypatch, steps, event):
 @pytest.mark.parametrize(
     ("env", "keys", "number"),
     [
-        ("maze", {"env.size": 7, "env.slip": 0.2, "env.starts": "fixed", "learn.replay": 1000}, signal.SIGINT),
+        ("maze", {"env.size": 7, "env.slip": 0.2, "env.starts": "fixed", "learn.replay": 500}, signal.SIGINT),
         ("ising", {"env.size": 3, "beta_range": [0.1, 0.6]}, signal.SIGTERM),
         ("puzzle", {"env.size": 2}, signal.SIGINT),
         ("cartpole", {"horizon": 30}, signal.SIGTERM),
@@ -52,13 +53,14 @@ def after(monkeypatch, steps, event):
     ],
 )
 def test_a_signal_saves_and_resuming_ends_bit_for_bit(fit, tmp_path, monkeypatch, env, keys, number):
+    monkeypatch.setattr("zdeep.learn.walkers.BURN_IN", 20)
     fit(env, run_dir=tmp_path / "whole", **QUICK | keys)
     after(monkeypatch, 64, lambda: os.kill(os.getpid(), number))
     with pytest.raises(KeyboardInterrupt):
         fit(env, run_dir=tmp_path / "broken", **QUICK | keys)
     summary = zdeep.load(tmp_path / "broken").summary
     assert (summary["status"], summary["steps"]) == ("interrupted", 72)
-    assert fit(resume=tmp_path / "broken").summary["steps"] == 192
+    assert fit(resume=tmp_path / "broken").summary["steps"] == 104
     assert same_weights(tmp_path / "whole", tmp_path / "broken")
 
 
@@ -68,12 +70,13 @@ def test_after_a_crash_the_curves_do_not_fold(fit, tmp_path, monkeypatch):
         fit("tree", run_dir=tmp_path, **QUICK)
     fit(resume=tmp_path)
     assert [event.step for event in EventAccumulator(str(tmp_path)).Reload().Scalars("train/loss")] == [
-        *range(8, 193, 8)
+        *range(8, 105, 8)
     ]
 
 
+@pytest.mark.e2e
 def test_a_killed_process_resumes_to_the_same_weights(fit, tmp_path, command):
-    keys = {"steps": 600, "checkpoint_every": 24, "threads": 1}
+    keys = {"steps": 360, "checkpoint_every": 24, "threads": 1, "net": "tiny"}
     arguments = [f"{key}={value}" for key, value in keys.items()]
     process = subprocess.Popen([sys.executable, "-m", "zdeep.train", "env=tree", "hydra.run.dir=run", *arguments])
     summary = Path("run/summary.json")
@@ -119,7 +122,7 @@ def test_a_run_needs_nothing_outside_its_folder(fit, tmp_path):
     path.unlink()
     moved = (tmp_path / "here").rename(tmp_path / "there")
     assert zdeep.load(moved).log_z([0, 0]) == agent.log_z([0, 0])
-    assert fit(resume=moved, steps=200).summary["oracle"]["states"] == 4
+    assert fit(resume=moved, steps=112).summary["oracle"]["states"] == 4
 
 
 @pytest.mark.parametrize("run", STORED, ids=lambda path: f"{path.parent.name}-{path.name}")
@@ -200,7 +203,8 @@ def test_one_writer_at_a_time(tmp_path):
 
 TWO_RANKS = """
 import os, torch, zdeep
-agent = zdeep.fit("maze", run_dir="run", steps=400, checkpoint_every=100, **{"env.size": 7, "learn.replayed": 2000})
+keys = {"env.size": 7, "learn.replayed": 2000, "grade.samples": 64}
+agent = zdeep.fit("maze", run_dir="run", net="tiny", steps=400, checkpoint_every=100, **keys)
 
 class Own(torch.nn.Module):
     def __init__(self):
@@ -217,6 +221,7 @@ torch.save(weights, f"{os.environ['RANK']}.pt")
 """
 
 
+@pytest.mark.e2e
 def test_two_ranks_end_with_the_same_weights(tmp_path):
     (tmp_path / "script.py").write_text(TWO_RANKS)
     launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
