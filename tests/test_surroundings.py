@@ -1,11 +1,13 @@
 """What zdeep relies on in the tools around it: launchers, TensorBoard, Numba and the shell."""
 
+import io
 import json
 import os
 import signal
 import subprocess
 import sys
 import time
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import psutil
@@ -105,6 +107,16 @@ def test_the_printed_command_is_quoted_for_the_shell(monkeypatch):
     assert console.folder_lines(Path("my runs"))[1][1] == "tensorboard --logdir 'my runs'" or sys.platform == "win32"
     monkeypatch.setattr(sys, "platform", "win32")
     assert console.folder_lines(Path("my runs"))[1][1] == 'tensorboard --logdir "my runs"'
+
+
+def test_labels_that_the_output_cannot_encode_are_escaped(command):
+    Path("東.csv").write_text("source,target\nŁódź,b\n", "utf-8")
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")) as out:
+        done = command("solve", "env=graph", "env.file=東.csv", "env.goal=b", "method=optimal")
+    printed = out.buffer.getvalue().decode()
+    assert (done.code, done.err) == (0, "")
+    assert r"read      \u6771.csv: 2 nodes" in printed
+    assert r"start     \u0141\xf3d\u017a" in printed
 
 
 @pytest.mark.drawn

@@ -12,6 +12,7 @@ x is `states`, `steps`, `parameters` or any numeric config key. Runs that differ
 from omegaconf import DictConfig
 
 from zdeep.commands import cli
+from zdeep.core.terminal import say
 
 
 def report(given: DictConfig) -> None:
@@ -21,7 +22,7 @@ def report(given: DictConfig) -> None:
 
     with cli.plainly():
         checked = validate(ReportConfig, plain(given))
-        print(write_report(checked.runs, checked.out or checked.runs, checked.x))
+        say(write_report(checked.runs, checked.out or checked.runs, checked.x))
 
 
 if __name__ == "__main__":

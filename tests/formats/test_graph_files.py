@@ -1,4 +1,5 @@
 import csv
+import warnings
 from pathlib import Path
 
 import networkx
@@ -135,7 +136,7 @@ RING = "1 2 1.5\n2 3 1\n3 1 1\n"  # from 1 to 3 is 2.5 one way round, and 1 the 
         ("Source,Target,Type,Weight\n1,2,Directed,1.5\n2,3,Directed,1\n3,1,Directed,1\n", 2.5),
         ("Source,Target,Type,Weight\n1,2,Directed,1.5\n2,3,Directed,1\n3,1,Undirected,1\n", 1),
         ("u,v,key,oneway,length\n1,2,0,False,1.5\n2,1,0,False,1.6\n2,3,0,False,1\n3,1,0,True,1\n", 2.5),
-        ("from,to,type,cost\n1,2,road,1.5\n2,3,rail,1\n3,1,road,1\n", 1),
+        ("source,target,type,cost\n1,2,road,1.5\n2,3,rail,1\n3,1,road,1\n", 1),
         ("To Station;From Station;cost\n2;1;1.5\n1;2;1\n3;2;1\n2;3;9\n", 2.5),
         ("% asym posweighted\n" + RING, 2.5),
         ("%%MatrixMarket matrix coordinate real general\n% a ring\n3 3 3\n" + RING, 2.5),
@@ -287,7 +288,7 @@ def ring(heading, *cells):
         (ring("Direction", "N", "SE", "W"), 1, 1, "'Direction' is not understood"),
         (ring("One-way hours", "", "", "7-9"), 1, 1, "'One-way hours' is not understood"),
         (ring("Notes", "narrow", "", "one-way"), 1, 1, "'Notes' is not understood"),
-        (ring("Type", "A", "B", "B"), 1, 1, None),
+        (ring("Type", "A", "B", "B"), 1, 1, "'From' suggests a direction"),
         (ring("Redirected", "no", "no", "yes"), 1, 1, "'Redirected' is ignored"),
         ("# one-way streets\n" + RING, 1, 1, "a comment says 'one-way'"),
         ("Road network 2024\n" + RING, 1, 1, "'Road' and 'network' are read as nodes"),
@@ -324,3 +325,15 @@ def test_a_solved_graph_names_its_start_and_each_next_node(command, write):
     assert "not used: 'Street', 'Type'" in printed
     with Path("out/states.csv").open(encoding="utf-8-sig") as file:
         assert {row["state"]: row["next_state"] for row in csv.DictReader(file)} == {"1": "3", "2": "", "3": "2"}
+
+
+@pytest.mark.parametrize("header", ["From step,To step", "parent,child", "origin,destination", "src,dst"])
+def test_headings_that_suggest_a_direction_get_a_warning(write, header):
+    path = write(f"{header}\na,b\nb,c\n")
+    with pytest.warns(ZDeepWarning, match="suggests a direction.*env.directed=true"):
+        assert distances(read_graph(path, "b")) == {"a": 1, "b": 0, "c": 1}
+    with warnings.catch_warnings(action="error"):
+        assert distances(read_graph(path, "b", directed=True)) == {"a": 1, "b": 0, "c": np.inf}
+        read_graph(path, "b", directed=False)
+        read_graph(write(f"{header}\na,b\nb,a\n"), "b")
+        read_graph(write("source,target\na,b\nb,c\n"), "b")

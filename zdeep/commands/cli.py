@@ -21,6 +21,7 @@ from tqdm import tqdm
 
 from zdeep.config.presets import preset_for
 from zdeep.core.errors import ZDeepError, ZDeepWarning
+from zdeep.core.terminal import say
 
 PATH_KEYS = ("env.file", "resume", "run", "runs", "starts", "out", "hydra.run.dir", "hydra.sweep.dir")
 
@@ -88,10 +89,14 @@ def plainly() -> Iterator[None]:
             sys.exit(f"error: {describe(error)}")
 
 
+class _ReadLine(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"read      {record.getMessage()}")
+
+
 @contextlib.contextmanager
 def _saying_what_is_read() -> Iterator[None]:
-    log, handler = logging.getLogger("zdeep.read"), logging.StreamHandler(sys.stdout)
-    handler.setFormatter(logging.Formatter("read      %(message)s"))
+    log, handler = logging.getLogger("zdeep.read"), _ReadLine()
     level, propagate = log.level, log.propagate
     log.setLevel(logging.INFO)
     log.addHandler(handler)

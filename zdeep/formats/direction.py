@@ -21,6 +21,7 @@ class Listed:
     why: str  # where it says so
     described: str
     once: bool = False  # the format lists an undirected edge only once, so one that comes again is a parallel edge
+    hint: str | None = None  # a heading that suggests a direction, as "from" does
 
 
 def by_comments(path: PathLike, lines: Sequence[str]) -> bool | None:
@@ -39,7 +40,7 @@ def oriented(path: PathLike, listed: Listed, directed: bool | None) -> tuple[Edg
     """All the edges that can be taken, and their direction in words."""
     edges, (one_way, why) = listed.edges, (listed.one_way, listed.why) if directed is None else (directed, "as asked")
     if one_way is None:
-        one_way, why = _by_rows(path, edges), "the file does not say"
+        one_way, why = _by_rows(path, edges, listed.hint), "the file does not say"
     if np.all(one_way):
         return edges, f"directed ({why})"
     two_way = np.broadcast_to(np.logical_not(one_way), len(edges.source))
@@ -51,7 +52,7 @@ def oriented(path: PathLike, listed: Listed, directed: bool | None) -> tuple[Edg
     return edges.and_back(two_way), f"{kind} ({why})"
 
 
-def _by_rows(path: PathLike, edges: Edges) -> bool:
+def _by_rows(path: PathLike, edges: Edges, hint: str | None) -> bool:
     """A list that has most pairs of nodes both ways is one of arcs, and the other pairs are one-way."""
     n, proper = len(edges.labels), edges.source != edges.target
     arcs = np.unique(edges.source[proper].astype(np.int64) * n + edges.target[proper])
@@ -63,6 +64,9 @@ def _by_rows(path: PathLike, edges: Edges) -> bool:
         counts = f"{both:,} pairs of nodes are listed both ways and {len(alone):,} one way, such as {example}"
         reading = "directed; set env.directed=false" if directed else "undirected; set env.directed=true"
         doubt(path, None, f"{counts}. The file does not say, and is read as {reading} if that is wrong")
+    elif hint and len(alone):
+        advice = "set env.directed=true if each goes one way, or false if not"
+        doubt(path, None, f"the heading {hint!r} suggests a direction, but every edge is read as two-way; {advice}")
     return directed
 
 

@@ -25,6 +25,7 @@ _NAMES = {
     "weight": ("w", *WEIGHT_NAMES[1:]),
     **direction_columns.NAMES,
 }
+_DIRECTIONAL = re.compile("from|src|origin|tail|start|parent")  # not "source", which NetworkX writes for any graph
 _ATTRIBUTES = re.compile(r"[\s,;](\{(?:'.*)?\})\s*$")  # as NetworkX writes them
 SURE_COUNT = 10  # edges, from which a first line that counts them and the nodes is no coincidence
 
@@ -41,7 +42,9 @@ def read_edge_list(path: PathLike, lines: list[str], directed: bool | None) -> L
     found = direction_columns.by_columns(path, sheet) if directed is None else None
     if found is None:
         one_way = by_comments(path, lines) if directed is None else None
-        return Listed(edges, one_way, "its comments say so", sheet.describe(ignored=direction_columns.NAMES))
+        heading = sheet.headings.get("source", "")
+        hint = heading if _DIRECTIONAL.search(key_of(heading)) else None
+        return Listed(edges, one_way, "its comments say so", sheet.describe(ignored=direction_columns.NAMES), hint=hint)
     ways, used = found
     backward = ways == direction_columns.BACKWARD
     edges = edges._replace(source=np.where(backward, target, source), target=np.where(backward, source, target))

@@ -18,6 +18,7 @@ from importlib import import_module
 from pathlib import Path
 
 from zdeep.core.errors import InputError, ZDeepError
+from zdeep.core.terminal import say
 
 PAPERS = {"rahme_adams": "rahme", "todorov": "todorov", "path_programming": "path", "ground_state": "ground"}
 
@@ -43,9 +44,9 @@ def redraw(arguments: list[str]) -> None:
         for name, draw in import_module(f"zdeep.papers.{PAPERS[paper]}").FIGURES.items():
             figure, numbers[f"{paper}_{name}"] = draw()
             figure.savefig(path := folder / f"{paper}_{name}.png", dpi=100)
-            print(path, flush=True)
+            say(path)
     (path := folder / "numbers.json").write_text(json.dumps(numbers, indent=1, allow_nan=False) + "\n")
-    print(path)
+    say(path)
 
 
 def main(arguments: list[str]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from zdeep.core.terminal import say
 from zdeep.grade.estimate import Estimate
 from zdeep.grade.grade import Grade
 
@@ -101,4 +102,5 @@ def folder_lines(folder: Path) -> list[tuple[str, str]]:
 
 
 def show(lines: list[tuple[str, str]]) -> None:
-    print("\n".join(f"{label:<9} {text}" for label, text in lines), flush=True)
+    for label, text in lines:
+        say(f"{label:<9} {text}")
