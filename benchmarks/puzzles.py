@@ -26,6 +26,7 @@ from zdeep.grade.witness import testify
 from zdeep.infer.guide import Merging
 from zdeep.infer.search import replay, search
 from zdeep.nets.heads import Head
+from zdeep.nets.trunk import has_fast_bfloat16
 from zdeep.protocol.listing import list_states
 from zdeep.protocol.problem import Starts
 
@@ -55,7 +56,8 @@ def trained(*keys: str) -> tuple[Path, dict]:
 def outcome(summary: dict) -> str:
     verdict = summary["verdict"]
     ends = " to ".join("unknown" if verdict[end] is None else f"{verdict[end]:.1f}" for end in ("low", "high"))
-    return f"{summary['steps']:,} steps, {cost(summary)}; log Z {summary['log_z']:.1f}, `{verdict['word']}` ({ends})"
+    steps = f"{summary['steps']:,} steps in {'bfloat16' if has_fast_bfloat16(torch.device('cpu')) else 'float32'}"
+    return f"{steps}, {cost(summary)}; log Z {summary['log_z']:.1f}, `{verdict['word']}` ({ends})"
 
 
 def planned(run: Path, starts: Path, width: int) -> Plans:
