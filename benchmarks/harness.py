@@ -10,6 +10,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 RESULTS = Path(__file__).parent / "results"
+# A child's peak memory starts at its parent's, so a small process starts the command and prints the peak in KB.
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def data_folder() -> Path | None:
@@ -38,10 +44,10 @@ def train(folder: Path, *overrides: str) -> dict:
     """Run the command as a user does. Gives its summary, with the whole process's `wall` seconds and `peak_mb`."""
     began = time.perf_counter()
     command = [sys.executable, "-m", "zdeep.train", *overrides, f"hydra.run.dir={folder}"]
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-    if status:
+    done = subprocess.run([sys.executable, "-c", LAUNCHER, *command], stdout=subprocess.PIPE, check=False)
+    if done.returncode:
         sys.exit(f"failed: {' '.join(command)}")
-    process = {"wall": time.perf_counter() - began, "peak_mb": usage.ru_maxrss / 1024}
+    process = {"wall": time.perf_counter() - began, "peak_mb": int(done.stdout) / 1024}
     return json.loads((folder / "summary.json").read_text()) | process
 
 
