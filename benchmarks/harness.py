@@ -13,8 +13,9 @@ RESULTS = Path(__file__).parent / "results"
 # A child's peak memory starts at its parent's, so a small process starts the command and prints the peak in KB.
 LAUNCHER = """
 import resource, subprocess, sys
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)
 """
 
 
