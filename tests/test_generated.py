@@ -1,0 +1,101 @@
+"""The exact answers of the benchmarks' generated problems."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import zdeep
+
+sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
+from generated import HELD_OUT, KINDS, TUNING, make, visited_states
+
+every_kind = pytest.mark.parametrize("kind", KINDS)
+
+
+def tiny(kind):
+    return KINDS[kind](*KINDS[kind].TINY)
+
+
+def brute_force(env):
+    """Every state that two starts lead to, and its log Z from one dense linear system."""
+    generator = torch.Generator().manual_seed(0)
+    frontier = env.start(2, generator).unique(dim=0)
+    index, edges, layers = {tuple(row): i for i, row in enumerate(frontier.tolist())}, [], [frontier]
+    while len(frontier):
+        row, action = (env.legal(frontier) & ~env.terminal(frontier)[:, None]).nonzero(as_tuple=True)
+        after, reward = env.step(frontier[row], action, generator)
+        new = []
+        for i, (source, target) in enumerate(zip(frontier[row].tolist(), map(tuple, after.tolist()), strict=True)):
+            if target not in index:
+                index[target] = len(index)
+                new.append(i)
+            edges.append((index[tuple(source)], index[target], float(reward[i])))
+        frontier = after[new]
+        layers.append(frontier)
+    states, matrix = torch.cat(layers), np.eye(len(index))
+    for source, target, reward in edges:
+        matrix[source, target] -= np.exp(reward + env.mu)
+    ends = env.final_reward(states).double().exp() * env.terminal(states)
+    return states, torch.from_numpy(np.linalg.solve(matrix, ends.numpy())).log()
+
+
+def assert_bellman(env, state):
+    backed_up = env.exact_action_values(state).logsumexp(1)
+    expected = torch.where(env.terminal(state), env.final_reward(state).double(), backed_up)
+    torch.testing.assert_close(env.exact_log_z(state), expected, rtol=1e-7, atol=2e-4)
+
+
+def random_play(env, steps):
+    generator = torch.Generator().manual_seed(0)
+    state = env.start(4, generator)
+    states = [state]
+    for _ in range(steps):
+        state = state[~env.terminal(state) & env.legal(state).any(1)]
+        if not len(state):
+            break
+        action = torch.multinomial(env.legal(state).float(), 1, generator=generator)[:, 0]
+        state = env.step(state, action, generator)[0]
+        states.append(state)
+    return torch.cat(states)
+
+
+@every_kind
+def test_exact_log_z_agrees_with_brute_force(kind):
+    env = tiny(kind)
+    states, log_z = brute_force(env)
+    assert log_z[0].isfinite()
+    torch.testing.assert_close(env.exact_log_z(states), log_z, rtol=0, atol=1e-5)
+
+
+@every_kind
+def test_the_exact_policy_visits_states_that_can_finish(kind):
+    env = tiny(kind)
+    states = visited_states(env, 8, 0)
+    assert env.exact_log_z(states).isfinite().all()
+    assert not env.terminal(states).any()
+    torch.testing.assert_close(env.exact_policy(states), env.exact_action_values(states).softmax(1))
+
+
+@every_kind
+def test_a_drawn_problem_meets_the_bellman_equation(kind):
+    env = min((make(kind, seed) for seed in range(6)), key=lambda env: next(iter(vars(env).values())))
+    states = random_play(env, 400)
+    assert_bellman(env, states[torch.linspace(0, len(states) - 1, 16).long()])
+
+
+@pytest.mark.slow
+@every_kind
+@pytest.mark.parametrize("seed", range(6))
+def test_every_size_keeps_the_protocol_and_meets_the_bellman_equation(kind, seed):
+    env = make(kind, seed)
+    zdeep.check_env(env)
+    assert_bellman(env, torch.cat([visited_states(env, 2, 0)[:16], random_play(env, env.max_steps)[-8:]]))
+
+
+def test_a_seed_fixes_a_problem_and_the_halves_are_apart():
+    assert not set(TUNING) & set(HELD_OUT)
+    for kind in KINDS:
+        assert repr(make(kind, 1)) == repr(make(kind, 1)) != repr(make(kind, 2))
