@@ -136,7 +136,7 @@ RING = "1 2 1.5\n2 3 1\n3 1 1\n"  # from 1 to 3 is 2.5 one way round, and 1 the 
         ("Source,Target,Type,Weight\n1,2,Directed,1.5\n2,3,Directed,1\n3,1,Directed,1\n", 2.5),
         ("Source,Target,Type,Weight\n1,2,Directed,1.5\n2,3,Directed,1\n3,1,Undirected,1\n", 1),
         ("u,v,key,oneway,length\n1,2,0,False,1.5\n2,1,0,False,1.6\n2,3,0,False,1\n3,1,0,True,1\n", 2.5),
-        ("source,target,type,cost\n1,2,road,1.5\n2,3,rail,1\n3,1,road,1\n", 1),
+        ("u,v,type,cost\n1,2,road,1.5\n2,3,rail,1\n3,1,road,1\n", 1),
         ("To Station;From Station;cost\n2;1;1.5\n1;2;1\n3;2;1\n2;3;9\n", 2.5),
         ("% asym posweighted\n" + RING, 2.5),
         ("%%MatrixMarket matrix coordinate real general\n% a ring\n3 3 3\n" + RING, 2.5),
@@ -327,7 +327,9 @@ def test_a_solved_graph_names_its_start_and_each_next_node(command, write):
         assert {row["state"]: row["next_state"] for row in csv.DictReader(file)} == {"1": "3", "2": "", "3": "2"}
 
 
-@pytest.mark.parametrize("header", ["From step,To step", "parent,child", "origin,destination", "src,dst"])
+@pytest.mark.parametrize(
+    "header", ["From step,To step", "parent,child", "origin,destination", "src,dst", "Source,Target"]
+)
 def test_headings_that_suggest_a_direction_get_a_warning(write, header):
     path = write(f"{header}\na,b\nb,c\n")
     with pytest.warns(ZDeepWarning, match="suggests a direction.*env.directed=true"):
@@ -336,4 +338,4 @@ def test_headings_that_suggest_a_direction_get_a_warning(write, header):
         assert distances(read_graph(path, "b", directed=True)) == {"a": 1, "b": 0, "c": np.inf}
         read_graph(path, "b", directed=False)
         read_graph(write(f"{header}\na,b\nb,a\n"), "b")
-        read_graph(write("source,target\na,b\nb,c\n"), "b")
+        read_graph(write("u,v\na,b\nb,c\n"), "b")

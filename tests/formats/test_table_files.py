@@ -79,7 +79,7 @@ def test_a_slip_of_case_that_makes_a_terminal_state_is_pointed_out(write):
         (TABLE.replace("-1.5", "-1,5"), "line 2: 6 cells"),
         (TABLE.replace("-1.5", '"-1,5"'), "line 2: reward is '-1,5'.*decimal mark"),
         (TABLE.replace("take bus", '"take\nbus"'), "line 4: a quote is not closed"),
-        (TABLE.replace("prob", "chance"), "line 1: the header lacks prob"),
+        (TABLE.replace("prob", "chance"), "line 2: .*several rows, so the table needs a column named prob"),
         (TABLE.replace("reward", "reward,r"), "line 1: two columns"),
         (TABLE.removeprefix(HEADER), "there is no header"),
         (f"{HEADER}\na,b,c,1,1.234\n".replace(",", ";"), "line 2: .*decimal or for thousands"),

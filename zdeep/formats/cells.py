@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +13,17 @@ from zdeep.core.errors import InputError
 from zdeep.core.limits import check_states
 from zdeep.core.segments import Bools, Floats, Ints
 from zdeep.formats.sheet import unguard
-from zdeep.formats.text import PathLike, fault
+from zdeep.formats.text import PathLike, doubt, fault
 
-NUMBER = re.compile(r"\(?[+\-\u2212]?[.,]?\d[\d.,/]*(e[+\-]?\d+)?\)? ?%?", re.IGNORECASE)
+NUMBER = re.compile(r"\(?([+\-\u2212] ?)?[.,]?\d[\d.,/]*((e[+\-]?|d[+\-])\d+)?\)? ?%?", re.IGNORECASE)
 _EITHER = re.compile(r"\D*[1-9]\d{0,2}[.,]\d{3}\D*")  # 1,234 is a thousand in one country and about 1 in the next
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '\u2019\u202f]\d{{3}})+(\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
 _FLOATED = re.compile(r"-?\d+([.,](0{1,2}|0{4,})|([.,]\d+)?[eE][+-]\d+)")
+_FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]\d)")
+_SPACED_SIGN = re.compile(r"(?<=^[+-]) +")
 TRUTH = dict.fromkeys(("1", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero"), True)
 TRUTH |= dict.fromkeys(("0", "false", "f", "no", "n", "", "falsch", "faux", "falso"), False)
 
@@ -33,8 +36,14 @@ def plain(text: str) -> str:
     return str(int(number)) if number.is_integer() and abs(number) < 2**53 else text
 
 
+def respelled(number: str) -> str:
+    """As Python spells it: with no typeset minus, no space after the sign, and no Fortran D for the exponent."""
+    number = number.replace("\u2212", "-").replace("\u2013", "-")
+    return _FORTRAN.sub("e", _SPACED_SIGN.sub("", number))
+
+
 def _parse(text: str, mark: str) -> float:
-    text = text.replace("\u2212", "-").replace("\u2013", "-")
+    text = respelled(text)
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
     if text.endswith("%"):
@@ -109,6 +118,8 @@ def read_labels(*columns: Column) -> tuple[list[str], list[Ints]]:
             raise column.refuse(own.index(""), "but needs a name or a number")
     if numbered := all(re.fullmatch(r"-?\d{1,30}", plain(text)) for own in texts for text in own):
         texts = [[plain(text) for text in own] for own in texts]
+    else:
+        texts = _with_one_spelling(columns[0].path, texts)
     labels = list(dict.fromkeys(text for own in texts for text in own))
     check_states(len(labels), str(columns[0].path))
     if numbered:
@@ -117,11 +128,23 @@ def read_labels(*columns: Column) -> tuple[list[str], list[Ints]]:
     return labels, [np.array([index[t] for t in own])[c.codes] for c, own in zip(columns, texts, strict=True)]
 
 
+def _with_one_spelling(path: PathLike, texts: list[list[str]]) -> list[list[str]]:
+    """Among names, 1.0 is 1 if the file spells that number in two ways. Alone it may be a name, like 1.1."""
+    labels = dict.fromkeys(text for own in texts for text in own)
+    spellings = Counter(map(plain, labels))
+    merged = {label: plain(label) for label in labels if plain(label) != label and spellings[plain(label)] > 1}
+    for label, number in list(merged.items())[:1]:
+        doubt(path, None, f"labels such as {label!r} and {number!r} are read as one")
+    return [[merged.get(text, text) for text in own] for own in texts]
+
+
 def find_label(labels: Sequence[str], wanted: Any, what: str, path: PathLike) -> int:
     """The index of a label, which a command line may have turned into a number."""
     for text in (str(wanted).strip(), plain(str(wanted).strip())):
         if text in labels:
             return labels.index(text)
+    if same := [i for i, label in enumerate(labels) if plain(label) == text]:
+        return same[0]
     alike = [label for label in labels if label.lower().lstrip("0") == text.lower().lstrip("0")]
     hint = f"did you mean {alike[0]!r}?" if alike else f"its labels begin {', '.join(map(repr, labels[:5]))}"
     raise InputError(f"the {what} {wanted!r} is not in {path}; {hint}")

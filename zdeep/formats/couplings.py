@@ -8,8 +8,9 @@ import numpy as np
 from zdeep.core.errors import InputError
 from zdeep.core.limits import MAX_STATES, check_states
 from zdeep.core.segments import Bools, Floats, Ints
-from zdeep.formats.cells import read_numbers
-from zdeep.formats.delimited import read_sheet
+from zdeep.formats.cells import NUMBER, read_numbers
+from zdeep.formats.delimited import ROW_NUMBERS, read_sheet
+from zdeep.formats.headers import key_of
 from zdeep.formats.rows import content
 from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
 
@@ -36,6 +37,9 @@ def read_couplings(path: PathLike, size: int | None = None) -> tuple[Floats, Flo
     lines = read_lines(path)
     n_sites = _pop_size_line(lines)
     sheet = read_sheet(path, lines, _NAMES, 3, need_header=False)
+    for heading, cells in sheet.unused.items():
+        if key_of(heading) not in ROW_NUMBERS and any(map(NUMBER.fullmatch, cells)):
+            doubt(path, None, f"the column {heading!r} is ignored; only the sites and their coupling are read")
     i, j, numbers = sheet.columns["i"].integers(), sheet.columns["j"].integers(), sheet.columns["i"].lines
     (coupling,) = read_numbers([sheet.columns["J"]], sheet.delimiter)
     low, high = np.minimum(i, j), np.maximum(i, j)

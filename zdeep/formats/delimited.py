@@ -14,7 +14,7 @@ import numpy as np
 from zdeep.core.errors import InputError
 from zdeep.formats.cells import NUMBER, Column
 from zdeep.formats.headers import Header, Names, count_titles, find_header, key_of
-from zdeep.formats.rows import COMMENTS, SAMPLE, content, sniff, split
+from zdeep.formats.rows import COMMENTS, SAMPLE, content, is_numbering, sniff, split
 from zdeep.formats.text import PathLike, counted, doubt, fault
 
 ROW_NUMBERS = ("", "id", "index", "idx", "no", "edge", "edgeid", "unnamed0")  # headings of a column that only counts
@@ -105,10 +105,13 @@ def _by_header(path: PathLike, lines: Sequence[str], header: Header, names: Name
 def _by_position(path: PathLike, lines: Sequence[str], names: list[str], required: int) -> _Layout:
     delimiter, sample = sniff(lines, required), list(islice(content(lines), SAMPLE))
     rows = [split(line, delimiter) for _, line in sample]
-    titles = count_titles(rows)
+    numbered = _has_numbered_header(path, sample[0][0], rows, delimiter)
+    titles = 1 if numbered else count_titles(rows)
     width = Counter(map(len, rows[titles:][::-1])).most_common(1)[0][0]
     headed = titles > 0 and len(rows[titles - 1]) == width
     first = int(headed and width > required and key_of(rows[titles - 1][0]) in ROW_NUMBERS)
+    while first < width - required and not any(cell for row in rows[titles:] for cell in row[first : first + 1]):
+        first += 1  # a margin of empty cells
     if not required <= width - first <= len(names):
         line = next(number for (number, _), row in zip(sample, rows, strict=True) if len(row) == width)
         raise fault(path, line, f"expected {', '.join(names)}, but found {width} cells; a header can name columns")
@@ -120,6 +123,25 @@ def _by_position(path: PathLike, lines: Sequence[str], names: list[str], require
             path, sample[titles - 1][0], f"this was taken for a header, and its columns are read by position: {read_as}"
         )
     return _Layout(sample[titles - 1][0] if titles else 0, delimiter, positions, width)
+
+
+def _has_numbered_header(path: PathLike, line: int, rows: list[list[str]], delimiter: str) -> bool:
+    """Whether the first row is pandas' 0, 1, ... It surely is above an index or names; else it stays a row."""
+    head, *body = rows
+    if not body or not is_numbering(head[1:] if head[:1] == [""] else head):
+        return False
+    if head[0] == "":
+        return any(row[0] for row in body if row)
+    if not any(NUMBER.fullmatch(cell) for row in body for cell in row[:2]):
+        return True
+    if len(head) > 2 or (line == 1 and delimiter != " "):  # a great many graphs begin with the edge "0 1"
+        say_numbering(path, line)
+    return False
+
+
+def say_numbering(path: PathLike, line: int) -> None:
+    cure = "remove it if it numbers the columns, as pandas does, and else put a header above it"
+    doubt(path, line, f"this line is read as data; {cure}")
 
 
 def _say_titles(path: PathLike, titles: Sequence[tuple[int, str]]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from zdeep.core.graphs import Edges
 from zdeep.core.segments import Bools, Ints, pointers
-from zdeep.formats.rows import COMMENTS
+from zdeep.formats.rows import COMMENTS, top
 from zdeep.formats.text import PathLike, doubt
 
 
@@ -22,14 +22,22 @@ class Listed:
     described: str
     once: bool = False  # the format lists an undirected edge only once, so one that comes again is a parallel edge
     hint: str | None = None  # a heading that suggests a direction, as "from" does
+    zones: int = 0  # so many of the first nodes may begin or end a path, but not lie on it
+
+
+def konect_kind(lines: Sequence[str]) -> str | None:
+    """What KONECT's first comment says: "asym" for directed, "sym" for undirected, or "bip" for bipartite."""
+    found = re.search(r"^[^\w\n]*%[ \t]*(a?sym|bip)\b", "\n".join(top(lines)), re.IGNORECASE | re.MULTILINE)
+    return found[1].lower() if found else None
 
 
 def by_comments(path: PathLike, lines: Sequence[str]) -> bool | None:
-    """SNAP's "FromNodeId ToNodeId" means directed, unless they say otherwise. "sym", "asym" and "bip" are KONECT's."""
-    comments = "\n".join(line for line in lines[:100] if line.lstrip(' "').startswith(COMMENTS)).lower()
-    if re.search(r"\b(un|non-?|not (a )?)directed\b|\bdirected\W*(false|no|0)\b|\A\W*%\s*(sym|bip)\b", comments):
+    """SNAP's "FromNodeId ToNodeId" means directed, unless they say otherwise."""
+    comments = "\n".join(line for line in top(lines) if line.lstrip(' "').startswith(COMMENTS)).lower()
+    konect = konect_kind(lines)
+    if konect in ("sym", "bip") or re.search(r"\b(un|non-?|not (a )?)directed\b|\bdirected\W*(false|no|0)\b", comments):
         return False
-    if re.search(r"\bdirected\b|\bfromnodeid\b|\bdigraph\b|\A\W*%\s*asym\b", comments):
+    if konect == "asym" or re.search(r"\bdirected\b|\bfromnodeid\b|\bdigraph\b", comments):
         return True
     if found := re.search(r"\b(one.?way|arcs)\b", comments):
         doubt(path, None, f"a comment says {found[0]!r}; if every edge goes one way, set env.directed=true")

@@ -13,7 +13,7 @@ from zdeep.core.segments import Floats
 from zdeep.formats import direction_columns
 from zdeep.formats.cells import NUMBER, read_labels, read_numbers
 from zdeep.formats.delimited import ROW_NUMBERS, Sheet, read_sheet
-from zdeep.formats.direction import Listed, by_comments
+from zdeep.formats.direction import Listed, by_comments, konect_kind
 from zdeep.formats.headers import key_of
 from zdeep.formats.rows import content
 from zdeep.formats.text import PathLike, doubt, fault
@@ -25,7 +25,8 @@ _NAMES = {
     "weight": ("w", *WEIGHT_NAMES[1:]),
     **direction_columns.NAMES,
 }
-_DIRECTIONAL = re.compile("from|src|origin|tail|start|parent")  # not "source", which NetworkX writes for any graph
+_DIRECTIONAL = re.compile("source|from|src|origin|tail|start|parent")
+_TIME = r"(?:\d{9,13}(?:\.\d*)?|\d\.\d+[eE]\+0*(?:9|12)|\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.+Z-]+)?)"  # Unix's or ISO's
 _ATTRIBUTES = re.compile(r"[\s,;](\{(?:'.*)?\})\s*$")  # as NetworkX writes them
 SURE_COUNT = 10  # edges, from which a first line that counts them and the nodes is no coincidence
 
@@ -34,6 +35,7 @@ def read_edge_list(path: PathLike, lines: list[str], directed: bool | None) -> L
     """If the user has said whether it is `directed`, what the file says of that is not read."""
     lines = [_with_weight(path, n, line) if "{" in line else line for n, line in enumerate(lines, 1)]
     _drop_size_line(path, lines)
+    _drop_times(path, lines)
     sheet = _sheet(path, lines)
     labels, (source, target) = read_labels(sheet.columns["source"], sheet.columns["target"])
     edges = Edges(labels, source, target, _weights(path, sheet))
@@ -70,6 +72,8 @@ def _sheet(path: PathLike, lines: list[str]) -> Sheet:
 
 def _weights(path: PathLike, sheet: Sheet) -> Floats:
     if "weight" in sheet.columns:
+        if not sheet.headings and all(re.fullmatch(_TIME, text) for text in sheet.columns["weight"].texts):
+            doubt(path, None, "the third column looks like a time, but is read as the weight; a header can name it")
         return read_numbers([sheet.columns["weight"]], sheet.delimiter)[0]
     if unused := [heading for heading in sheet.unused if key_of(heading) not in ROW_NUMBERS]:
         likeliest = max(unused, key=lambda heading: sum(bool(NUMBER.match(cell)) for cell in sheet.unused[heading]))
@@ -113,6 +117,22 @@ def _drop_size_line(path: PathLike, lines: list[str]) -> None:
             f"{line.strip()!r} was skipped as a count of the nodes or edges; if it is an edge, add a header",
         )
         lines[number - 1] = ""
+
+
+def _drop_times(path: PathLike, lines: list[str]) -> None:
+    """A fourth column without a heading is a time if the file is KONECT's, or if it looks like one."""
+    konect = konect_kind(lines)
+    if konect == "bip":
+        doubt(path, None, "each side of this bipartite graph counts from 1, but equal numbers are read as one node")
+    time = r"[-+\d.eE]+" if konect else _TIME
+    timed = re.compile(rf"(\s*(?:[^\s,;]+[\s,;]+){{2}}[-+\d.eE]+)[\s,;]+{time}\s*")
+    if not konect:
+        if not all(timed.fullmatch(line) for _, line in content(lines)) or not any(content(lines)):
+            return
+        doubt(path, None, "the fourth column is taken for a time, and is not used; a header can name the columns")
+    for number, line in content(lines):
+        if found := timed.fullmatch(line):
+            lines[number - 1] = found[1]
 
 
 def _say_lone_first_edge(

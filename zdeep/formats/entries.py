@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from zdeep.core.segments import Bools, Floats, Ints, expand, gather, owners, segment_sum
+from zdeep.formats.rounding import unrounded
 from zdeep.formats.statements import Statement
 from zdeep.formats.text import PathLike, fault
 
@@ -89,7 +90,7 @@ class Probabilities:
         self, statement: Statement, first: int, given: int, rows: Ints, column: Field
     ) -> tuple[Ints, Ints, Floats]:
         """The rows at which a block of entries begins, their places from there, and their probabilities."""
-        (_, states, columns), word = self.axes, statement.words[first:]
+        (_, states, columns), word = self.axes, [word.lower() for word in statement.words[first : first + 2]]
         if word == ["identity"] and given == 1 and states.size == columns.size:
             return rows[:: states.size], np.arange(states.size) * (columns.size + 1), np.ones(states.size)
         if word == ["uniform"] and given < 3:
@@ -114,6 +115,7 @@ class Probabilities:
         latest = standing[np.unique(key[standing], return_index=True)[1]]
         matrix = csr_array((prob[latest], np.divmod(key[latest], width)), shape=(n_rows, width))
         matrix.eliminate_zeros()
+        matrix.data = unrounded(path, matrix.data, owners(matrix.indptr), SUM_TOLERANCE)
         total = segment_sum(matrix.data, matrix.indptr)
         if (wrong := (needed | (total > 0)) & (np.abs(total - 1) > SUM_TOLERANCE)).any():
             raise self._improper(path, int(wrong.argmax()), float(total[wrong][0]), declared)

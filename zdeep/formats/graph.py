@@ -45,6 +45,9 @@ def read_graph(path: PathLike, goal: Any, start: int | str | None = None, direct
     )
     ends = [find_label(labels, label, "goal", path) for label in goals]
     first = None if start is None else find_label(labels, start, "start", path)
+    if listed.zones:
+        kept = (edges.target >= listed.zones) | np.isin(edges.target, ends)
+        edges = edges._replace(source=edges.source[kept], target=edges.target[kept], weight=edges.weight[kept])
     return TabularMDP(**walks_to(edges, ends, first, str(path)))
 
 

@@ -1,10 +1,12 @@
-"""Matrix Market, DIMACS and GraphML, and the names of the formats that are not read."""
+"""Which format a graph is in, and the readers of Matrix Market, DIMACS and GraphML."""
 
 import io
+import math
 import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +14,12 @@ from scipy import sparse
 from zdeep.core.errors import InputError
 from zdeep.core.graphs import Edges, edges_of, weight_name
 from zdeep.core.limits import check_states
+from zdeep.formats import tntp
+from zdeep.formats.cells import respelled
 from zdeep.formats.direction import Listed
 from zdeep.formats.edge_list import read_edge_list
 from zdeep.formats.headers import key_of
+from zdeep.formats.rows import content, top
 from zdeep.formats.text import PathLike, doubt, fault
 
 _NOT_READ = {  # each with how it begins or what it holds, and NetworkX's reader if it has one
@@ -25,7 +30,7 @@ _NOT_READ = {  # each with how it begins or what it holds, and NetworkX's reader
     "Pajek": (r"^\s*\*(vertices|arcs|edges)", "read_pajek"),
     "Graphviz DOT": (r"^\s*(strict\s+)?(di)?graph(\s+(\w+|\"[^\"]*\"))?\s*\{", "nx_pydot.read_dot"),
     "JSON": (r"\A\s*(\{\s*\"|\[\s*[\[{])", "node_link_graph"),
-    "TNTP": (r"^<number of (nodes|zones)>", None),
+    "TNTP trips": (r"^<number of zones>", None),
     "TSPLIB": (r"^(node_coord_section|edge_weight_(type|section))", None),
     "LEDA": (r"^leda\.graph", "read_leda"),
     "UCINET DL": (r"\A\s*dl[\s,]+n\s*=", None),
@@ -38,21 +43,25 @@ _BY_SUFFIX |= {".tgf": ("Trivial Graph Format", None), ".g6": ("graph6", "read_g
 
 def reader_for(path: PathLike, lines: list[str], directed: bool | None) -> Callable[[PathLike, list[str]], Listed]:
     """By what the file holds, and failing that by its name."""
-    top = "\n".join(line[:500] for line in lines[:200])
-    for mark, reader in ((r"^\s*%+MatrixMarket", _matrix_market), (r"<graphml", _graphml), (_DIMACS, _dimacs)):
-        if re.search(mark, top, re.IGNORECASE | re.MULTILINE):
+    uncommented = ["" if line.lstrip()[:2].lower() in ("c", "c ", "c\t") else line for line in lines]  # of DIMACS
+    head = "\n".join(line[:500] for line in top(uncommented) if line.strip())
+    if head.lstrip().startswith("<") and any("<graphml" in line for line in lines):
+        return _graphml
+    readers = {r"^\s*%+MatrixMarket": _matrix_market, "<graphml": _graphml, _DIMACS: _dimacs, tntp.MARK: tntp.read_tntp}
+    for mark, reader in readers.items():
+        if re.search(mark, head, re.IGNORECASE | re.MULTILINE):
             return reader
     known = [
-        (name, way) for name, (mark, way) in _NOT_READ.items() if re.search(mark, top, re.IGNORECASE | re.MULTILINE)
+        (name, way) for name, (mark, way) in _NOT_READ.items() if re.search(mark, head, re.IGNORECASE | re.MULTILINE)
     ]
     suffix = Path(path).suffix.lower()
-    if suffix in _BY_SUFFIX and len({len(line.split()) for line in lines[:200] if line.strip()[:1] not in "#%"}) > 1:
+    if suffix in _BY_SUFFIX and len({len(line.split()) for _, line in content(top(lines))}) > 1:
         known.append(_BY_SUFFIX[suffix])
     if known:
         name, way = known[0]
         cure = f"open it with networkx.{way}, and use" if way else "save it as one of those, or use"
         raise InputError(
-            f"{path} is in a format that is not read: {name}. Edge lists, Matrix Market, DIMACS and GraphML are; "
+            f"{path} is in a format that is not read: {name}. Edge lists, Matrix Market, DIMACS, GraphML and TNTP are; "
             f"{cure} TabularMDP.from_networkx"
         )
     return partial(read_edge_list, directed=directed)
@@ -69,7 +78,7 @@ def _matrix_market(path: PathLike, lines: list[str]) -> Listed:
     body = [line.strip() for line in lines[first + 1 :] if line.strip()[:1] not in "%#"]
     banner = "%%MatrixMarket " + " ".join(lines[first].lower().split()[1:])
     _refuse_malformed(path, lines, first + 1, 2 if "pattern" in banner else 3 if "coordinate" in banner else 1)
-    text = "\n".join([banner, *body, ""]).encode()
+    text = respelled("\n".join([banner, *body, ""])).encode()
     try:
         rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(text))
         if rows != columns or field == "complex" or symmetry not in ("general", "symmetric"):
@@ -80,6 +89,8 @@ def _matrix_market(path: PathLike, lines: list[str]) -> Listed:
         if entries > (1 if layout == "coordinate" else 2) * (len(body) - 1):
             raise ValueError(f"its size line promises {entries:,} entries, and {len(body) - 1:,} follow")
         matrix = sparse.coo_array(mmread(io.BytesIO(text)))
+        if not np.isfinite(matrix.data).all():
+            raise ValueError("an entry is too large to be finite")
     except (ValueError, OverflowError) as error:
         cause = re.sub(r"^Line \d+: ", "", str(error))
         raise InputError(f"cannot read {path} as Matrix Market: {cause}") from None
@@ -88,7 +99,7 @@ def _matrix_market(path: PathLike, lines: list[str]) -> Listed:
     return Listed(edges, symmetry == "general", f"the matrix is {symmetry}", f"Matrix Market, {field}", once=True)
 
 
-_REAL = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?"
+_REAL = r"[+-]?(\d+\.?\d*|\.\d+)(([eE][+-]?|[dD][+-])\d+)?"
 
 
 def _refuse_malformed(path: PathLike, lines: list[str], after: int, width: int) -> None:
@@ -121,7 +132,9 @@ def _dimacs(path: PathLike, lines: list[str]) -> Listed:
             ends = int(edge[2]) - 1, int(edge[3]) - 1
             if not 0 <= min(ends) <= max(ends) < int(problem[2]):
                 raise fault(path, number, f"the nodes of this DIMACS file are 1 to {problem[2]}")
-            found.append((*ends, float(edge[4] or 1), edge[1].lower() == "a"))
+            if not math.isfinite(cost := float(respelled(edge[4])) if edge[4] else 1.0):
+                raise fault(path, number, "the weight is too large to be finite")
+            found.append((*ends, cost, edge[1].lower() == "a"))
         elif line and not re.match(r"[cCn](\s|$)|[#%]", line):
             raise fault(path, number, "expected a DIMACS line: 'c' and a comment, 'a from to weight', or 'e from to'")
     if not found:
@@ -134,6 +147,17 @@ def _dimacs(path: PathLike, lines: list[str]) -> Listed:
     )
 
 
+def _with_keys_for_edges(text: str) -> str:
+    """NetworkX drops the default of a key that is for "all", as one is unless it says otherwise."""
+    if "default" not in text.replace("edgedefault", ""):
+        return text
+    root = ElementTree.fromstring(text)
+    for key in root.iterfind("{*}key"):
+        if key.get("for", "all") == "all":
+            key.set("for", "edge")
+    return ElementTree.tostring(root, encoding="unicode")
+
+
 def _graphml(path: PathLike, lines: list[str]) -> Listed:
     import networkx
 
@@ -141,7 +165,7 @@ def _graphml(path: PathLike, lines: list[str]) -> Listed:
     try:
         if "<!ENTITY" in text or len(re.findall(r"<graph[\s>]", text)) > 1:
             raise ValueError("it should hold one graph, and define no entities")
-        graph = networkx.parse_graphml(text, force_multigraph=True)
+        graph = networkx.parse_graphml(_with_keys_for_edges(text), force_multigraph=True)
         for *_, attributes in graph.edges(data=True):
             attributes.update(graph.graph.get("edge_default", {}) | attributes)
         edges = edges_of(graph, name := weight_name(graph))

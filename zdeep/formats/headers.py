@@ -3,11 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from itertools import islice
 from typing import NamedTuple
 
 from zdeep.formats.cells import NUMBER
-from zdeep.formats.rows import COMMENTS, DELIMITERS, SAMPLE, split
+from zdeep.formats.rows import COMMENTS, DELIMITERS, SAMPLE, split, top
 from zdeep.formats.text import PathLike, fault
 
 Names = Mapping[str, Sequence[str]]  # each column, with the other headings it may have
@@ -53,7 +52,8 @@ def _best_named(cells: Sequence[str], pairs: list[tuple[str, int]], names: Names
 def find_header(
     path: PathLike, lines: Sequence[str], names: Names, required: Sequence[str], optional: bool
 ) -> Header | None:
-    sample = list(islice(((n, line) for n, line in enumerate(lines, 1) if line.strip()), SAMPLE))
+    sample = [(n, line) for n, line in enumerate(top(lines), 1) if line.strip()]
+    del sample[SAMPLE : -2 * SAMPLE]  # the middle of a long comment
     nearest: tuple[int, int, list[str]] = (len(required) + 1, 1, [])
     found = None
     for loosely in (False, True) if optional else (False,):

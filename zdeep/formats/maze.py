@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from zdeep.core.errors import InputError
 from zdeep.core.limits import check_states
+from zdeep.formats.drawing import Lines, from_matrix, is_drawn, without_margin
 from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
 
 __all__ = ["FLOOR", "WALL", "WATER", "Grid", "read_maze"]
@@ -18,8 +19,6 @@ _UNKNOWN = 255
 _TEXT = {"#": WALL, ".": FLOOR, " ": FLOOR, "S": FLOOR, "G": FLOOR}
 _MOVING_AI = {"@": WALL, "O": WALL, "T": WALL, ".": FLOOR, "G": FLOOR, "S": FLOOR, "W": WATER}
 _HEADER = re.compile(r"\s*(type|height|width)[\s:=]+(\w+)\s*$", re.IGNORECASE)
-
-Lines = list[tuple[int, str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ def _grid(path: PathLike, lines: Lines) -> Grid:
             return _moving_ai(path, header, lines[number:])
     if "type" in header:
         raise fault(path, header["type"][0], "a Moving AI header must end with the line 'map'")
-    return _text_maze(path, lines)
+    return _text_maze(path, without_margin(path, from_matrix(path, lines)))
 
 
 def _terrain(path: PathLike, rows: Lines, width: int, letters: dict[str, int]) -> NDArray[np.uint8]:
@@ -88,7 +87,7 @@ def _is_prose(line: str, width: int) -> bool:
 
 
 def _text_maze(path: PathLike, lines: Lines) -> Grid:
-    drawn = [line for _, line in lines if _is_drawn(line)]
+    drawn = [line for _, line in lines if is_drawn(line)]
     if not drawn:
         number, line = next((number, line) for number, line in lines if line.strip())
         letter = next(letter for letter in line if letter.upper() not in _TEXT)
@@ -100,12 +99,8 @@ def _text_maze(path: PathLike, lines: Lines) -> Grid:
     return _unspaced_maze(path, lines)
 
 
-def _is_drawn(line: str) -> bool:
-    return bool(re.fullmatch(r"[#.SGsg ]+\s*", line) and line.strip())
-
-
 def _unspaced_maze(path: PathLike, lines: Lines) -> Grid:
-    drawn = [line for _, line in lines if _is_drawn(line)]
+    drawn = [line for _, line in lines if is_drawn(line)]
     # A space is floor. Those at the end of a line are too, unless the maze is whole without them.
     trimmed = [line.rstrip() for line in drawn]
     dotted = any("." in line for line in drawn)

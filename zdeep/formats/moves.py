@@ -6,6 +6,7 @@ from collections import Counter
 from typing import Any
 
 from zdeep.core.errors import InputError
+from zdeep.formats.rows import COMMENTS
 from zdeep.formats.text import PathLike, counted, fault, read_lines, say_read
 
 MOST_PLACES, MOST_MOVES, MOST_VALUES, LARGEST_VALUE = 1024, 1024, 256, 9999
@@ -14,7 +15,7 @@ Definition = tuple[list[int], dict[str, list[int]]]
 
 
 def read_moves(path: PathLike) -> Definition:
-    text = "\n".join(read_lines(path))
+    text = "\n".join("" if line.lstrip().startswith(COMMENTS) else line for line in read_lines(path))
     try:
         found = json.loads(text, object_pairs_hook=_without_repeats)
         if not isinstance(found, dict) or not {"goal", "moves"} <= set(found):

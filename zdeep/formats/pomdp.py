@@ -12,16 +12,18 @@ from zdeep.core.pomdp import TabularPOMDP
 from zdeep.core.segments import Bools, Floats, owners
 from zdeep.core.tables import Rows, absorbing
 from zdeep.formats.entries import SUM_TOLERANCE, Axis, Probabilities, mean_rewards, refuse_improper
+from zdeep.formats.rounding import unrounded
 from zdeep.formats.statements import Statement, is_number, read_statements
 from zdeep.formats.text import PathLike, counted, say_read
 
 LARGEST = {"states": 100_000, "actions": 1000, "observations": 100_000}
 MAX_PAIRS = 5_000_000  # of a state and an action
 LARGEST_REWARD = 1e15
+LEAST_DISCOUNT = 1e-20  # stands for 0, which the solvers do not take; later steps are lost in round-off
 
 
 def read_pomdp(path: PathLike) -> tuple[TabularPOMDP, float]:
-    """The problem and its discount. In a plain MDP the observation is the state."""
+    """The problem and its discount. In a plain MDP the observation is the state. A discount of 0 gives 1e-20."""
     preamble, entries = _sorted_statements(path)
     discount, sign = _discount(preamble["discount"]), _sign(preamble.get("values"))
     states, actions = _axis(preamble["states"]), _axis(preamble["actions"])
@@ -71,7 +73,7 @@ def read_pomdp(path: PathLike) -> tuple[TabularPOMDP, float]:
         f"discount {discount:g}",
         f"a start over {counted(int(np.count_nonzero(start)), 'state')}",
     )
-    return TabularPOMDP(mdp, observation, axes[-1].labels, start_seen=len(axes) == 3), discount
+    return TabularPOMDP(mdp, observation, axes[-1].labels, start_seen=len(axes) == 3), discount or LEAST_DISCOUNT
 
 
 def _sorted_statements(path: PathLike) -> tuple[dict[str, Statement], dict[str, list[Statement]]]:
@@ -99,17 +101,18 @@ def _sorted_statements(path: PathLike) -> tuple[dict[str, Statement], dict[str, 
 
 def _discount(statement: Statement) -> float:
     discount = float(statement.numbers(0, 1)[0])
-    if not 0 < discount <= 1:
-        raise statement.refuse(f"the discount must be above 0 and at most 1, not {discount:g}")
+    if not 0 <= discount <= 1:
+        raise statement.refuse(f"the discount must be at least 0 and at most 1, not {discount:g}")
     return discount
 
 
 def _sign(statement: Statement | None) -> float:
-    if statement is None or statement.words == ["reward"]:
+    if statement is None:
         return 1.0
-    if statement.words != ["cost"]:
+    kind = " ".join(statement.words).lower().removesuffix("s")
+    if kind not in ("reward", "cost"):
         raise statement.refuse(f"values: must be 'reward' or 'cost', not {' '.join(statement.words)[:40]!r}")
-    return -1.0
+    return 1.0 if kind == "reward" else -1.0
 
 
 def _axis(statement: Statement) -> Axis:
@@ -134,6 +137,7 @@ def _start(statement: Statement | None, states: Axis) -> Floats:
     if numbers and (not all(word.isdigit() for word in words) or _is_certain(words, states.size)):
         prob = statement.numbers(0, states.size)
         refuse_improper(statement, 0, prob)
+        prob = unrounded(statement.path, prob, np.zeros(len(prob), np.int64), SUM_TOLERANCE)
         if abs(prob.sum() - 1) > SUM_TOLERANCE:
             raise statement.refuse(f"the start's probabilities sum to {prob.sum():.6g}, not 1")
         return prob / prob.sum()

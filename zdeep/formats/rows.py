@@ -34,6 +34,17 @@ def content(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
+def top(lines: Sequence[str]) -> Sequence[str]:
+    """The lines up to the last of the sample, however many comments stand above it."""
+    last = next(islice(content(lines), SAMPLE - 1, None), None)
+    return lines[: last[0]] if last else lines
+
+
+def is_numbering(cells: Sequence[str]) -> bool:
+    """Whether the cells are 0, 1, ..., as pandas heads the columns that have no names."""
+    return len(cells) > 1 and all(cell == str(i) for i, cell in enumerate(cells))
+
+
 def sniff(lines: Sequence[str], least: int) -> str:
     """The delimiter that gives most of the last lines at least `least` cells."""
     sample = [line for _, line in islice(content(lines[::-1]), SAMPLE)]

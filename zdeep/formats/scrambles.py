@@ -6,20 +6,23 @@ from collections.abc import Callable
 from typing import Any
 
 from zdeep.core.errors import InputError
-from zdeep.formats.rows import content
+from zdeep.formats.rows import SAMPLE, content
 from zdeep.formats.sheet import unguard
 from zdeep.formats.starts import read_starts, shows_state
 from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
 
 Column = list[str]  # the words in one cell
-HEADER_LINES = 5
-NUMBER = re.compile(r"#?[-+]?\d[\d.,]*[):]?")  # also a count such as "12." or "3)"
+# A count such as "12." or "3)", a time such as "(1:02.33+)" or "DNF(11.52)", or a date.
+NUMBER = re.compile(r"[#@(]?(DN[FS]|(DN[FS]\()?[-+]?\d([\d.,:/=+()-]|T\d)*[Zs]?)\)?|@|[AP]M")
+_TIMERS_COMMENT = re.compile(r"(\d\.\d+[+)]*)\[.*\]")  # csTimer puts it after the time
 
 
 def read_puzzle_starts(path: PathLike, goal: list[int], is_move: Callable[[str], bool]) -> list[tuple[int, Any]]:
     """Each line's number, and its state as an array or its scramble as text. A file holds one kind or the other."""
     lines = list(content(read_lines(path)))
-    labelled = any(_scramble_column(_columns(line)) is not None for _, line in lines[:HEADER_LINES])
+    summary = next((i for i, (_, line) in enumerate(lines, 1) if line.strip().lower() == "time list:"), 0)
+    lines = lines[summary:]  # csTimer's statistics stand above its list
+    labelled = any(_scramble_column(_columns(line)) is not None for _, line in lines[:SAMPLE])
     first_state = None if labelled else next((number for number, line in lines if shows_state(line, goal)), None)
     if first_state is None:
         if scrambles := _scrambles(path, lines, is_move):
@@ -68,7 +71,7 @@ def _scramble_column(headings: list[Column]) -> int | None:
 
 
 def _columns(line: str) -> list[Column]:
-    line = re.sub(r"\s(#|//)\s.*", "", line)
+    line = re.sub(r"\s(#|//)\s.*", "", _TIMERS_COMMENT.sub(r"\1", line))
     delimiter = next((mark for mark in "\t;|" if mark in line), ",")
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [unguard(cell).replace(",", " ").split() for cell in cells]

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from zdeep.core.errors import InputError
 from zdeep.formats.cells import plain
-from zdeep.formats.rows import content, split
+from zdeep.formats.delimited import say_numbering
+from zdeep.formats.rows import content, is_numbering, split
 from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
 
 __all__ = ["read_starts"]
@@ -48,6 +49,13 @@ def read_starts(
         row = [_whole(cell) for cell in cells]
         words = sum(bool(re.match(r"[^\W\d]", cell)) for cell in cells)
         whole = len(row) - row.count(_OTHER)
+        if not rows and not columns and len(cells) >= width and is_numbering(cells):
+            if line.startswith((",", ";", '""')) and len(cells) == width:  # pandas' header, above its index
+                header, columns = _delimited(line), list(range(1, width + 1))
+                skipped.append((number, line))
+                continue
+            if not skipped and (width > 2 or " " not in line):
+                say_numbering(path, number)
         if not rows and words and (whole == 0 or (whole < width - 1 and (words > 1 or 2 * whole < width))):
             header = _delimited(line)
             columns = _numbered(header, width) or _row_and_column(header, width, on_map)

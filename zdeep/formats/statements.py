@@ -10,9 +10,10 @@ import numpy as np
 
 from zdeep.core.errors import InputError
 from zdeep.core.segments import Floats
+from zdeep.formats.cells import respelled
 from zdeep.formats.text import PathLike, fault, read_lines
 
-_KEYWORD = r"discount|values|states|actions|observations|start[ \t]+(?:in|ex)clude|start|[TORE]"
+_KEYWORD = r"(?i:discount|values|states|actions|observations|start[ \t]+(?:in|ex)clude|start)|[TORE]"
 # The first branch passes over the fields of a statement, where T, O, R and E may be names.
 _OPENING = re.compile(rf"(?<!\S)(?:([TOR])\s*:(?:\s*[^\s:]+\s*:)*|({_KEYWORD})\s*:)")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -42,8 +43,14 @@ class Statement:
 
     def numbers(self, first: int, count: int) -> Floats:
         """All the words from `first` on, which must be so many finite numbers."""
-        words = self.words[first:]
-        for place, word in enumerate(words, first):
+        words, sign = [], ""
+        for place, word in enumerate(self.words[first:], first):
+            if not is_number(word := sign + word):
+                word = respelled(word)
+            sign = word if word in ("+", "-") and place + 1 < len(self.words) else ""  # the format lets it stand apart
+            if sign:
+                continue
+            words.append(word)
             if not (is_number(word) and math.isfinite(float(word))):
                 opens = self.words[place + 1 : place + 2] == [":"]
                 raise self.refuse(f"{word[:40]!r} is {'no keyword of this format' if opens else 'not a number'}", place)
@@ -68,5 +75,6 @@ def read_statements(path: PathLike) -> Iterator[Statement]:
     while opening:
         following = _OPENING.search(text, opening.end())
         whole = text[opening.start() : following.start() if following else None]
-        yield Statement(path, line, " ".join((opening[1] or opening[2]).split()), whole.partition(":")[2])
+        keyword = " ".join((opening[1] or opening[2]).split())
+        yield Statement(path, line, keyword.lower() if len(keyword) > 1 else keyword, whole.partition(":")[2])
         opening, line = following, line + whole.count("\n")

@@ -1,9 +1,11 @@
 """Tables of transitions, as CSV, TSV or .npz."""
 
 import io
+import re
+import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,10 +15,13 @@ import numpy as np
 from zdeep.core import limits
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.segments import Bools
-from zdeep.core.tables import RowError, Rows, absorbing, floats, pack
-from zdeep.formats.cells import Column, find_label, read_labels, read_numbers
-from zdeep.formats.delimited import read_sheet
+from zdeep.core.segments import Bools, Floats
+from zdeep.core.tables import SUM_TOLERANCE, RowError, Rows, absorbing, floats, pack
+from zdeep.formats.cells import TRUTH, Column, find_label, plain, read_labels, read_numbers
+from zdeep.formats.delimited import ROW_NUMBERS, read_sheet
+from zdeep.formats.headers import key_of
+from zdeep.formats.rounding import unrounded
+from zdeep.formats.rows import SAMPLE
 from zdeep.formats.text import PathLike, counted, doubt, fault, read_bytes, read_lines, say_read
 from zdeep.formats.twins import say_twins, say_typos
 
@@ -27,25 +32,40 @@ _NAMES = {
     "state": ("s", "from", "from_state"),
     "action": ("a",),
     "next_state": ("s'", "s2", "next", "to", "to_state"),
-    "prob": ("p", "probability"),
     "reward": ("r",),
+    "prob": ("p", "probability"),
     "done": ("terminal", "terminated", "is_done", "is_terminal", "dones", "terminals", "terminations", "ended"),
 }
+_REQUIRED = list(_NAMES)[:4]
+_ENDING = re.compile(  # a heading that means `done` if true and false stand below it
+    r"(next(state)?|episode|game)?(is|has)?(episode|game)?"
+    r"(final|done|terminal|terminate[sd]|absorbing|end(s|ed)?|finish(e[sd])?|over|last)(state|step|flag|(of)?episode)?"
+)
 
 
 def read_table(path: PathLike, start: int | str | None = None) -> TabularMDP:
-    """Read the columns state, action, next_state, prob, reward and, optionally, done.
+    """Read the columns state, action, next_state, reward and, optionally, prob and done.
 
-    Without `done`, episodes end in the states that have no rows, or only rows that stay and pay nothing.
-    `start` is a label, and defaults to the first state listed.
+    Without `prob` each row is certain. Without `done`, episodes end in the states that have no rows, or only rows that
+    stay and pay nothing. `start` is a label, and defaults to the first state listed.
     """
     if Path(path).suffix.lower() == ".npz":
         mdp = _read_npz(path, start)
         say_read(path, _counts(mdp))
         return mdp
-    sheet = read_sheet(path, read_lines(path), _NAMES, 5, need_header=True)
+    lines = read_lines(path)
+    sheet = read_sheet(path, lines, _NAMES, len(_REQUIRED), need_header=True)
+    if "done" not in sheet.columns and (heading := _done_among(path, sheet.unused)):
+        with warnings.catch_warnings(action="ignore"):  # the first reading gave them
+            sheet = read_sheet(path, lines, _NAMES | {"done": (heading,)}, len(_REQUIRED), need_header=True)
     columns = sheet.columns
-    prob, reward = read_numbers([columns["prob"], columns["reward"]], sheet.delimiter)
+    if "prob" in columns:
+        prob, reward = read_numbers([columns["prob"], columns["reward"]], sheet.delimiter)
+    else:
+        prob, (reward,) = None, read_numbers([columns["reward"]], sheet.delimiter)
+        for heading, cells in sheet.unused.items():
+            if any(re.fullmatch(r"0?[.,]\d+|\d+/\d+|[\d.,]+ ?%", cell) for cell in cells):
+                doubt(path, None, f"each row is certain, and {heading!r} is ignored; name it 'prob' if it is that")
     done = columns["done"].flags() if "done" in columns else None
     try:
         mdp = _build(path, columns, prob, reward, done, start)
@@ -53,6 +73,23 @@ def read_table(path: PathLike, start: int | str | None = None) -> TabularMDP:
         raise fault(path, columns["state"].lines[error.row], str(error)) from None
     say_read(path, _counts(mdp), sheet.describe())
     return mdp
+
+
+def _done_among(path: PathLike, unused: Mapping[str, Sequence[str]]) -> str | None:
+    """The heading of a column such as is_final. Other columns that could mark the ends are pointed out."""
+    flags = [
+        heading
+        for heading, cells in unused.items()
+        if key_of(heading) not in ROW_NUMBERS and any(cells) and all(plain(cell).lower() in TRUTH for cell in cells)
+    ]
+    endings = [heading for heading in unused if _ENDING.fullmatch(key_of(heading))]
+    if len(endings) == 1 and (endings[0] in flags or not any(unused[endings[0]])):
+        doubt(path, None, f"the column {endings[0]!r} is read as 'done'; rename it if it is not that")
+        return endings[0]
+    worded = [heading for heading, cells in unused.items() if any(_ENDING.fullmatch(key_of(cell)) for cell in cells)]
+    for heading in dict.fromkeys(endings + flags + worded):
+        doubt(path, None, f"the column {heading!r} is ignored; if it ends episodes, name it 'done' and use yes or no")
+    return None
 
 
 def _counts(mdp: TabularMDP) -> str:
@@ -65,7 +102,11 @@ def _build(
 ) -> TabularMDP:
     states, (state, landing) = read_labels(columns["state"], columns["next_state"])
     actions, (action,) = read_labels(columns["action"])
-    rows = Rows.checked(state, action, landing, prob, reward, states, actions)
+    rows = Rows.checked(state, action, landing, 1.0 if prob is None else prob, reward, states, actions)
+    choice = np.unique(state * len(actions) + action, return_inverse=True)[1]
+    if prob is None and (repeated := np.bincount(choice)[choice] > 1).any():
+        raise rows.refuse(int(repeated.argmax()), "it has several rows, so the table needs a column named prob")
+    rows = replace(rows, prob=unrounded(path, rows.prob, choice, SUM_TOLERANCE))
     first = state[0] if start is None else find_label(states, start, "start", path)
     silent = np.bincount(state, minlength=len(states)) == 0
     say_twins(path, "state", states)
@@ -105,17 +146,28 @@ def _load_arrays(path: PathLike) -> dict[str, Any]:
 
 
 def _read_npz(path: PathLike, start: int | str | None) -> TabularMDP:
-    arrays, required = _load_arrays(path), list(_NAMES)[:5]
+    arrays = _load_arrays(path)
     try:
         if "state" not in arrays and {"p", "r"} <= set(arrays):
-            mdp = TabularMDP.from_arrays(arrays["p"], arrays["r"], arrays.get("terminal"))
+            if unused := set(arrays) - {"p", "r", "terminal"}:
+                doubt(path, None, f"the arrays {', '.join(sorted(unused))} are not used")
+            mdp = TabularMDP.from_arrays(
+                _unrounded_matrices(path, floats(arrays["p"], "P")), arrays["r"], arrays.get("terminal")
+            )
             labels = [str(s) for s in range(mdp.n_states)]
             first = 0 if start is None else find_label(labels, start, "start", "the file")
             return replace(mdp, start=np.eye(1, mdp.n_states, first)[0], state_labels=labels)
-        if missing := [name for name in required if name not in arrays]:
-            raise InputError(f"it lacks {', '.join(missing)}; the arrays must be {', '.join(required)}, or P and R")
+        if missing := [name for name in _REQUIRED if name not in arrays]:
+            raise InputError(f"it lacks {', '.join(missing)}; the arrays must be {', '.join(_REQUIRED)}, or P and R")
         if "done" not in arrays and "dones" in arrays:
             arrays["done"] = arrays.pop("dones")
+        others = {
+            name: [str(value) for value in values[:SAMPLE]]
+            for name, values in arrays.items()
+            if name not in _NAMES and values.ndim == 1 and values.shape == arrays["state"].shape
+        }
+        if "done" not in arrays and (ending := _done_among(path, others)):
+            arrays["done"] = arrays.pop(ending)
         if unused := set(arrays) - set(_NAMES):
             doubt(path, None, f"the arrays {', '.join(sorted(unused))} are not used")
         shapes = {name: arrays[name].shape for name in _NAMES if name in arrays}
@@ -123,10 +175,17 @@ def _read_npz(path: PathLike, start: int | str | None) -> TabularMDP:
             raise InputError(f"the arrays must be equally long lists, and not empty; their shapes are {shapes}")
         columns = {name: _column(name, arrays[name]) for name in shapes if name not in ("prob", "reward")}
         done = columns["done"].flags() if "done" in columns else None
-        prob, reward = (floats(arrays[name], name) for name in ("prob", "reward"))
-        return _build("the file", columns, prob, reward, done, start)
+        prob = floats(arrays["prob"], "prob") if "prob" in arrays else None
+        return _build("the file", columns, prob, floats(arrays["reward"], "reward"), done, start)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _unrounded_matrices(path: PathLike, P: Floats) -> Floats:
+    if P.ndim == 3:
+        action, state, landing = P.nonzero()
+        P[action, state, landing] = unrounded(path, P[P != 0], action * P.shape[1] + state, SUM_TOLERANCE)
+    return P
 
 
 def _column(name: str, values: Any) -> Column:

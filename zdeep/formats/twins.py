@@ -1,4 +1,4 @@
-"""Labels that are read as two, and may be meant as one."""
+"""Labels that may be slips: two that may be meant as one, or a missing value."""
 
 import difflib
 import re
@@ -8,10 +8,13 @@ from collections.abc import Iterable, Sequence
 from zdeep.formats.text import PathLike, doubt
 
 MOST_SHOWN, MOST_COMPARISONS = 3, 200_000
+_MISSING = re.compile(r"nan|NaN|#?N/A|n/a|<NA>|NA|NULL|null|-?inf|#[A-Z/0]+[!?]")
 
 
 def _bare(label: str) -> str:
-    """Without case, accents, spaces, a final full stop, and zeros before a number."""
+    """Without case, accents, spaces, a final full stop, and zeros before a number or after its decimals."""
+    if re.fullmatch(r"[+-]?\d+[.,]\d*", label):
+        label = label.replace(",", ".").rstrip("0")
     if not label.isascii():
         label = "".join(c for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c))
     return re.sub(r"[\s_]+|(?<=[a-z])-(?=[a-z])|(?<![\d.])0+(?=\d)", "", label.casefold().removesuffix("."))
@@ -21,7 +24,9 @@ def say_twins(path: PathLike, what: str, labels: Iterable[str]) -> None:
     first: dict[str, str] = {}
     twins = []
     for label in labels:
-        key = label if label.isdecimal() and label[0] != "0" else _bare(label)
+        key = label if label.isascii() and label.isdecimal() and label[0] != "0" else _bare(label)
+        if _MISSING.fullmatch(label):
+            doubt(path, None, f"{label!r} looks like a missing value, but is read as one of the {what}s")
         if (other := first.setdefault(key, label)) != label:
             twins.append((other, label))
     for one, other in twins[:MOST_SHOWN]:
