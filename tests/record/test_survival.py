@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -21,6 +22,7 @@ from zdeep.learn.loop import Learner
 from zdeep.record.folder import RunFolder, read_checkpoint
 
 STORED = sorted(Path(__file__).parent.glob("format_*/*/"))
+OWN = runpy.run_path(str(Path(__file__).with_name("own.py")))["ARGUMENTS"]
 SMALL_ROUNDS = {"updates": 8, "envs": 16, "unroll": 6, "batch": 64, "replayed": 256}
 QUICK = {"steps": 104, "learn": SMALL_ROUNDS, "net": "tiny", "checkpoint_every": 48}
 
@@ -128,13 +130,24 @@ def test_a_run_needs_nothing_outside_its_folder(fit, tmp_path):
 @pytest.mark.parametrize("run", STORED, ids=lambda path: f"{path.parent.name}-{path.name}")
 def test_stored_runs_open_for_good(fit, tmp_path, run):
     """These runs were written by earlier releases. Never make them again."""
-    expected = json.loads((run / "expected.json").read_text())
-    agent = zdeep.load(run)
-    assert agent.log_z(expected["obs"]) == pytest.approx(expected["log_z"], abs=1e-3)
-    assert agent.policy(expected["obs"]) == pytest.approx(np.array(expected["policy"]), abs=1e-3)
+    expected, own = json.loads((run / "expected.json").read_text()), OWN.get(run.name, dict)
+    agent = zdeep.load(run, **own())
+    if "weights" in expected:
+        belief = expected["obs"], expected["weights"]
+        log_z, policy = agent.belief_log_z(*belief), agent.belief_policy(*belief)
+    else:
+        log_z, policy = agent.log_z(expected["obs"]), agent.policy(expected["obs"])
+    assert log_z == pytest.approx(expected["log_z"], abs=1e-3)
+    assert policy == pytest.approx(np.array(expected["policy"]), abs=1e-3)
     if "learner" in read_checkpoint(run):
-        steps = agent.summary["steps"] + 8
-        assert fit(resume=shutil.copytree(run, tmp_path / "copy"), steps=steps).summary["steps"] == steps
+        steps, copy = agent.summary["steps"] + 8, shutil.copytree(run, tmp_path / "copy")
+        assert fit(resume=copy, steps=steps, **own()).summary["steps"] == steps
+        assert zdeep.load(copy, **own()).summary["steps"] == steps
+
+
+def test_a_resumable_run_of_every_recipe_is_stored():
+    recipes = {saved["config"]["recipe"] for saved in map(read_checkpoint, STORED) if "learner" in saved}
+    assert recipes == {"standard", "control", "map", "general", "walks", "vectors", "delta"}
 
 
 class Bomb:
