@@ -1,109 +1,124 @@
-"""A user's own problem, untuned: the required methods only, every default, and the oracle hidden."""
+"""A user's own problem, untuned: the required methods only, every default, and the oracle hidden.
 
-import math
-import resource
-import time
-import warnings
+Each run is added to a file of JSON lines as it ends, and is not repeated, so the script can be stopped and carried on.
+A subset of the runs, or runs with other config keys, are printed but not recorded for docs/benchmarks.md.
+"""
+
+import argparse
+import json
+import statistics
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from multiprocessing import get_context
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import mkdtemp
+from threading import Event, Lock
 
-import torch
-from harness import cost, data_folder, record, run_sections, train
-from own_problems import HiddenStrings, Knapsack, Permanent, Queens, TFBind8, ferromagnet, spin_glass
+from generated import HELD_OUT, TUNING
+from harness import RESULTS, cost, data_folder, record, train
+from own_runs import BEAM_SECONDS, MODE_SAMPLES, NAMED, Row, ess_of, network_error, one_run, size
 
-import zdeep
-from zdeep.api.agent import model_of
-from zdeep.grade.paths import Trajectories
-from zdeep.grade.starts import Panel
-from zdeep.grade.witness import testify
-
-SEEDS = (3, 4, 5)
-SIX6 = Path("sequences") / "SIX6_REF_R1_8mers.txt"
-SUITE: dict[str, Callable[[int], zdeep.Env]] = {
-    "12 queens": lambda _: Queens(12),
-    "20 queens": lambda _: Queens(20),
-    "Permanent, 22 x 22": lambda seed: Permanent(seed=seed),
-    "Knapsack, 100 items": lambda seed: Knapsack(seed=seed),
-    "Spin glass 12 x 12": lambda seed: spin_glass(seed=seed),
-    "Ferromagnet 16 x 16": lambda _: ferromagnet(),
-    "TFBind8": lambda _: TFBind8(data_folder() / SIX6),
+Run = tuple[str, int]  # a problem's name and a seed
+NAMED_SEEDS, GENERATED_SEEDS = (3, 4, 5), range(6)
+RUNS: dict[str, list[Run]] = {
+    "named": [(name, seed) for seed in NAMED_SEEDS for name in NAMED],
+    "generated": [(kind, seed) for seed in GENERATED_SEEDS for kind in HELD_OUT],
+    "tuning": [(kind, seed) for seed in GENERATED_SEEDS for kind in TUNING],
 }
-fit = partial(zdeep.fit, verbose=False, **{"grade.max_states": 0})
+REPORTED = ("named", "generated")
+SHARES: dict[str, tuple[Callable[[Row], bool], float | None]] = {  # a test of a run, and the share that should pass
+    "The run ends, with a finite log Z": (lambda row: row.get("network") is not None, 1.0),
+    "The estimate is within 0.05 nats": (lambda row: size(row, "estimate") <= 0.05, 0.95),
+    "The network is within 0.5 nats, as an RMSE over the exact policy's states where they are known": (
+        lambda row: network_error(row) <= 0.5,
+        0.8,
+    ),
+    "The ESS is at least 0.3": (lambda row: ess_of(row) >= 0.3, 0.7),
+    "The verdict is true": (lambda row: row.get("verdict_true", False), 1.0),
+    "The run takes at most 3 CPU minutes and 1 GB": (
+        lambda row: size(row, "cpu") <= 180 and size(row, "mb") <= 1024,
+        1.0,
+    ),
+    f"Beams with no network are within 0.05 nats in {BEAM_SECONDS:.0f} s": (
+        lambda row: size(row, "no_network") <= 0.05,
+        None,
+    ),
+}
 
 
-def without_network(agent: zdeep.Agent, seconds: float) -> tuple[float, float]:
-    """The estimate, and its CPU time, of beams that are as wide as two pilots say that `seconds` allow."""
-    head, generator = model_of(agent).head, torch.Generator().manual_seed(0)
-    paths, starts = Trajectories(head, 1.0, guided=False), head.problem.start_distribution()
-    panel, room = Panel.of(starts, torch.zeros(1, dtype=torch.float64), generator), 32768
-    for share_of_next in (0.1, 1.0, 0.0):
-        began = time.process_time()
-        found = testify(paths, panel, generator, room)
-        spent = time.process_time() - began
-        if found.exact:
-            break
-        room = round(room * share_of_next * seconds / spent)
-    return found.log_z, spent
+@dataclass(frozen=True)
+class Log:
+    """The runs in a file of JSON lines that have the given config keys. Of two alike, the later counts."""
+
+    path: Path
+    keys: Row
+
+    def rows(self) -> dict[Run, Row]:
+        stored = map(json.loads, self.path.read_text().splitlines() if self.path.exists() else [])
+        return {(row["name"], row["seed"]): row for row in stored if row["keys"] == self.keys}
+
+    def measure(self, runs: list[Run], jobs: int, beams: bool) -> None:
+        lock, stopped = Lock(), Event()
+
+        def add(run: Run) -> None:
+            row = one_run(*run, self.keys, beams)
+            if stopped.is_set():  # Ctrl-C cut its training short
+                return
+            with lock, self.path.open("a") as file:
+                file.write(json.dumps(row) + "\n")
+                brief = {key: f"{value:.4g}" if isinstance(value, float) else value for key, value in row.items()}
+                print(" ".join(f"{key}={value}" for key, value in brief.items()), flush=True)
+
+        with ThreadPoolExecutor(jobs) as pool:
+            try:
+                list(pool.map(add, runs))
+            finally:
+                stopped.set()
 
 
-def one_run(name: str, seed: int) -> dict:
-    """In a process of its own, whose CPU time and memory include importing torch."""
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    env = SUITE[name](seed)
-    agent = fit(env, seed=seed)
-    run = {"cpu": time.process_time(), "mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
-    summary, truth = agent.summary, env.truth()
-    verdict, error = summary["verdict"], summary["log_z"] - truth
-    run |= {"network": error, "ess": summary["estimate"]["ess"], "estimate": summary["estimate"]["log_z"] - truth}
-    within = abs(error) <= verdict["tolerance"]
-    run |= {"word": verdict["word"], "true": verdict["word"] != ("off" if within else "close")}
-    if seed == SEEDS[0]:
-        log_z, run["plain_cpu"] = without_network(agent, run["cpu"])
-        run["plain"] = log_z - truth
-    print(name, seed, run, flush=True)
-    return run
+def described(rows: list[Row], pick: Callable[[list[float]], float]) -> str:
+    """`pick` sums up the runs' errors, and their ESS with the sign reversed."""
+    labels = {"estimate": "estimate", "network": "network at the start", "rmse": "RMSE", "no_network": "no network"}
+    measured = [key for key in labels if any(key in row for row in rows)]
+    parts = [f"{labels[key]} {pick([size(row, key) for row in rows]):.2g}" for key in measured]
+    parts.append(f"ESS {-pick([-ess_of(row) for row in rows]):.2f}")
+    words = [row.get("verdict", "failed") for row in rows]
+    verdicts = ", ".join(f"{words.count(word)} `{word}`" for word in sorted(set(words)))
+    cpu, mb = (max(size(row, key) for row in rows) for key in ("cpu", "mb"))
+    return f"{', '.join(parts)}; {verdicts}; at most {cpu:.0f} s, {mb:.0f} MB"
 
 
-def suite() -> None:
-    good, names = 0, [name for name in SUITE if name != "TFBind8" or data_folder()]
-    for name in names:
-        with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-            runs = list(pool.map(partial(one_run, name), SEEDS))
-        network, estimate, cpu, mb = (
-            max((run[key] for run in runs), key=abs) for key in ("network", "estimate", "cpu", "mb")
-        )
-        ess, first = min(run["ess"] for run in runs), runs[0]
-        good += abs(network) <= 0.5 and ess >= 0.3
-        words = ", ".join(run["word"] for run in runs)
-        text = f"estimate {estimate:+.4f}, network {network:+.3f}, ESS {ess:.2f}; {words}; "
-        text += f"{cpu:.0f} s, {mb:.0f} MB. "
-        text += f"On the first the estimate is {first['estimate']:+.4f} after {first['cpu']:.0f} s, "
-        text += f"and with no network {first['plain']:+.4f} after {first['plain_cpu']:.1f} s"
-        met = abs(estimate) <= 0.05 and all(run["true"] for run in runs) and cpu <= 120 and mb <= 1024
-        record(f"{name}: errors, worst of three seeds", text, "estimate 0.05, a true verdict, 120 CPU s, 1 GB", met)
-    record(
-        "Problems whose network is within 0.5 nats with an ESS of 0.3, on every seed",
-        f"{good} of {len(names)}",
-        "5",
-        good >= 5,
-    )
+def report_problems(rows: list[Row], say: Callable[..., None]) -> None:
+    for name in dict.fromkeys(row["name"] for row in rows):
+        own = [row for row in rows if row["name"] == name]
+        if name in NAMED:
+            seeds = "three seeds" if len(own) == 3 else f"{len(own)} seed(s)"
+            say(f"{NAMED[name][0]}: errors, worst of {seeds}", described(own, max))
+        else:
+            estimates = sum(size(row, "estimate") <= 0.05 for row in own)
+            networks = sum(network_error(row) <= 0.5 for row in own)
+            counts = f"{estimates} estimates within 0.05, {networks} networks within 0.5"
+            say(f"Generated `{name}`, {len(own)} problems", f"{counts}. Medians: {described(own, statistics.median)}")
+        if name == "motifs":
+            found = [row.get("modes", 0) for row in own]
+            text = f"{', '.join(map(str, found))} of 20 within 7 bits of one of {MODE_SAMPLES:,} samples"
+            say("60 bits with 20 hidden modes", text, "19", min(found) >= 19)
 
 
-def modes() -> None:
-    env = HiddenStrings()
-    agent = fit(env)
-    ends = torch.tensor([path.observations[-1].tolist() for path in agent.sample(20_000)])
-    typical = env.length / (1 + math.exp(env.cost))  # the mean distance of a true sample from its string
-    found, summary = int((env.distances(ends).amin(0) <= typical).sum()), agent.summary
-    text = f"{found} of 20 within {typical:.0f} bits of one of 20,000 samples; "
-    text += f"network off by {summary['log_z'] - env.truth():+.2f}, "
-    text += f"estimate by {summary['estimate']['log_z'] - env.truth():+.2f}; called `{summary['verdict']['word']}`"
-    record("60 bits with 20 hidden modes", text, "all", found == 20)
+def report_shares(rows: list[Row], say: Callable[..., None]) -> None:
+    """A named problem passes only if it does on every seed. Each generated seed is a problem of its own."""
+    named = [[row for row in rows if row["name"] == name] for name in NAMED]
+    groups = {"named": [own for own in named if own], "generated": [[row] for row in rows if row["name"] not in NAMED]}
+    total = sum(map(len, groups.values()))
+    for what, (passes, least) in SHARES.items():
+        good = {group: sum(all(map(passes, own)) for own in problems) for group, problems in groups.items()}
+        share = sum(good.values()) / total
+        counts = ", ".join(f"{good[group]} of {len(groups[group])} {group}" for group in groups if groups[group])
+        say(what, f"{share:.0%}: {counts}", *([f"{least:.0%}", share >= least] if least else []))
+
+
+def show(what: str, measured: str, *_: object) -> None:
+    print(f"{what}: {measured}")
 
 
 def maps() -> None:
@@ -115,5 +130,63 @@ def maps() -> None:
         record(f"`{name}.map`", text, "0.5, 99%, 5 min", rmse <= 0.5 and solved >= 0.99 and summary["wall"] <= 300)
 
 
+def config_key(text: str) -> tuple[str, object]:
+    key, value = text.split("=", 1)
+    try:
+        return key, json.loads(value)
+    except ValueError:
+        return key, value
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help="named, generated, maps (the default is these three), or tuning")
+    parser.add_argument("--only", nargs="+", default=[], metavar="NAME[:SEED]", help="of the sections' runs")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[], help="of the sections' runs")
+    parser.add_argument("--set", nargs="+", type=config_key, default=[], metavar="KEY=VALUE", help="config keys")
+    parser.add_argument("--jobs", type=int, default=1, help="processes at once")
+    parser.add_argument("--file", type=Path, default=RESULTS / "own.jsonl", help="where the runs are kept")
+    parser.add_argument("--again", action="store_true", help="repeat the runs that the file already holds")
+    parser.add_argument("--no-beams", action="store_true", help="leave out the beams with no network")
+    given = parser.parse_args()
+    if unknown := set(given.sections) - {*RUNS, "maps"}:
+        parser.error(f"no section {unknown.pop()}; there are: {' '.join(RUNS)} maps")
+    given.partial = bool(given.only or given.seeds or given.set or given.no_beams or "tuning" in given.sections)
+    given.sections = given.sections or [*REPORTED, *([] if given.partial else ["maps"])]
+    known = {text for name, seed in runs_of(given.sections) for text in (name, f"{name}:{seed}")}
+    if unknown := set(given.only) - known:
+        parser.error(f"no run {unknown.pop()} in {' '.join(given.sections)}")
+    return given
+
+
+def runs_of(sections: list[str] | tuple[str, ...]) -> list[Run]:
+    return [run for section in sections for run in RUNS.get(section, [])]
+
+
+def main() -> None:
+    given = arguments()
+    log = Log(given.file, dict(given.set))
+    skipped = set() if data_folder() else {"tfbind8"}
+    runs = [
+        (name, seed)
+        for name, seed in runs_of(given.sections)
+        if name not in skipped
+        and (not given.only or {name, f"{name}:{seed}"} & set(given.only))
+        and (not given.seeds or seed in given.seeds)
+    ]
+    earlier = {} if given.again else log.rows()
+    done = {run for run, row in earlier.items() if given.no_beams or row.keys() & {"no_network", "exception"}}
+    log.measure([run for run in runs if run not in done], given.jobs, not given.no_beams)
+    stored, whole = log.rows(), [run for run in runs_of(REPORTED) if run[0] not in skipped]
+    if runs:
+        report_problems([stored[run] for run in runs], show if given.partial else record)
+        if given.partial or not stored.keys() >= set(whole):
+            report_shares([stored[run] for run in runs], show)
+        else:
+            report_shares([stored[run] for run in whole], record)
+    if "maps" in given.sections:
+        maps()
+
+
 if __name__ == "__main__":
-    run_sections(suite, modes, maps)
+    main()

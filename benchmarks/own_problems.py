@@ -1,23 +1,32 @@
-"""Problems as a user would write them: the required methods only, and a `truth()` that shares no code with zdeep.
+"""Problems as a user would write them: the required methods only, and exact answers that share no code with zdeep.
 
 Beta is 1 and mu is 0 throughout; a problem's own temperature is part of its rewards.
 """
 
 import math
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
+from generated.solved import Solved, Strings, impossible
 from gymnasium import spaces
-from scipy.special import logsumexp
 from torch import Generator, Tensor
-
-import zdeep
 
 QUEENS = {6: 4, 8: 92, 10: 724, 12: 14_200, 20: 39_029_188_884}  # OEIS A000170
 
 
-class Queens(zdeep.Env):
+class Named(Solved):
+    """A problem with one start."""
+
+    solved_everywhere = True  # if not, there is `truth` but no `exact_log_z`
+
+    def truth(self) -> float:
+        """The exact log Z at the start."""
+        return float(self.exact_log_z(self.start(1, torch.Generator())))
+
+
+class Queens(Named):
     """A state holds each row's column, or n where the row is still empty. Z counts the solutions."""
 
     acyclic = True
@@ -25,6 +34,7 @@ class Queens(zdeep.Env):
     def __init__(self, n: int) -> None:
         self.n_actions = n
         self.observation_space = spaces.MultiDiscrete([n + 1] * n)
+        self.solved_everywhere = n <= 12
 
     def start(self, n: int, generator: Generator) -> Tensor:
         return torch.full((n, self.n_actions), self.n_actions)
@@ -47,8 +57,30 @@ class Queens(zdeep.Env):
     def truth(self) -> float:
         return math.log(QUEENS[self.n_actions])
 
+    def number(self, state: Tensor) -> Tensor:
+        """[B], the columns as the digits of one number."""
+        return (state * (self.n_actions + 1) ** torch.arange(self.n_actions).flip(0)).sum(1)
 
-class Permanent(zdeep.Env):
+    def completions(self, state: Tensor) -> Tensor:
+        """Every solution that extends one of `state`, which all have the same number of queens, in order."""
+        if not len(state) or self.terminal(state).all():
+            return state
+        row, column = self.legal(state).nonzero(as_tuple=True)
+        extended = self.step(state[row], column, torch.default_generator)[0]
+        return torch.cat([self.completions(part) for part in extended.split(8192)])
+
+    @cached_property
+    def solutions(self) -> Tensor:
+        return self.number(self.completions(self.start(1, torch.default_generator)))
+
+    def solve(self, state: Tensor) -> Tensor:
+        """The solutions that begin alike are neighbours in the sorted list."""
+        first = torch.searchsorted(self.solutions, self.number(state % self.n_actions))
+        past_last = torch.searchsorted(self.solutions, self.number(state), right=True)
+        return (past_last - first).double().log()
+
+
+class Permanent(Named):
     """Each row in turn takes a free column of a log-normal matrix. A state marks the columns taken."""
 
     acyclic = True
@@ -71,23 +103,25 @@ class Permanent(zdeep.Env):
     def terminal(self, state: Tensor) -> Tensor:
         return state.sum(1) == self.n_actions
 
-    def truth(self) -> float:
-        """Dynamic programming over the sets of columns."""
+    @cached_property
+    def table(self) -> Tensor:
+        """Dynamic programming over the sets of columns taken, as bits."""
         n = self.n_actions
-        size = np.zeros(1, dtype=np.int8)
-        for _ in range(n):
-            size = np.concatenate([size, size + 1])
+        size = np.bitwise_count(np.arange(2**n, dtype=np.uint32))
         total = np.zeros(2**n)
-        total[0] = 1.0
-        for row, entries in enumerate(self.log_entry.double().exp().numpy()):
+        total[-1] = 1.0
+        for row in reversed(range(n)):
             sets = np.flatnonzero(size == row)
-            for column, entry in enumerate(entries):
+            for column, entry in enumerate(self.log_entry[row].double().exp().tolist()):
                 free = sets[sets >> column & 1 == 0]
-                total[free | 1 << column] += entry * total[free]
-        return math.log(total[-1])
+                total[free] += entry * total[free | 1 << column]
+        return torch.from_numpy(total).log_()
+
+    def solve(self, state: Tensor) -> Tensor:
+        return self.table[(state << torch.arange(self.n_actions)).sum(1)]
 
 
-class Knapsack(zdeep.Env):
+class Knapsack(Named):
     """Leave or take each item in turn. A packing that fits counts e^worth. A state is (item, load)."""
 
     n_actions, acyclic = 2, True
@@ -114,16 +148,19 @@ class Knapsack(zdeep.Env):
     def terminal(self, state: Tensor) -> Tensor:
         return state[:, 0] == self.items
 
-    def truth(self) -> float:
-        """Dynamic programming over the load."""
-        by_load = np.full(self.capacity + 1, -np.inf)
-        by_load[0] = 0.0
-        for weight, worth in zip(self.weight.tolist(), self.worth.tolist(), strict=True):
-            by_load[weight:] = np.logaddexp(by_load[weight:], by_load[:-weight] + worth)
-        return float(logsumexp(by_load))
+    @cached_property
+    def table(self) -> Tensor:
+        log_z = torch.zeros(self.items + 1, self.capacity + 1, dtype=torch.float64)
+        for item in reversed(range(self.items)):
+            taken = torch.cat([log_z[item + 1, self.weight[item] :], impossible(int(self.weight[item]))])
+            log_z[item] = log_z[item + 1].logaddexp(taken + self.worth[item])
+        return log_z
+
+    def solve(self, state: Tensor) -> Tensor:
+        return self.table[state[:, 0], state[:, 1]]
 
 
-class Spins(zdeep.Env):
+class Spins(Named):
     """A square lattice with open edges, set row by row. A state is every spin: 0 unset, 1 down, 2 up."""
 
     n_actions, acyclic = 2, True
@@ -149,16 +186,22 @@ class Spins(zdeep.Env):
     def terminal(self, state: Tensor) -> Tensor:
         return state[:, -1] > 0
 
-    def truth(self) -> float:
-        """A transfer matrix, one site at a time, over the latest spin of each column."""
-        front = np.arange(2**self.side)
-        log_z = np.where(front == 0, 0.0, -np.inf)
-        for site, (left, above) in enumerate(zip(self.left.tolist(), self.above.tolist(), strict=True)):
-            column = site % self.side
-            spin, beside = (2 * (front >> c & 1) - 1 for c in (column, max(column - 1, 0)))
-            was_down, was_up = log_z[front & ~(1 << column)], log_z[front | 1 << column]
-            log_z = left * spin * beside + np.logaddexp(was_down - above * spin, was_up + above * spin)
-        return float(logsumexp(log_z))
+    @cached_property
+    def table(self) -> Tensor:
+        """A transfer matrix, one site at a time: [spins set, the latest `side` of them as bits, the latest lowest]."""
+        front = torch.arange(2**self.side)
+        left, above = (2.0 * (front >> lag & 1).double() - 1 for lag in (0, self.side - 1))
+        shifted = 2 * front % len(front)
+        log_z = torch.zeros(self.sites + 1, len(front), dtype=torch.float64)
+        for site in reversed(range(self.sites)):
+            field = self.left[site] * left + self.above[site] * above
+            log_z[site] = (log_z[site + 1, shifted] - field).logaddexp(log_z[site + 1, shifted + 1] + field)
+        return log_z
+
+    def solve(self, state: Tensor) -> Tensor:
+        site, lags = (state > 0).sum(1), torch.arange(self.side)
+        up = state.gather(1, (site[:, None] - 1 - lags) % self.sites) == 2
+        return self.table[site, (up << lags).sum(1)]
 
 
 def spin_glass(side: int = 12, seed: int = 0, gaussian: bool = True) -> Spins:
@@ -170,31 +213,12 @@ def ferromagnet(side: int = 16, beta: float = 0.55) -> Spins:
     return Spins(np.full((2, side, side), beta))
 
 
-class Strings(zdeep.Env):
-    """Write a string from left to right. A state holds 0 where nothing is written yet, else the letter plus 1."""
-
-    acyclic = True
-
-    def __init__(self, length: int, letters: int) -> None:
-        self.length, self.n_actions = length, letters
-        self.observation_space = spaces.MultiDiscrete([letters + 1] * length)
-
-    def start(self, n: int, generator: Generator) -> Tensor:
-        return torch.zeros(n, self.length, dtype=torch.long)
-
-    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        place = (state > 0).sum(1, keepdim=True) % self.length
-        return state.scatter(1, place, action[:, None] + 1), torch.zeros(len(state))
-
-    def terminal(self, state: Tensor) -> Tensor:
-        return state[:, -1] > 0
-
-
-class TFBind8(Strings):
+class TFBind8(Strings, Named):
     """An 8-mer counts max(10 y^3, 0.001), with y its min-max scaled E-score for binding SIX6."""
 
     def __init__(self, path: Path) -> None:
-        super().__init__(length=8, letters=4)
+        self.length, self.n_actions = 8, 4
+        self.observation_space = spaces.MultiDiscrete([5] * 8)
         digits, score = str.maketrans("ACGT", "0123"), np.zeros(4**8)
         for line in path.read_text().splitlines()[1:]:
             forward, backward, e_score = line.translate(digits).split()[:3]
@@ -203,20 +227,31 @@ class TFBind8(Strings):
         self.log_reward = torch.from_numpy(np.log(np.maximum(10 * y**3, 0.001))).float()
 
     def final_reward(self, state: Tensor) -> Tensor:
-        return self.log_reward[((state - 1).clamp(min=0) * 4 ** torch.arange(7, -1, -1)).sum(1)]
+        return self.log_reward[self.number(state)]
 
-    def truth(self) -> float:
-        return float(self.log_reward.double().logsumexp(0))
+    def number(self, state: Tensor) -> Tensor:
+        """[B], the place in alphabetical order of the first 8-mer that begins so."""
+        return ((state - 1).clamp(min=0) * 4 ** torch.arange(7, -1, -1)).sum(1)
+
+    @cached_property
+    def table(self) -> Tensor:
+        """[letters written, number]."""
+        by_prefix = [self.log_reward.double().view(4**written, -1).logsumexp(1) for written in range(9)]
+        return torch.stack([log_z.repeat_interleave(4**8 // len(log_z)) for log_z in by_prefix])
+
+    def solve(self, state: Tensor) -> Tensor:
+        return self.table[self.written(state), self.number(state)]
 
 
-class HiddenStrings(Strings):
+class HiddenStrings(Strings, Named):
     """Bits, paid at the end for nearness to one of some hidden strings: a string counts sum_k e^(-cost distance_k).
 
     That is a soft minimum of the distances, and gives Z a closed form.
     """
 
     def __init__(self, length: int = 60, modes: int = 20, cost: float = 2.0, seed: int = 0) -> None:
-        super().__init__(length, letters=2)
+        self.length, self.n_actions = length, 2
+        self.observation_space = spaces.MultiDiscrete([3] * length)
         self.hidden = torch.from_numpy(np.random.default_rng(seed).choice([-1.0, 1.0], (modes, length))).float()
         self.cost = cost
 
@@ -227,5 +262,13 @@ class HiddenStrings(Strings):
     def final_reward(self, state: Tensor) -> Tensor:
         return (-self.cost * self.distances(state)).logsumexp(1)
 
-    def truth(self) -> float:
-        return math.log(len(self.hidden)) + self.length * math.log1p(math.exp(-self.cost))
+    def solve(self, state: Tensor) -> Tensor:
+        written = self.written(state).double()
+        agreement = torch.where(state > 0, 2 * state - 3, 0).double() @ self.hidden.double().T
+        so_far = (-self.cost * (written[:, None] - agreement) / 2).logsumexp(1)
+        return so_far + (self.length - written) * math.log1p(math.exp(-self.cost))
+
+    def modes_among(self, ends: Tensor) -> int:
+        """How many hidden strings have one of `ends` as near as a true sample is on average. Few hit one exactly."""
+        typical = self.length / (1 + math.exp(self.cost))
+        return int((self.distances(ends).amin(0) <= typical).sum())

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import torch
 from harness import data_folder, record, run_sections
-from own import SIX6, fit
 from own_problems import TFBind8
+from own_runs import SIX6, fit
 from stopwatch import Stopwatch
 from torch import Tensor
 

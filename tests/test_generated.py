@@ -1,4 +1,4 @@
-"""The exact answers of the benchmarks' generated problems."""
+"""The exact answers of the benchmarks' generated and named problems."""
 
 import sys
 from pathlib import Path
@@ -11,6 +11,8 @@ import zdeep
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 from generated import HELD_OUT, KINDS, TUNING, make, visited_states
+from own_counting import Dominoes, Flips, Partitions
+from own_problems import HiddenStrings, Knapsack, Permanent, Queens, spin_glass
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -68,6 +70,26 @@ def test_exact_log_z_agrees_with_brute_force(kind):
     states, log_z = brute_force(env)
     assert log_z[0].isfinite()
     torch.testing.assert_close(env.exact_log_z(states), log_z, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        Queens(6),
+        Permanent(5),
+        Knapsack(8),
+        spin_glass(3),
+        HiddenStrings(6, 3),
+        Dominoes(6),
+        Partitions(20, 7),
+        Flips(9),
+    ],
+    ids=lambda env: type(env).__name__,
+)
+def test_a_named_problem_agrees_with_brute_force(env):
+    states, log_z = brute_force(env)
+    torch.testing.assert_close(env.exact_log_z(states), log_z, rtol=0, atol=1e-5)
+    assert env.truth() == pytest.approx(float(log_z[0]))
 
 
 @every_kind
