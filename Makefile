@@ -6,7 +6,7 @@ PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 # need the bytecode of those before.
 TESTING := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE PYTHONDONTWRITEBYTECODE=
 
-.PHONY: train test test-e2e test-slow test-lowest lint bench install
+.PHONY: train test test-e2e test-slow test-lowest lint bench bench-quick install
 
 train: install
 	$(BIN)/python -m zdeep.train env=maze
@@ -39,8 +39,12 @@ lint: .venv/dev-installed
 ONLY ?= maze worlds pomdp calibration own tfbind control puzzles large features hypergrid scaling oracle classic robustness
 bench: .venv/bench-installed
 	$(PIP) --no-deps torchgfn  # it asks for NumPy 1, but runs on NumPy 2
-	for name in $(ONLY); do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in $(ONLY); do $(BIN)/python benchmarks/$$name.py $$(test $$name != own || echo --again) || exit 1; done
 	$(BIN)/python benchmarks/page.py
+
+# At most 20 minutes: a floor for each kind of problem. `make bench-quick ROWS="maze pomdp"` runs some of them.
+bench-quick: .venv/dev-installed
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/quick.py $(ROWS)
 
 install: .venv/installed
 
