@@ -9,7 +9,7 @@ from zdeep.core.errors import DivergenceError, InputError, ZDeepError, ZDeepWarn
 from zdeep.core.mdp import TabularMDP
 
 if TYPE_CHECKING:
-    from zdeep import classic, envs, exact
+    from zdeep import classic, envs, exact, functional
     from zdeep.api.agent import Agent
     from zdeep.api.composition import compose
     from zdeep.api.fitting import fit
@@ -32,6 +32,7 @@ __all__ = [
     "envs",
     "exact",
     "fit",
+    "functional",
     "load",
 ]
 
