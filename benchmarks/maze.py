@@ -94,12 +94,15 @@ def dqn() -> None:
 def profile() -> None:
     with cProfile.Profile() as profiler:
         zdeep.fit("maze", verbose=False)
-    spent = {(Path(file).name, name): row[3] for (file, _, name), row in pstats.Stats(profiler).stats.items()}
+    by_time = sorted(pstats.Stats(profiler).stats.items(), key=lambda item: item[1][3])  # an override comes last
+    spent = {(Path(file).name, name): row[3] for (file, _, name), row in by_time}
     whole = spent["loop.py", "round"]
+    stages = [("sources.py", "draw"), ("backups.py", "residuals"), ("level.py", "follow")]
+    stages += [("multistep.py", "__call__"), ("interpolate.py", "__call__")]
     parts = {
         "optimiser": spent["soap.py", "step"],
         "collecting": spent["collect.py", "collect"],
-        "replay and targets": spent["standard.py", "targets"],
+        "replay and targets": sum(spent[stage] for stage in stages) - spent["collect.py", "collect"],
     }
     parts = {"forward and backward passes, and the rest": whole - sum(parts.values())} | parts
     record(

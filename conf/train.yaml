@@ -35,6 +35,7 @@ learn:
   trace: auto
   sweeps: auto
   final_alpha: 0.2
+  power: auto
   loss: log
 
 explore:

@@ -18,9 +18,9 @@ from zdeep.config.build import build_learner
 from zdeep.grade.examiner import Examiner
 from zdeep.infer.guide import Merging
 from zdeep.infer.simulate import simulate
-from zdeep.learn import vectors
-from zdeep.learn.targets import Targets
-from zdeep.nets.vector_kernels import needed
+from zdeep.learn.parts import Targets
+from zdeep.pomdp import point_based
+from zdeep.pomdp.kernels import needed
 from zdeep.record.folder import read_checkpoint
 
 
@@ -203,7 +203,7 @@ def test_pruning_keeps_one_of_two_twins():
 
 
 def test_resuming_ends_bit_for_bit(fit, tiger, tmp_path, monkeypatch):
-    monkeypatch.setattr(vectors, "ROAMING_UNTIL", 1.0)
+    monkeypatch.setattr(point_based, "ANYWHERE_UNTIL", 1.0)
     keys = {"env.file": tiger, "explore.final_epsilon": 0.3, "gamma": 0.8, "grade.max_states": 0}
     fit("pomdp", run_dir=tmp_path / "whole", steps=96, **keys)
     fit("pomdp", run_dir=tmp_path / "parts", steps=32, **keys)
@@ -223,7 +223,8 @@ def test_delta_has_its_gradient_through_both_sides(fit):
     chain = zdeep.TabularMDP.from_transitions([0, 1], 0, [1, 2], 1.0, -1.0, [2])
     model = model_of(fit(chain, recipe="delta", head="belief", steps=1))
     learner, state, beta = build_learner(model.config, model.head, model.problem), torch.tensor([[0]]), torch.ones(1)
-    loss = learner.losses(model.head(state, beta), Targets(state, beta, None, None))
+    predicted = model.head(state, beta)
+    loss = learner.regress.objective(predicted, learner.backup.renew(predicted, Targets(state, beta, None, None)))
     assert float(torch.autograd.grad(loss, model.head.trunk.last.bias)[0]) == pytest.approx(0, abs=1e-6)
     assert loss.item() > 0.1
 

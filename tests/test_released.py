@@ -13,7 +13,7 @@ from zdeep.config.overrides import defaults
 from zdeep.config.presets import presets
 from zdeep.config.schema import EvaluateConfig, ReportConfig, SolveConfig, TrainConfig
 
-MODULES = ["zdeep", "zdeep.classic", "zdeep.envs", "zdeep.exact", "zdeep.papers"]
+MODULES = ["zdeep", "zdeep.classic", "zdeep.envs", "zdeep.exact", "zdeep.functional", "zdeep.papers"]
 MODULES += [f"zdeep.formats.{name}" for name in ("couplings", "graph", "maze", "sheet", "starts", "table")]
 COMMANDS = {"train": TrainConfig, "solve": SolveConfig, "evaluate": EvaluateConfig, "report": ReportConfig}
 RETURNED = ["api.tracker.Tracker", "grade.estimate.Estimate", "infer.sample.Trajectory"]

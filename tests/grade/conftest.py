@@ -6,7 +6,7 @@ import torch
 
 import zdeep
 from zdeep.core.ensemble import Ensemble
-from zdeep.nets.heads import ILLEGAL, backup
+from zdeep.nets.heads import ILLEGAL, model_backup
 from zdeep.protocol.table import Table
 
 
@@ -26,7 +26,7 @@ class Guess:
         outcomes, log_prior = self.problem.outcomes(state), self.problem.log_prior(state)
         landed = outcomes.next_state.flatten(0, 2)
         after = self.log_z(landed, torch.full((len(landed),), self.ensemble.beta)).view_as(outcomes.prob)
-        log_z_sa = backup(after, outcomes, beta, self.ensemble) + (0 if log_prior is None else log_prior)
+        log_z_sa = model_backup(after, outcomes, beta, self.ensemble) + (0 if log_prior is None else log_prior)
         return log_z_sa.masked_fill(~self.problem.legal(state), ILLEGAL)
 
 

@@ -8,8 +8,7 @@ from gymnasium.wrappers import TimeLimit, vector
 
 import zdeep
 from zdeep.gym.sources import make_vector
-from zdeep.learn.collect import Collector
-from zdeep.learn.replay import side_by_side
+from zdeep.learn.collect import Collector, side_by_side
 
 
 class Dice(gymnasium.Env):

@@ -1,6 +1,5 @@
 """Every head and loss learns, held to the oracle or to a closed form."""
 
-import json
 import math
 from dataclasses import replace
 
@@ -15,8 +14,6 @@ from zdeep.config.build import build_head, build_learner
 from zdeep.config.overrides import defaults, override
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.envs import Maze
-from zdeep.learn.targets import corrections
-from zdeep.record.folder import read_checkpoint
 
 SMALL = {"steps": 384, "learn.replayed": 2000, "net": "tiny"}
 
@@ -147,13 +144,6 @@ def test_the_oracle_never_changes_what_is_learned(fit, monkeypatch, tmp_path):
     assert np.array_equal(fit("maze", **keys).log_z_sa(cells), graded.log_z_sa(cells))
 
 
-def test_divergence_stops_the_run_and_keeps_the_checkpoint(fit, tmp_path):
-    with pytest.raises(zdeep.DivergenceError, match="training diverged"):
-        fit("maze", run_dir=tmp_path, **{"env.size": 7, "optim.lr": 1e12})
-    assert json.loads((tmp_path / "summary.json").read_text())["status"] == "diverged"
-    assert all(weight.isfinite().all() for weight in read_checkpoint(tmp_path)["weights"].values())
-
-
 class Corridor(zdeep.Env):
     """Action 0 goes on to the end at 10. From `fork`, action 1 goes to 11: a dead end, or a trap that loops."""
 
@@ -223,7 +213,7 @@ def test_sweeps_cannot_gain_where_every_step_costs(kind):
     learner = learner_for(maze, {"head": kind, "learn.envs": 1024, "learn.sweeps": 300})
     head, cells = learner.head, maze.all_states()
     head.trunk.last.weight *= 10_000
-    seen = (learner.network, *learner.collector.collect(12, progress=0))
-    residuals = learner.algorithm.rule.residual(*seen)
-    target = residuals.predicted + corrections(learner.algorithm, *seen, residuals, progress=0)
+    sample = learner.source.draw(progress=0)
+    residuals = learner.backup.residuals(sample, progress=0)
+    target = residuals.predicted + learner.recipe.multistep(learner.context.network, sample, residuals, 0)
     assert target.max() <= head.log_z(cells, torch.ones(len(cells))).max() + 1

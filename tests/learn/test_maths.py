@@ -1,23 +1,29 @@
 import math
+from functools import partial
 
 import pytest
 import torch
 
 from zdeep.core.ensemble import Ensemble
-from zdeep.learn.losses import arithmetic_loss, geometric_loss, z_loss
-from zdeep.learn.means import arithmetic_trace, geometric_trace
-from zdeep.learn.replay import Replay, Rollout
+from zdeep.learn.collect import Rollout
+from zdeep.learn.interpolate import mean_by_group
+from zdeep.learn.regress import power_loss, z_loss
 from zdeep.learn.settings import OptimSettings
 from zdeep.learn.soap import Soap
-from zdeep.nets.heads import backup
+from zdeep.learn.sources import Replay
+from zdeep.nets.heads import model_backup
 from zdeep.protocol.env import Outcomes
 from zdeep.protocol.sampling import draw
+
+geometric_loss, arithmetic_loss = partial(power_loss, power=0), partial(power_loss, power=1)
 
 
 def test_the_two_backups_on_the_bet():
     outcomes = Outcomes(None, torch.tensor([[[0.01, 0.99, 0.0]]]), torch.tensor([[[10.0, -10.0, 99.0]]]))
     landed = torch.tensor([[[0.0, 0.0, math.nan]]])  # an outcome that cannot happen must not matter
-    found = [float(backup(landed, outcomes, torch.ones(1), Ensemble(backup=b))) for b in ("variational", "averaged")]
+    found = [
+        float(model_backup(landed, outcomes, torch.ones(1), Ensemble(backup=b))) for b in ("variational", "averaged")
+    ]
     assert found == pytest.approx([-9.8, math.log(0.01 * math.exp(10) + 0.99 * math.exp(-10))])
 
 
@@ -42,10 +48,16 @@ def test_the_papers_loss_is_blind_far_down_and_none_overflows():
     assert arithmetic_loss(torch.zeros(1), torch.tensor([500.0])).isfinite()
 
 
-def test_traces_against_values_worked_by_hand():
-    delta, carry = torch.tensor([[1.0], [2.0], [4.0]]), torch.tensor([[0.5], [0.0], [1.0]])
-    assert geometric_trace(delta, carry).flatten().tolist() == [2, 2, 4]
-    assert arithmetic_trace(delta.log(), carry).exp().flatten().tolist() == pytest.approx([1.5, 2, 4])
+def test_the_learners_loss_goes_on_along_its_tangent():
+    log_z = torch.zeros(3, requires_grad=True)
+    power_loss(log_z, torch.tensor([2.0, 4.0, 1e9]), 0.5, steepest=2).sum().backward()
+    assert log_z.grad.tolist() == pytest.approx([-2 * math.expm1(x) for x in (1, 2, 2)])
+
+
+@pytest.mark.parametrize(("power", "z"), [(0, 4), (1e-9, 4), (0.5, 4.5), (1, 5)])
+def test_the_mean_of_each_group(power, z):
+    found = mean_by_group(torch.tensor([0, 2, 0]), 3, power)(torch.tensor([2.0, 7.0, 8.0]).log())
+    assert found.exp().tolist() == pytest.approx([z, 1, 7])
 
 
 def test_draw_follows_its_weights_and_never_takes_a_zero():

@@ -13,9 +13,9 @@ from zdeep.config.automatic import resolve
 from zdeep.config.overrides import defaults, override
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.envs import Maze, Tree
-from zdeep.learn.levels import Levels, tempered_mean
-from zdeep.learn.losses import arithmetic_loss, tempered_loss
-from zdeep.learn.plateau import Plateau
+from zdeep.learn.general import Levels, tempered_mean
+from zdeep.learn.regress import power_loss
+from zdeep.learn.schedules import Plateau
 from zdeep.nets.coding import MOVED, TOTAL, Coder, lay_out
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
@@ -142,9 +142,8 @@ def test_the_tempered_loss_rests_at_the_tempered_mean():
     mean = tempered_mean(target, weight, torch.zeros(2, dtype=torch.long), 2, unit=2)
     assert mean.tolist() == pytest.approx([2 * math.log(1.5), 0])
     log_z = mean[0].clone().requires_grad_()
-    (weight @ tempered_loss(log_z, target, 2, steepest=9)).backward()
+    (weight @ power_loss(log_z, target, 0.5)).backward()
     assert log_z.grad == pytest.approx(0, abs=1e-5)
-    assert torch.equal(tempered_loss(mean, target, 1, 9), arithmetic_loss(mean, target))
 
 
 @pytest.mark.parametrize(("error", "end"), [(lambda n: 0.001, 80), (lambda n: 0.3, 400), (lambda n: 100 / n, None)])

@@ -87,7 +87,7 @@ def test_a_wrong_step_back_is_named(fit):
 
 
 def test_a_run_resumes_bit_for_bit_and_exports(fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("zdeep.learn.walkers.BURN_IN", 20)
+    monkeypatch.setattr("zdeep.learn.walks.BURN_IN", 20)
     keys = {"steps": 64, "net.width": 32, "net.depth": 2, "learn.batch": 64}
     keys["grade"] = {"samples": 0, "episodes": 0, "max_states": 0}
     whole = fit("cube", **keys)

@@ -6,7 +6,7 @@ import torch
 
 import zdeep
 from zdeep.gym.make import from_id
-from zdeep.protocol.beliefs import Beliefs
+from zdeep.pomdp.beliefs import Beliefs
 from zdeep.protocol.table import Table
 from zdeep.protocol.wrappers import Horizon
 

@@ -19,6 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import zdeep
 from zdeep.learn.loop import Learner
+from zdeep.learn.regress import GradientSteps
 from zdeep.record.folder import RunFolder, read_checkpoint
 
 STORED = sorted(Path(__file__).parent.glob("format_*/*/"))
@@ -55,7 +56,7 @@ def after(monkeypatch, steps, event):
     ],
 )
 def test_a_signal_saves_and_resuming_ends_bit_for_bit(fit, tmp_path, monkeypatch, env, keys, number):
-    monkeypatch.setattr("zdeep.learn.walkers.BURN_IN", 20)
+    monkeypatch.setattr("zdeep.learn.walks.BURN_IN", 20)
     fit(env, run_dir=tmp_path / "whole", **QUICK | keys)
     after(monkeypatch, 64, lambda: os.kill(os.getpid(), number))
     with pytest.raises(KeyboardInterrupt):
@@ -143,6 +144,36 @@ def test_stored_runs_open_for_good(fit, tmp_path, run):
         steps, copy = agent.summary["steps"] + 8, shutil.copytree(run, tmp_path / "copy")
         assert fit(resume=copy, steps=steps, **own()).summary["steps"] == steps
         assert zdeep.load(copy, **own()).summary["steps"] == steps
+
+
+@pytest.mark.parametrize("name", ["standard", "general_table", "walks", "map", "vectors"])
+def test_an_old_run_can_keep_its_network_and_get_a_fresh_learner(fit, tmp_path, monkeypatch, name):
+    run = shutil.copytree(Path(__file__).parent / "format_2" / name, tmp_path / "copy")
+    before = read_checkpoint(run)
+    monkeypatch.setattr("zdeep.compat.format_2.REBUILT", {before["config"]["recipe"]})
+    assert set(read_checkpoint(run)["learner"]) == {"steps", "counts"}
+    seen, real = {}, Learner.round
+
+    def round(self, *arguments):
+        seen.update(seen or {key: value.clone() for key, value in self.head.state_dict().items()})
+        return real(self, *arguments)
+
+    monkeypatch.setattr(Learner, "round", round)
+    summary = fit(resume=run, steps=before["summary"]["steps"] + 8).summary
+    assert all(torch.equal(seen[key], weight) for key, weight in before["weights"].items())
+    assert summary["steps"] == before["summary"]["steps"] + 8
+    assert summary["env_steps"] > before["summary"]["env_steps"]
+
+
+def test_the_parts_finish_once_and_before_the_last_save(fit, tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.setattr(GradientSteps, "finish", lambda self: calls.append(self.head.dead_end.fill_(-77.0)))
+    fit("tree", run_dir=tmp_path, **QUICK | {"steps": 16})
+    assert read_checkpoint(tmp_path)["weights"]["dead_end"] == -77
+    fit(resume=tmp_path)
+    assert len(calls) == 1
+    fit(resume=tmp_path, steps=24)
+    assert len(calls) == 2
 
 
 def test_a_resumable_run_of_every_recipe_is_stored():
@@ -244,7 +275,7 @@ def test_two_ranks_end_with_the_same_weights(tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     saved = read_checkpoint(tmp_path / "run")
     assert all(torch.equal(first[name], second[name]) for name in first)
-    assert not torch.equal(*(rank["collector"]["state"] for rank in saved["learner"]["ranks"]))
+    assert not torch.equal(*(rank["source"]["collector"]["state"] for rank in saved["learner"]["ranks"]))
     assert saved["summary"]["oracle"]["rmse"] < 0.02
     assert len(list((tmp_path / "run").glob("events.*"))) == 1
 

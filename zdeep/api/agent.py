@@ -18,8 +18,8 @@ from zdeep.infer.sample import Trajectory
 from zdeep.infer.search import search
 from zdeep.nets.export import export
 from zdeep.nets.heads import ILLEGAL
-from zdeep.nets.vectors import VectorHead
-from zdeep.protocol.beliefs import BeliefProblem
+from zdeep.pomdp.beliefs import BeliefProblem
+from zdeep.pomdp.vectors import VectorHead
 from zdeep.protocol.problem import as_given
 from zdeep.protocol.sampling import draw
 from zdeep.record.folder import RunFolder

@@ -47,4 +47,4 @@ class Budget:
         self._round = max(self._round, self.env_steps - before)
 
     def _counted(self) -> int:
-        return sum(ranks.gather(self.learner.collector.counts["env_steps"]))
+        return sum(ranks.gather(self.learner.source.counts["env_steps"]))

@@ -126,6 +126,11 @@ def resume(
                 raise InputError(f"{key} cannot change on resuming; only {', '.join(CHANGEABLE[:-2])} can")
         changes = _with_one_budget(changes, saved["summary"])
         config, problem = reopen(saved, changes, env, changes.get("trust") is True, encoder)
+        if config.learn.own_loss and changes.get("trust") is not True:
+            raise InputError(
+                f"the run was trained with learn.loss={config.learn.loss}, and resuming it imports that module: "
+                "add trust=true if you trust it"
+            )
         if env is None and isinstance(problem, GymEnv | GymTable):
             problem = tried_again(problem)
         config = resolve(config, problem)

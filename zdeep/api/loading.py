@@ -42,11 +42,7 @@ def _model(saved: dict[str, Any], env: Any, trust: bool, encoder: nn.Module | No
         config, problem = reopen(saved, {}, env, trust, encoder)
     parts = tuple((_model(part, None, False, None), part["summary"]) for part in saved["parts"])
     heads = [part.head for part, _ in parts]
-    head = (
-        SumHead(heads, torch.zeros(len(heads)), problem)
-        if heads
-        else build_head(config, problem, encoder, saved["layout"])
-    )
+    head = SumHead(heads, torch.zeros(len(heads)), problem) if heads else build_head(config, problem, encoder, saved)
     head.load_state_dict(saved["weights"])
     place(head, "cpu", config.net.precision)
     return Model(head, problem, config, parts)

@@ -16,11 +16,11 @@ from zdeep.core.tables import SUM_TOLERANCE, floats
 from zdeep.infer.guide import Merging
 from zdeep.infer.sample import Trajectory, sample
 from zdeep.infer.simulate import simulate
-from zdeep.nets.belief_heads import MixtureHead, ProductHead
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import Head
-from zdeep.protocol.beliefs import BeliefProblem, Beliefs
-from zdeep.protocol.listed_beliefs import ListedBeliefs, plans_with_beliefs
+from zdeep.pomdp.beliefs import BeliefProblem, Beliefs
+from zdeep.pomdp.heads import MixtureHead, ProductHead
+from zdeep.pomdp.listed_beliefs import ListedBeliefs, plans_with_beliefs
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.spaces import lowest_values
 
@@ -43,6 +43,7 @@ class Model:
             "env": describe(self.problem),
             "weights": {name: tensor.cpu() for name, tensor in self.head.state_dict().items()},
             "own_encoder": getattr(self.head, "encoder", None) is not None,
+            "architecture": self.head.architecture,
             "layout": asdict(self.head.layout) if isinstance(self.head, GeneralHead) else None,
             "summary": summary,
             "parts": [part.contents(its_summary) for part, its_summary in self.parts],

@@ -45,7 +45,7 @@ class Run:
     ) -> None:
         self.began = time.perf_counter()
         self.config = config
-        head = build_head(config, problem, encoder, saved and saved["layout"])
+        head = build_head(config, problem, encoder, saved)
         place(head, config.device, config.net.precision)
         self.model = Model(head, problem, config)
         self.agent = Agent(self.model, {})
@@ -67,7 +67,7 @@ class Run:
 
     @property
     def finished(self) -> bool:
-        return self.budget.progress() >= 1 or self.called_off
+        return self.budget.progress() >= 1 or self.called_off or self.learner.recovery.gave_up
 
     def train(self, folder: RunFolder | None, verbose: bool) -> Agent:
         """`folder` is open. Only rank 0 has one, and only rank 0 should be verbose."""
@@ -75,7 +75,7 @@ class Run:
         path = folder and folder.path
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.stop.listening())
-            stack.callback(self.learner.collector.episodes.close)
+            stack.callback(self.learner.source.close)
             self._save(folder, "running")
             if folder:
                 folder.write_config(config)
@@ -103,7 +103,7 @@ class Run:
             began, before, played = time.perf_counter(), learner.steps, budget.env_steps
             self.metrics = learner.round(budget.progress(), budget.updates)
             budget.count_round()
-            seconds, counts = time.perf_counter() - began, learner.collector.counts
+            seconds, counts = time.perf_counter() - began, learner.source.counts
             metrics = self.metrics | {
                 "train/env_steps": budget.env_steps,
                 "speed/steps_per_second": (learner.steps - before) / seconds,
@@ -131,13 +131,15 @@ class Run:
             grade = self.examiner.glance()
             self._save(folder, "interrupted", grade, monitor.peak_memory_mb)
             return grade
+        self.learner.finish()
         self._save(folder, "running")
         training = Training(
-            episodes_ended=self.learner.collector.counts["ended"],
-            met_dead_end=self.learner.met_dead_end,
+            episodes_ended=self.learner.source.counts["ended"],
+            met_dead_end=self.learner.context.met_dead_end,
             residual_mean=self.metrics.get("train/residual_mean", 0.0),
             residual_rms=self.metrics["train/residual_rms"],
             seconds=time.perf_counter() - self.began,
+            setback=self.learner.recovery.warning(),
         )
         grade = self.examiner.grade(training)
         monitor.finish(grade, self._position())
@@ -156,7 +158,7 @@ class Run:
         self, folder: RunFolder | None, status: str, grade: Grade | None = None, peak_memory_mb: float | None = None
     ) -> None:
         """Every rank must call this."""
-        config, head, counts = self.config, self.learner.head, ranks.gather(self.learner.collector.counts)
+        config, head, counts = self.config, self.learner.head, ranks.gather(self.learner.source.counts)
         summary = {
             "format": FORMAT,
             "status": status,
@@ -170,6 +172,7 @@ class Run:
             "beta": config.beta,
             "mu": config.mu,
             "residual": self.metrics.get("train/residual_rms"),
+            "recovery": self.learner.recovery.summary(),
             "peak_memory_mb": peak_memory_mb,
         }
         summary = strict(summary | (grade.summary() if grade else UNGRADED))

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from zdeep.api.model import Model
 from zdeep.core.errors import InputError
 from zdeep.infer.guide import at
-from zdeep.protocol.beliefs import BeliefProblem
+from zdeep.pomdp.beliefs import BeliefProblem
 from zdeep.protocol.sampling import draw
 
 

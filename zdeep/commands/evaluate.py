@@ -24,7 +24,7 @@ from zdeep.infer.guide import Merging
 from zdeep.infer.sample import film, play
 from zdeep.infer.simulate import simulate
 from zdeep.nets.heads import Head
-from zdeep.protocol.listed_beliefs import plans_with_beliefs
+from zdeep.pomdp.listed_beliefs import plans_with_beliefs
 from zdeep.record.console import grade_lines, show, verdict_line
 from zdeep.record.folder import FORMAT, RunFolder, whole, write_json
 

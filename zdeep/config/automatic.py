@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from zdeep.config.algorithm import choose_recipe
+from zdeep.config.algorithm import choose_power, choose_recipe
 from zdeep.config.ensemble import resolve_mu, settle
 from zdeep.config.environments import wrapped
 from zdeep.config.overrides import override
@@ -14,10 +14,10 @@ from zdeep.config.presets import recipes
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError
 from zdeep.core.schema import dotted
-from zdeep.learn.algorithm import Algorithm
+from zdeep.learn.backups import MOST_TRIED
 from zdeep.nets.coding import MAX_ONE_HOT
-from zdeep.protocol.listed_beliefs import ListedBeliefs, as_sparse
-from zdeep.protocol.pomdp import list_hidden
+from zdeep.pomdp.hidden import list_hidden
+from zdeep.pomdp.listed_beliefs import ListedBeliefs, as_sparse
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.reach import reached_at_random
@@ -43,6 +43,7 @@ def resolve(config: TrainConfig, problem: Problem) -> TrainConfig:
     low, high = config.beta_range or (config.beta, config.beta)
     values: dict[str, Any] = {"recipe": recipe, "beta": config.beta if low <= config.beta <= high else (low + high) / 2}
     values["mu"] = resolve_mu(config, problem, high, problem.acyclic, problem.max_step_reward)
+    values["learn.power"] = choose_power(config, seen, recipe)
     automatic = recipes()[recipe] | BY_SIZE[recipe](config, seen)
     automatic["early_stop"] = (
         recipe == "general" and given["steps"] == "auto" and not (config.minutes or config.env_steps)
@@ -86,7 +87,7 @@ def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     played = probe(wrapped(problem, config))
     epsilon = min(0.3, 0.5 / played.length)  # half a random action in an episode
     codes = sum(size for leaf in problem.leaves for size in leaf.sizes if size <= MAX_ONE_HOT)
-    step_cost = max(1, codes * min(problem.n_actions, Algorithm.tried))
+    step_cost = max(1, codes * min(problem.n_actions, MOST_TRIED))
     affordable = min(1.0, max(0.25, 2048 / step_cost))  # for a wide problem
     values = {
         "steps": max(2000, 100 * round(40 * affordable), 8 * played.length),
@@ -100,7 +101,7 @@ def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
 def _walks(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     size = states_within_reach(problem)
     if size > LARGEST_SIZE:
-        steps, width, batch = 4000, 256, 1024 if problem.n_actions <= Algorithm.tried else 2048
+        steps, width, batch = 4000, 256, 1024 if problem.n_actions <= MOST_TRIED else 2048
     else:
         steps, width, batch = (3200, 128, 512) if size > UNKNOWN_SIZE else (800, 128, 256)
     envs = batch if problem.starts_anywhere else 64  # episodes that begin anywhere find the states that are overrated

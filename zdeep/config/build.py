@@ -6,47 +6,32 @@ from typing import Any
 import torch
 from torch import nn
 
-from zdeep.config.algorithm import choose_algorithm
 from zdeep.config.environments import from_name, wrapped
+from zdeep.config.recipes import RECIPES
 from zdeep.config.schema import ProblemConfig, TrainConfig
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn import ranks
-from zdeep.learn.delta import DeltaLearner
-from zdeep.learn.factored import FactoredLearner
-from zdeep.learn.general import GeneralLearner
 from zdeep.learn.loop import Learner
-from zdeep.learn.maps import MapLearner
-from zdeep.learn.regression import RegressionLearner
-from zdeep.learn.standard import StandardLearner
-from zdeep.learn.vectors import VectorLearner
-from zdeep.learn.walks import WalkLearner
-from zdeep.nets.belief_heads import MixtureHead
 from zdeep.nets.coding import Layout, lay_out
 from zdeep.nets.general import GeneralHead, GeneralStateHead
 from zdeep.nets.grids import MapHead
 from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
 from zdeep.nets.trunk import has_fast_bfloat16
-from zdeep.nets.vectors import VectorHead
 from zdeep.nets.walk_heads import WalkHead, WalkStateHead
-from zdeep.protocol.beliefs import Beliefs
-from zdeep.protocol.listed_beliefs import ListedBeliefs
-from zdeep.protocol.pomdp import list_hidden
+from zdeep.pomdp.beliefs import Beliefs
+from zdeep.pomdp.heads import MixtureHead
+from zdeep.pomdp.hidden import list_hidden
+from zdeep.pomdp.listed_beliefs import ListedBeliefs
+from zdeep.pomdp.vectors import VectorHead
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 
 # At point beliefs, where the product family is trained, the belief-state loss is the state head's.
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
 GENERAL_HEADS = {"state_action": GeneralHead, "state": GeneralStateHead}
+ARCHITECTURES = {"vectors": "vectors", "general": "gated", "walks": "walks", "map": "grids"}  # by recipe
 WALK_HEADS = {"state_action": WalkHead, "state": WalkStateHead}
-LEARNERS: dict[str, type[RegressionLearner]] = {
-    "standard": StandardLearner,
-    "control": StandardLearner,
-    "map": MapLearner,
-    "general": GeneralLearner,
-    "walks": WalkLearner,
-    "delta": DeltaLearner,
-}
 
 
 def build_problem(config: ProblemConfig) -> Problem:
@@ -55,13 +40,17 @@ def build_problem(config: ProblemConfig) -> Problem:
 
 
 def build_head(
-    config: TrainConfig, problem: Problem, encoder: nn.Module | None = None, layout: dict[str, Any] | None = None
+    config: TrainConfig, problem: Problem, encoder: nn.Module | None = None, saved: dict[str, Any] | None = None
 ) -> Head:
-    """The network, around the problem as the horizon, prior and beliefs change it. `layout` is a saved run's."""
+    """The network, around the problem as the horizon, prior and beliefs change it.
+
+    With the checkpoint `saved` it has that one's architecture, whichever the recipe now uses.
+    """
     assert config.mu != "auto"
     ensemble = Ensemble(config.beta, config.mu, config.gamma, config.horizon, config.backup)
     problem = wrapped(problem.for_training(ensemble, uses_model=config.head != "state_action"), config)
-    if config.recipe == "vectors":
+    architecture = saved["architecture"] if saved else _architecture(config)
+    if architecture == "vectors":
         if encoder is not None:
             raise InputError("recipe=vectors has no network for the encoder; add recipe=standard")
         return VectorHead(ListedBeliefs(list_hidden(problem)), ensemble, config.belief.components)
@@ -72,16 +61,21 @@ def build_head(
         if encoder is None and config.net.encoder:
             encoder = _imported(config.net.encoder)
         shared = (ensemble, config.beta_range, config.net, example, encoder)
-        if config.belief.family == "mixture":
+        if architecture == "mixture":
             return MixtureHead(Beliefs(problem, config.belief.support), *shared, config.belief.components)
-        if config.recipe == "general":
-            found = Layout(**layout) if layout else lay_out(problem, probe(problem))
+        if architecture == "gated":
+            found = Layout(**saved["layout"]) if saved else lay_out(problem, probe(problem))
             return GENERAL_HEADS[config.head](problem, *shared, found)
-        if config.recipe == "walks":
+        if architecture == "walks":
             return WALK_HEADS[config.head](problem, *shared)
         if problem.factors:
             return FactoredHead(problem, *shared)
-        return (MapHead if config.recipe == "map" else HEADS[config.head])(problem, *shared)
+        return (MapHead if architecture == "grids" else HEADS[config.head])(problem, *shared)
+
+
+def _architecture(config: TrainConfig) -> str:
+    """That of a new run."""
+    return ARCHITECTURES.get(config.recipe, "mixture" if config.belief.family == "mixture" else "standard")
 
 
 def _imported(name: str) -> nn.Module:
@@ -95,14 +89,9 @@ def _imported(name: str) -> nn.Module:
 
 def build_learner(config: TrainConfig, head: Head, problem: Problem) -> Learner:
     """`problem` is the one that was given."""
-    if isinstance(head, VectorHead):
-        return VectorLearner(head, choose_algorithm(config, head), config.learn, config.explore, config.seed)
-    assert isinstance(head, TrainedHead)
     if config.head == "state_action" and (played := problem.as_played()) is not problem:
         head = head.over(wrapped(played, config))
-    algorithm = choose_algorithm(config, head)
-    learner = FactoredLearner if problem.factors else LEARNERS[config.recipe]
-    return learner(head, algorithm, config.learn, config.explore, config.optim, config.seed)
+    return Learner(head, RECIPES[config.recipe](config, head), config.learn, config.seed, config.early_stop)
 
 
 def place(head: Head, name: str, precision: str) -> None:

@@ -12,8 +12,8 @@ from zdeep.core.ensemble import auto_mu
 from zdeep.core.errors import ZDeepWarning
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import segment_sum
+from zdeep.pomdp.hidden import list_hidden
 from zdeep.protocol.listing import TooManyStatesError
-from zdeep.protocol.pomdp import list_hidden
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import by_factor, draw
 

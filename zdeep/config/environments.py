@@ -23,9 +23,9 @@ from zdeep.gym.players import time_limit
 from zdeep.gym.saved import read_as_saved, saved_gym
 from zdeep.gym.tabled import GymTable
 from zdeep.gym.view import View
+from zdeep.pomdp.hidden import Pomdp, saved_pomdp
 from zdeep.protocol.check import check_env
 from zdeep.protocol.env import Env
-from zdeep.protocol.pomdp import Pomdp, saved_pomdp
 from zdeep.protocol.problem import Problem, as_problem, with_time_limit
 from zdeep.protocol.table import Beginning, Table, saved_table
 from zdeep.protocol.wrappers import Horizon, Prior

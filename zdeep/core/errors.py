@@ -10,7 +10,7 @@ class InputError(ZDeepError, ValueError):
 
 
 class DivergenceError(ZDeepError):
-    """Z is infinite, or training ran away. `critical_mu`, where known, is the bound that mu must stay below."""
+    """Z is infinite. `critical_mu`, where known, is the bound that mu must stay below."""
 
     def __init__(self, message: str, critical_mu: float | None = None) -> None:
         super().__init__(message)

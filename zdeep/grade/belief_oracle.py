@@ -12,10 +12,10 @@ from zdeep.core.pomdp import TabularPOMDP
 from zdeep.exact.belief import MAX_TREE, RESOLUTION, BeliefGraph
 from zdeep.grade.oracle import Comparison, Oracle, OracleGrade, learned_log_z
 from zdeep.infer.guide import Guide
-from zdeep.protocol.beliefs import BeliefProblem, Beliefs
-from zdeep.protocol.listed_beliefs import ListedBeliefs
+from zdeep.pomdp.beliefs import BeliefProblem, Beliefs
+from zdeep.pomdp.hidden import tabulated
+from zdeep.pomdp.listed_beliefs import ListedBeliefs
 from zdeep.protocol.listing import Listing, distinct, list_states
-from zdeep.protocol.pomdp import tabulated
 from zdeep.protocol.reach import reached_at_random
 
 MAX_CYCLIC_TREE = 300_000  # transitions; with cycles a tree either closes early or never

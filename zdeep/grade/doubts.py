@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 
 from zdeep.nets.heads import Head, StateActionHead
-from zdeep.nets.vectors import VectorHead
-from zdeep.protocol.beliefs import Beliefs
+from zdeep.pomdp.beliefs import Beliefs
+from zdeep.pomdp.vectors import VectorHead
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.reach import reached_at_random
 
@@ -24,6 +24,7 @@ class Training:
     residual_mean: float
     residual_rms: float
     seconds: float
+    setback: str | None = None  # what to say if training went wrong
 
     def risks_dead_ends(self, head: Head) -> bool:
         return self.met_dead_end and not head.problem.deterministic and head.ensemble.backup == "variational"
@@ -52,6 +53,8 @@ def advice_for(head: Head, training: Training | None) -> str:
 
 def doubts_about(head: Head, training: Training, known_finite: bool) -> Iterator[str]:
     problem, discounted = head.problem, head.ensemble.gamma < 1
+    if training.setback:
+        yield training.setback
     if discounted and not (training.episodes_ended or problem.hides_state):
         yield "no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed"
     if training.risks_dead_ends(head):

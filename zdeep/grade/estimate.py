@@ -16,7 +16,7 @@ from zdeep.grade.pomdp import ceilings, earned_with_beliefs
 from zdeep.grade.starts import Panel, learned_at, starts_of
 from zdeep.grade.witness import ROUNDING, Witness, testify
 from zdeep.infer.guide import Guide
-from zdeep.protocol.listed_beliefs import ListedBeliefs
+from zdeep.pomdp.listed_beliefs import ListedBeliefs
 
 MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and for its episodes to be a witness
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent

@@ -21,8 +21,8 @@ from zdeep.infer.guide import Merging
 from zdeep.infer.sample import play
 from zdeep.infer.simulate import played_steps
 from zdeep.nets.heads import Head
-from zdeep.protocol.beliefs import BeliefProblem
-from zdeep.protocol.listed_beliefs import ListedBeliefs, plans_with_beliefs
+from zdeep.pomdp.beliefs import BeliefProblem
+from zdeep.pomdp.listed_beliefs import ListedBeliefs, plans_with_beliefs
 from zdeep.protocol.listing import TooManyStatesError, list_states
 from zdeep.protocol.problem import Starts
 from zdeep.protocol.reach import surely_more_states_than

@@ -17,7 +17,7 @@ from zdeep.grade.starts import learned_at
 from zdeep.infer.guide import Guide, at
 from zdeep.infer.simulate import NEGLIGIBLE, played_steps
 from zdeep.nets.heads import ILLEGAL
-from zdeep.protocol.listed_beliefs import ListedBeliefs, as_sparse
+from zdeep.pomdp.listed_beliefs import ListedBeliefs, as_sparse
 from zdeep.protocol.sampling import draw, taken
 
 ROUNDING = 1e-5

@@ -7,8 +7,8 @@ from torch import Generator, Tensor
 
 from zdeep.infer.guide import Guide, at
 from zdeep.infer.sample import Trajectory
-from zdeep.protocol.beliefs import BeliefProblem
-from zdeep.protocol.pomdp import observation_probs
+from zdeep.pomdp.beliefs import BeliefProblem
+from zdeep.pomdp.hidden import observation_probs
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw, taken
 

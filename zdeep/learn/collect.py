@@ -1,16 +1,28 @@
-"""Running many training episodes side by side."""
+"""Running many training episodes side by side. Shapes are time first: T steps of N episodes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from zdeep.core.errors import InputError
-from zdeep.learn.algorithm import Algorithm
-from zdeep.learn.explore import Explorer
-from zdeep.learn.network import Network
-from zdeep.learn.replay import Rollout
-from zdeep.learn.settings import ExploreSettings
+from zdeep.learn.explore import Exploration, Explorer
+from zdeep.learn.parts import Network
+
+
+class Rollout(NamedTuple):
+    state: Tensor  # [T, N, D]
+    next_state: Tensor  # [T, N, D], where the step landed, also if a new episode then began
+    action: Tensor  # [T, N], like all that follow; it and `behaviour` have one more axis if actions have factors
+    reward: Tensor
+    beta: Tensor
+    behaviour: Tensor  # the probability with which the action was taken
+    done: Tensor
+    cut: Tensor  # the next row belongs to another episode
+
+
+def side_by_side(one: Rollout, other: Rollout) -> Rollout:
+    return Rollout(*(torch.cat(pair, dim=1) for pair in zip(one, other, strict=True)))
 
 
 class Collector:
@@ -19,19 +31,17 @@ class Collector:
     Where there are fewer than `n` environments, each plays several turns, which are laid side by side.
     """
 
-    def __init__(
-        self, network: Network, algorithm: Algorithm, n: int, settings: ExploreSettings, generator: Generator
-    ) -> None:
+    def __init__(self, network: Network, exploration: Exploration, n: int, generator: Generator) -> None:
         self.network, self.problem, self.generator = network, network.problem, generator
-        self.limit, self.whole_episodes = algorithm.episode_limit, algorithm.whole_episodes
+        self.limit, self.whole_episodes = exploration.episode_limit, exploration.whole_episodes
         self.beta_range = network.head.beta_range
         n, self.turns = self.problem.copies or n, n // (self.problem.copies or n)
         self.episodes = self.problem.episodes(n, generator, training=True)
-        self.explorer = Explorer(self.problem, n, algorithm, settings, generator)
+        self.explorer = Explorer(self.problem, n, exploration, generator)
         self.slots = torch.arange(n)
         self.state, self.beta = self.episodes.begin(self.slots), self._draw_beta(n)
-        self.age = self.limit - algorithm.stagger + torch.randint(algorithm.stagger, (n,), generator=generator)
-        self.age *= algorithm.stagger > 1
+        self.age = self.limit - exploration.stagger + torch.randint(exploration.stagger, (n,), generator=generator)
+        self.age *= exploration.stagger > 1
         # The return so far of each running episode. One that may be cut short by staggering does not count.
         self.earned = torch.zeros(n).masked_fill(self.age > 0, torch.nan)
         self._returns = torch.zeros(0)
@@ -125,15 +135,13 @@ class Collector:
             "beta": self.beta,
             "age": self.age,
             "earned": self.earned,
-            "counts": self.counts,
             "explorer": self.explorer.state_dict(),
             "episodes": self.episodes.hidden_state(),
         }
 
-    def load_state_dict(self, saved: dict[str, Any], anew: bool) -> None:
-        """With `anew`, or in another number of environments, the fresh episodes are kept."""
-        self.counts = saved["counts"]
-        if anew or len(saved["state"]) != len(self.state):
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """In another number of environments, the fresh episodes are kept."""
+        if len(saved["state"]) != len(self.state):
             return
         self.beta, self.age, self.earned = saved["beta"], saved["age"], saved["earned"]
         self.explorer.load_state_dict(saved["explorer"])

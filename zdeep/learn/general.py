@@ -3,25 +3,28 @@
 log Z(s) is fitted to a backup over its actions, and the policy to that backup's softmax. Shapes are time first, [T, N].
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from torch import Tensor
 from torch.nn import functional
 
 from zdeep.learn import ranks
-from zdeep.learn.backups import shared_error, tried_log_z
-from zdeep.learn.levels import Levels, tempered_mean
-from zdeep.learn.losses import tempered_loss
-from zdeep.learn.regression import RegressionLearner
-from zdeep.learn.replay import Rollout
-from zdeep.learn.targets import Targets
+from zdeep.learn.backups import MOST_TRIED, StateResiduals, shared_error, tried_log_z
+from zdeep.learn.collect import Rollout
+from zdeep.learn.parts import Backup, Context, Round, State, Targets
+from zdeep.learn.regress import Loss, power_loss
+from zdeep.learn.schedules import Schedule
+from zdeep.learn.sources import Steps
 from zdeep.nets.general import DEAD_END, GeneralHead
 from zdeep.nets.heads import ILLEGAL
 from zdeep.protocol.env import is_live
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.sampling import likeliest
 
+LARGEST_UNIT = 1e4  # stands for that of power 0
 DOOMED = 20.0  # nats below its cursor's level: the target of a state whose actions all lead to dead ends
 RAREST = -100.0  # of a log policy
 RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
@@ -29,6 +32,33 @@ LEVEL_RATE = 0.3
 TABLE_ROUNDS = 2  # more collections in a round that takes no gradient steps
 LARGEST_CORRECTION = 5.0
 OFTEN = 8  # visits to a state in a round; with so many, the table does not go stale while the network still moves
+
+
+def tempered_mean(error: Tensor, weight: Tensor, group: Tensor, n: int, unit: float) -> Tensor:
+    """For each of n groups, the change that the tempered loss asks of all its members."""
+    total = torch.bincount(group, weight, n).clamp(min=1e-9)
+    centre = torch.bincount(group, weight * error, n) / total
+    ratio = ((error - centre[group]) / unit).clamp(max=600).double().exp()
+    return centre + unit * (torch.bincount(group, weight * ratio, n) / total).clamp(min=1).log().float()
+
+
+class Levels:
+    """Remembers where each cursor last led, so that a change also crosses those that a round did not visit."""
+
+    def __init__(self, n: int, length: int) -> None:
+        self.led_to = torch.full((n,), -1)
+        self.damping = 1 - 0.25 / length  # a cursor may lead to itself in every step that was seen
+
+    def changes(self, residual: Tensor, here: Tensor, there: Tensor, goes_on: Tensor) -> Tensor:
+        """From each cursor's mean residual, and steps from the cursors `here` to `there`."""
+        n, visits = len(residual), torch.bincount(here, minlength=len(residual))
+        onward = goes_on & (here != there)
+        self.led_to.scatter_reduce_(0, here[onward], there[onward], "amax", include_self=False)
+        skipped = ((visits == 0) & (self.led_to >= 0)).nonzero()[:, 0]
+        share = torch.cat([goes_on / visits[here], torch.ones(len(skipped))]).double().numpy()
+        ends = torch.cat([here, skipped]).numpy(), torch.cat([there, self.led_to[skipped]]).numpy()
+        system = sparse.eye_array(n, format="csc") - self.damping * sparse.csc_array((share, ends), shape=(n, n))
+        return torch.from_numpy(spsolve(system, residual.double().numpy())).float()
 
 
 class _Backups(NamedTuple):
@@ -45,56 +75,56 @@ class _Backups(NamedTuple):
     doomed: Tensor
 
 
-class GeneralLearner(RegressionLearner):
+class GeneralBackup(Backup):
     """With dead ends the loss is arithmetic, since any other learns to shun risk, and keeps few solutions of many.
 
     Without them it is tempered by the size of the errors: as bold as the geometric loss, but slower to drop a mode.
+    This part also traces its residuals, and solves for the levels. `power` is None unless the user fixes it.
     """
 
     head: GeneralHead
 
-    def prepare(self) -> None:
-        self.arithmetic = self.head.layout.dead_ends
-        self.steepest = 6.0 if self.arithmetic else 1.5
-        self.unit = 1.0 if self.arithmetic else 2.0
+    def __init__(self, context: Context, power: float | None, rate: Schedule) -> None:
+        super().__init__(context)
+        self.power, self.rate = 1.0 if power is None and self.head.layout.dead_ends else power, rate
         self.levels = Levels(len(self.head.level), self.head.layout.length)
         self._level_change, self._seen_whole = torch.zeros_like(self.head.level), False
+        self.restart()
 
-    def targets(self, fresh: Rollout, log_z_sa: Tensor, progress: float) -> tuple[Targets, Tensor]:
-        found, shape = self._backups(fresh, log_z_sa), fresh.action.shape
+    def restart(self) -> None:
+        self.unit = 2.0 if self.power is None else 1 / max(self.power, 1 / LARGEST_UNIT)
+
+    def residuals(self, sample: Steps, progress: float) -> StateResiduals:
+        fresh = sample.fresh
+        found, shape = self._backups(fresh, sample.log_z_sa), fresh.action.shape
         row, visits = found.row, torch.bincount(found.row)
         self.network.repeats = self._seen_whole = bool(ranks.average(visits.float().mean()) >= OFTEN)
         policy = found.log_policy[row, fresh.action.flatten()].exp().view(shape)
-        carry = self.algorithm.decay * (policy / fresh.behaviour).clamp(max=1.0) * ~fresh.cut
+        carry = self.context.settings.trace * (policy / fresh.behaviour).clamp(max=1.0) * ~fresh.cut
         traced = self._traced(self._beyond_level(fresh, found)[row].view(shape), carry)
         error = torch.bincount(row, traced.flatten()) / visits
-        if not self.arithmetic:
+        if self.power is None:
             self.unit = max(2.0, 4 * float(ranks.average((found.weight * error.abs()).mean())))
-        columns = torch.cat([(found.log_z + error)[:, None], found.log_policy], dim=1)
-        return Targets(found.state, found.beta, columns, found.weight[:, None]), (found.delta * ~found.doomed)[row]
+        power = torch.tensor(1 / self.unit if self.power is None else self.power, dtype=torch.float64)
+        extra = found.log_policy, power.expand(len(error))
+        targets = Targets(found.state, found.beta, (found.log_z + error)[:, None], found.weight[:, None], extra)
+        return StateResiduals(found.log_z[row], (found.delta * ~found.doomed)[row], targets)
 
-    def losses(self, predicted: Tensor, batch: Targets) -> Tensor:
-        of_log_z = tempered_loss(predicted[:, 0], batch.log_z[:, 0], self.unit, self.steepest)
-        wanted = batch.log_z[:, 1:]
-        log_policy = torch.where(predicted[:, 1:] > ILLEGAL, predicted[:, 1:], wanted)
-        divergence = (wanted.exp() * (wanted - log_policy)).sum(1)
-        rare = (functional.huber_loss(log_policy, wanted, reduction="none") * (wanted > RAREST)).mean(1)
-        return (of_log_z + divergence + RARE_WEIGHT * rare)[:, None]
-
-    def after_regression(self, targets: Targets, progress: float) -> None:
-        head, rate = self.head, self.algorithm.rate(progress)
+    def after_regression(self, formed: Round) -> None:
+        head, context, targets, rate = self.head, self.context, formed.targets, self.rate(formed.progress)
         if not rate:  # the network is done, and the table takes up what it could not learn
             for _ in range(TABLE_ROUNDS):
-                fresh, log_z_sa = self.collector.collect(self.settings.unroll, progress)
+                sample = context.source.draw(formed.progress)
+                fresh, log_z_sa = sample.fresh, sample.log_z_sa
                 found = self._backups(fresh, log_z_sa)
                 log_z = found.log_z + self._beyond_level(fresh, found)
                 self._correct_table(found.state, found.beta, torch.cat([log_z[:, None], found.log_policy], dim=1))
-                head.level += LEVEL_RATE * ranks.average(self._level_change)
+                head.level += context.caution * LEVEL_RATE * ranks.average(self._level_change)
             return
         if len(head.table) and self._seen_whole:
-            self._correct_table(targets.state, targets.beta, targets.log_z)
-        first_rounds = self.settings.updates / self.steps
-        head.level += max(LEVEL_RATE * rate, first_rounds) * ranks.average(self._level_change)
+            self._correct_table(targets.state, targets.beta, torch.cat([targets.log_z, targets.extra[0]], dim=1))
+        first_rounds = context.settings.updates / context.steps
+        head.level += context.caution * max(LEVEL_RATE * rate, first_rounds) * ranks.average(self._level_change)
 
     def _beyond_level(self, fresh: Rollout, found: _Backups) -> Tensor:
         """What a cursor's residuals share is left to the level, since a network that chases it grows optimistic."""
@@ -128,9 +158,9 @@ class GeneralLearner(RegressionLearner):
         """
         problem, legal = self.head.problem, own > ILLEGAL
         tried = legal
-        if problem.n_actions > self.algorithm.tried:
+        if problem.n_actions > MOST_TRIED:
             flattened = (own.log_softmax(1).clamp(min=-30) / 2).masked_fill(~legal, ILLEGAL)
-            tried = legal & likeliest(flattened, self.algorithm.tried, self.generator)
+            tried = legal & likeliest(flattened, MOST_TRIED, self.context.generator)
         found = tried_log_z(self.network, state, beta, tried)
         if tried is legal:
             return found
@@ -144,8 +174,18 @@ class GeneralLearner(RegressionLearner):
             total[t].addcmul_(carry[t], total[t + 1].clamp(min=-1.5 * self.unit))
         return total
 
-    def recipe_state(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {"unit": self.unit, "led_to": self.levels.led_to}
 
-    def load_recipe_state(self, saved: dict[str, Any]) -> None:
+    def load_state_dict(self, saved: State) -> None:
         self.unit, self.levels.led_to = saved["unit"], saved["led_to"]
+
+
+def general_objective(predicted: Tensor, batch: Targets, loss: Loss | None, steepest: float) -> Tensor:
+    """`loss` is a user's own."""
+    log_z, target, (wanted, power) = predicted[:, 0], batch.log_z[:, 0], batch.extra
+    of_log_z = loss(log_z, target) if loss else power_loss(log_z, target, float(power[0]), steepest)
+    log_policy = torch.where(predicted[:, 1:] > ILLEGAL, predicted[:, 1:], wanted)
+    divergence = (wanted.exp() * (wanted - log_policy)).sum(1)
+    rare = (functional.huber_loss(log_policy, wanted, reduction="none") * (wanted > RAREST)).mean(1)
+    return (of_log_z + divergence + RARE_WEIGHT * rare)[:, None]

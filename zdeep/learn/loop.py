@@ -1,113 +1,151 @@
-"""The one training loop: collect some steps, and learn from them. Each recipe says how."""
-
-import warnings
-from abc import ABC, abstractmethod
-from typing import Any
+"""The one learner. A recipe chooses its parts."""
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from zdeep.core.errors import ZDeepWarning
+from zdeep.core.errors import DivergenceError
 from zdeep.learn import ranks
-from zdeep.learn.algorithm import Algorithm
-from zdeep.learn.collect import Collector
-from zdeep.learn.network import Network
-from zdeep.learn.plateau import Plateau
-from zdeep.learn.replay import Rollout
-from zdeep.learn.settings import ExploreSettings, LearnSettings
+from zdeep.learn.parts import Context, Part, Recipe, Round, State
+from zdeep.learn.recovery import GENTLER, Recovery, runaway_bound
+from zdeep.learn.schedules import Plateau
+from zdeep.learn.settings import LearnSettings
 from zdeep.nets.heads import Head
 
-CHANGED = (
-    "the environment has changed since the run was saved: the same actions lead to other rewards or observations. "
-    "The stored steps are dropped, and the network learns the new problem in what is left of the budget"
-)
 
+class Learner:
+    """All that training changes, but for the head's weights. With those, `state_dict` carries on bit for bit."""
 
-class Learner(ABC):
-    """All that training changes. `state_dict` is enough to carry on bit for bit."""
-
-    def __init__(
-        self, head: Head, algorithm: Algorithm, learn: LearnSettings, explore: ExploreSettings, seed: int
-    ) -> None:
-        self.head, self.network, self.algorithm, self.settings = head, Network(head), algorithm, learn
-        self._seed = int(np.random.SeedSequence([seed, ranks.index()]).generate_state(1)[0])
-        self.generator = torch.Generator().manual_seed(self._seed)
-        self.collector = Collector(self.network, algorithm, learn.envs, explore, self.generator)
-        self.plateau = Plateau(algorithm.early_stop, algorithm.stagger, learn.unroll)
-        self.largest_step = 1.0
+    def __init__(self, head: Head, recipe: Recipe, settings: LearnSettings, seed: int, early_stop: bool) -> None:
+        own_seed = int(np.random.SeedSequence([seed, ranks.index()]).generate_state(1)[0])
+        self.head, self.recipe = head, recipe
+        self.context = Context(head, settings, own_seed)
+        self.source = self.context.source = recipe.source(self.context)
+        self.backup = recipe.backup(self.context)
+        self.level = recipe.level(self.context)
+        self.regress = recipe.regress(self.context)
+        self.parts: tuple[Part, ...] = (self.source, self.backup, self.level, self.regress)
+        self.plateau = Plateau(early_stop, self.source.episode_length, settings.unroll)
+        self.recovery = Recovery(head)
+        self._finished_at: int | None = None
 
     @property
-    @abstractmethod
-    def steps(self) -> int: ...
-
-    @abstractmethod
-    def learn(self, fresh: Rollout, log_z_sa: Tensor, progress: float, updates: int) -> tuple[Tensor, dict[str, float]]:
-        """Take `updates` steps. Gives the one-step residuals before them, and numbers to log."""
-
-    @abstractmethod
-    def recipe_state(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def load_recipe_state(self, saved: dict[str, Any]) -> None: ...
-
-    def own_metrics(self) -> dict[str, float]:
-        return {}
-
-    def remembers_other_steps(self) -> bool:
-        """Whether the problem no longer takes the steps that are stored."""
-        return False
-
-    def forget(self) -> None:  # noqa: B027
-        """Drop the stored steps."""
-
-    @property
-    def met_dead_end(self) -> bool:
-        """Whether a finite stand-in for one has entered the targets."""
-        return False
+    def steps(self) -> int:
+        return self.context.steps
 
     def round(self, progress: float, updates: int) -> dict[str, float]:
-        """Collect once, and take `updates` steps. `progress` runs from 0 to 1."""
+        """Draw one sample, and take `updates` steps towards its targets.
+
+        Args:
+            progress: The share of the budget that is spent.
+            updates: The number of steps.
+
+        Returns:
+            Numbers to log.
+
+        Raises:
+            DivergenceError: If training goes wrong, and the steps that were taken show that Z is infinite.
+        """
+        recipe, network = self.recipe, self.context.network
         with torch.no_grad():
-            fresh, log_z_sa = self.collector.collect(self.settings.unroll, progress)
-            self._note_largest_step(fresh)
-        delta, metrics = self.learn(fresh, log_z_sa, progress, updates)
-        self.plateau.observe(float(ranks.average(delta.abs().mean())), self.steps)
-        return {
-            **metrics,
-            "train/residual_rms": float(delta.square().mean().sqrt()),
-            "train/residual_mean": float(delta.mean()),
-            "train/entropy": float(torch.special.entr(log_z_sa.softmax(-1)).flatten(2).sum(2).mean()),
-            **self.collector.finished(),
-            **self.own_metrics(),
-        }
+            for part in self.parts:
+                part.before_round()
+            sample = self.source.draw(progress)
+            residuals = self.backup.residuals(sample, progress)
+            error = float(ranks.average(residuals.delta.abs().mean()))
+            self.recovery.consider(error, residuals, self.context, progress)
+            corrections = recipe.multistep(network, sample, residuals, progress)
+            targets = recipe.interpolate(network, sample, residuals, corrections, progress)
+            targets = self.level.follow(sample, residuals, targets)
+            formed = Round(progress, sample, residuals, targets)
+            for part in self.parts:
+                part.before_regression(formed)
+        self.regress.fit(formed, self.backup, updates)
+        self.context.steps += updates
+        with torch.no_grad():
+            for part in self.parts:
+                part.after_regression(formed)
+            reach = self.regress.reach(formed)
+        metrics = {name: value for part in self.parts for name, value in part.metrics().items()}
+        if ranks.any_of(not reach < runaway_bound(self.context)):
+            self._refuse_infinite_z(formed)
+            self._go_back()
+            return metrics | self.recovery.residual_metrics
+        self.plateau.observe(error, self.steps)
+        return metrics | residuals.metrics()
 
-    def _note_largest_step(self, fresh: Rollout) -> None:
-        final_reward = self.head.problem.final_reward(fresh.next_state.flatten(0, 1)) * fresh.done.flatten()
-        largest = (fresh.beta.flatten() * (fresh.reward.flatten().abs() + final_reward.abs())).max()
-        self.largest_step = max(self.largest_step, float(largest) + abs(self.head.ensemble.mu))
+    @torch.no_grad()
+    def finish(self) -> None:
+        """Let the parts do their last work. A run that is resumed, and takes no more steps, does not repeat it."""
+        if self._finished_at == self.steps:
+            return
+        self._finished_at = self.steps
+        for part in self.parts:
+            part.finish()
 
-    def state_dict(self) -> dict[str, Any]:
-        """Every rank must call this."""
-        own = {
-            "generator": self.generator.get_state(),
-            "collector": self.collector.state_dict(),
-            "largest_step": self.largest_step,
-            "repeats": self.network.repeats,
-        }
-        return {"plateau": self.plateau.state_dict(), "ranks": ranks.gather(own | self.recipe_state())}
-
-    def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.plateau.load_state_dict(saved["plateau"])
-        if ranks.index() < len(saved["ranks"]):  # a rank that is new to the run begins with its own fresh episodes
-            own = saved["ranks"][ranks.index()]
-            self.load_recipe_state(own)
-            changed = (
-                self.collector.episodes.changed_since(own["collector"]["episodes"]) or self.remembers_other_steps()
+    def _refuse_infinite_z(self, formed: Round) -> None:
+        if ranks.any_of(self.source.proves_infinite_z(formed.sample)):
+            raise DivergenceError(
+                f"Z is infinite: among the steps that training took by step {self.steps} are loops whose weight grows "
+                "each time round; lower mu, or set gamma below 1 or a horizon"
             )
-            self.collector.load_state_dict(own["collector"], anew=changed)
-            if changed:
-                self.forget()
-                warnings.warn(CHANGED, ZDeepWarning, stacklevel=2)
-            self.generator.set_state(own["generator"])
-            self.largest_step, self.network.repeats = own["largest_step"], own["repeats"]
+
+    def _go_back(self) -> None:
+        self.recovery.go_back(self.steps)
+        self.context.caution = GENTLER**self.recovery.setbacks
+        self._restart()
+
+    def _restart(self) -> None:
+        for part in self.parts:
+            part.restart()
+
+    def state_dict(self) -> State:
+        """Every rank must call this."""
+        context = self.context
+        own = {
+            "generator": context.generator.get_state(),
+            "largest_step": context.largest_step,
+            "met_dead_end": context.met_dead_end,
+            "repeats": context.network.repeats,
+            "counts": self.source.counts,
+            "source": self.source.state_dict(),
+            "backup": self.backup.state_dict(),
+            "level": self.level.state_dict(),
+        }
+        return {
+            "steps": self.steps,
+            "finished_at": self._finished_at,
+            "plateau": self.plateau.state_dict(),
+            "recovery": self.recovery.state_dict(),
+            "regress": self.regress.state_dict(),
+            "ranks": ranks.gather(own),
+        }
+
+    def load_state_dict(self, saved: State) -> None:
+        """Call it once the head has its weights.
+
+        A state of only `steps` and `counts` starts the parts afresh from those weights. It is what is left of a run
+        whose learner had other parts.
+        """
+        context = self.context
+        context.steps = saved["steps"]
+        if "ranks" not in saved:
+            self.source.counts.update({} if ranks.index() else saved["counts"])
+            self._restart()
+            return
+        self._finished_at = saved["finished_at"]
+        self.plateau.load_state_dict(saved["plateau"])
+        self.recovery.load_state_dict(saved["recovery"])
+        context.caution = GENTLER**self.recovery.setbacks
+        self.regress.load_state_dict(saved["regress"])
+        if ranks.index() >= len(saved["ranks"]):  # a rank that is new to the run begins with its own fresh episodes
+            self.backup.restart()
+            return
+        own = saved["ranks"][ranks.index()]
+        self.source.counts.update(own["counts"])
+        self.source.load_state_dict(own["source"])
+        self.backup.load_state_dict(own["backup"])
+        self.level.load_state_dict(own["level"])
+        context.generator.set_state(own["generator"])
+        context.largest_step = own["largest_step"]
+        context.met_dead_end = own["met_dead_end"]
+        context.network.repeats = own["repeats"]

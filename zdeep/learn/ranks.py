@@ -31,6 +31,11 @@ def average(values: Tensor) -> Tensor:
     return values
 
 
+def any_of(flag: bool) -> bool:
+    """Whether any rank's flag is true."""
+    return bool(average(torch.tensor(float(flag))))
+
+
 def gather(item: Any) -> list[Any]:
     """Every rank's item, on every rank."""
     items = [item] * count()

@@ -1,12 +1,19 @@
 """The typed config groups that training reads. docs/configuration.md explains each key."""
 
+import re
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from zdeep.core.schema import Count, Natural, OrAuto, Positive, Settings, Share
 
 Decay = Annotated[float, Field(ge=0, lt=1)]
+
+
+def _names_a_function(name: str) -> str:
+    if not re.fullmatch(r"[\w.]+:[\w.]+", name):
+        raise ValueError("name a function as module:function")
+    return name
 
 
 class LearnSettings(Settings):
@@ -19,7 +26,13 @@ class LearnSettings(Settings):
     trace: OrAuto[Share]
     sweeps: OrAuto[Natural]
     final_alpha: Annotated[float, Field(gt=0, le=1)]
-    loss: Literal["log", "z"]
+    power: OrAuto[Share]
+    loss: Literal["log", "z"] | Annotated[str, AfterValidator(_names_a_function)]
+
+    @property
+    def own_loss(self) -> bool:
+        """Whether the loss is a user's function."""
+        return self.loss not in ("log", "z")
 
 
 class ExploreSettings(Settings):

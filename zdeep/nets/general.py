@@ -47,6 +47,7 @@ class GatedTrunk(nn.Module):
 class GeneralHead(TrainedHead):
     """`level`, a log Z for each cursor, and `table` take no gradient: the learner solves for them."""
 
+    architecture = "gated"
     level: Tensor
     table: Tensor
 

@@ -33,6 +33,8 @@ class Grids(nn.Module):
 
 
 class MapHead(StateActionHead):
+    architecture = "grids"
+
     def build(self, settings: NetSettings, example: Tensor) -> None:
         self.grids = Grids(self.problem.leaves[0].sizes, 8 if self._blocked() > NARROW else 4)
         super().build(settings, example)

@@ -13,6 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from zdeep import functional as zf
 from zdeep.core.ensemble import Ensemble
 from zdeep.nets.encoder import check_encoder, encode
 from zdeep.nets.inputs import Average
@@ -24,27 +25,30 @@ from zdeep.protocol.sampling import by_factor, summed
 
 BetaRange = tuple[float, float] | None
 ILLEGAL = -1e30  # in place of -inf, whose log-sum-exp has NaN gradients
+BACKUP_POWERS = {"variational": 0.0, "averaged": 1.0}  # of the mean over the landing states
 FEW = 128  # rows that are not worth merging
 CHUNK = 1024  # rows whose activations stay in the processor's cache
 
 
-def backup(log_z_next: Tensor, outcomes: Outcomes, beta: Tensor, ensemble: Ensemble) -> Tensor:
-    """log Z(s, a) as the geometric (Rahme & Adams, Eq. 17) or arithmetic (Eq. 12) mean over landing states.
-
-    Shapes: log_z_next [B, A, K] -> [B, A].
-    """
-    x = beta[:, None, None] * outcomes.reward.float() + ensemble.mu + ensemble.gamma * log_z_next
-    if x.shape[2] == 1:
-        return x[..., 0]
-    prob = outcomes.prob.float()
-    if ensemble.backup == "variational":
-        return (prob * x.masked_fill(prob == 0, 0.0)).sum(2)
-    return (prob.log() + x).masked_fill(prob == 0, ILLEGAL).logsumexp(2)
+def model_backup(log_z_next: Tensor, outcomes: Outcomes, beta: Tensor, ensemble: Ensemble) -> Tensor:
+    """The ensemble's backup, from log Z of the landing states [B, A, K] to log Z(s, a) [B, A]."""
+    prob = outcomes.prob.float() if log_z_next.shape[2] > 1 else None
+    x = zf.backup(
+        log_z_next,
+        outcomes.reward.float(),
+        prob,
+        beta=beta[:, None, None],
+        mu=ensemble.mu,
+        gamma=ensemble.gamma,
+        power=BACKUP_POWERS[ensemble.backup],
+    )
+    return x[..., 0] if prob is None else x
 
 
 class Head(nn.Module, ABC):
     """log Z as a function of a problem's states. `merge` evaluates equal states once, which pays if many are."""
 
+    architecture = "standard"  # a checkpoint names its network so
     dead_end: Tensor  # stands in for the -inf of a state with no legal action
 
     def __init__(self, problem: Problem, ensemble: Ensemble, beta_range: BetaRange) -> None:
@@ -102,7 +106,7 @@ class Head(nn.Module, ABC):
         else:
             log_z_landed = self.log_z(outcomes.next_state[real], betas[real], merge)
             log_z_next = torch.zeros(real.shape).masked_scatter(real, log_z_landed)
-        log_z_sa = backup(log_z_next, outcomes, beta, self.ensemble)
+        log_z_sa = model_backup(log_z_next, outcomes, beta, self.ensemble)
         return self._with_prior(log_z_sa, state).masked_fill(~legal, ILLEGAL)
 
     def _with_prior(self, log_z_sa: Tensor, state: Tensor) -> Tensor:

@@ -38,6 +38,7 @@ class Outlook(NamedTuple):
 class WalkHead(LevelHead):
     """Walks are samples of the Z-policy near the critical temperature, and log Z is learned at the problem's own."""
 
+    architecture = "walks"
     pair_tables: PairTables | None
     doubt: Tensor  # the mean square of log Z's residuals
 

@@ -7,13 +7,13 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from zdeep import exact
+from zdeep import functional as zf
 from zdeep.classic import Schedule, boltzmann_policy, power_iteration, q_learning, z_learning
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.pomdp import TabularPOMDP
 from zdeep.core.segments import Floats
 from zdeep.envs.maze import Maze
 from zdeep.envs.tree import Tree
-from zdeep.learn.losses import Loss, geometric_loss, z_loss
 from zdeep.papers.canvas import Drawing, Figures, panels
 from zdeep.protocol.listing import list_states
 
@@ -57,7 +57,7 @@ def algorithms() -> Drawing:
     return figure, numbers
 
 
-def minimise_delta(mdp: TabularMDP, beta: float, mu: float, loss: Loss) -> list[Floats]:
+def minimise_delta(mdp: TabularMDP, beta: float, mu: float, in_logs: bool) -> list[Floats]:
     """The iterates of L-BFGS on Delta (section 3.2), for Z(rho) = prod_s theta_s^rho_s. Each is log theta [S]."""
     model, live = TabularPOMDP.blind(mdp), torch.from_numpy(~mdp.terminal)
     pushed = torch.from_numpy(model.transition.toarray()).view(mdp.n_actions, mdp.n_states, -1)[:, live]
@@ -68,7 +68,8 @@ def minimise_delta(mdp: TabularMDP, beta: float, mu: float, loss: Loss) -> list[
 
     def delta_and_gradient(values: Floats) -> tuple[float, Floats]:
         free = torch.tensor(values, requires_grad=True)
-        delta = loss(free, (gain + pushed @ everywhere(free)).logsumexp(0)).mean()
+        log_z_sa = (gain + pushed @ everywhere(free)).T
+        delta = zf.belief_loss(free, log_z_sa, in_logs=in_logs, ceiling=10.0).mean()
         return delta.item(), torch.autograd.grad(delta, free)[0].numpy()
 
     iterates = [np.zeros(int(live.sum()))]
@@ -87,8 +88,8 @@ def delta() -> Drawing:
     for panel, (name, (mdp, beta)) in zip(axes, cases.items(), strict=True):
         log_z = exact.solve(mdp, beta, -1.5).log_z
         numbers[name] = {"lowest log Z": float(log_z.min())}
-        for label, loss in (("on Z", z_loss), ("in logs", geometric_loss)):
-            errors = np.abs(np.array(minimise_delta(mdp, beta, -1.5, loss)) - log_z).max(1)
+        for label, in_logs in (("on Z", False), ("in logs", True)):
+            errors = np.abs(np.array(minimise_delta(mdp, beta, -1.5, in_logs)) - log_z).max(1)
             panel.semilogy(errors, label=label)
             numbers[name][f"largest error, {label}"] = float(errors[-1])
         panel.set(title=name, xlabel="step of L-BFGS", ylabel="largest error of log Z", ylim=(1e-12, 1e3))

@@ -16,9 +16,10 @@ import numpy as np
 import torch
 import yaml
 
+from zdeep.compat import migrated
 from zdeep.core.errors import InputError, ZDeepError
-from zdeep.record.migration import CHECKPOINT_FORMAT, migrated
 
+CHECKPOINT_FORMAT = 3
 FORMAT = 1  # of summaries, evaluations and solutions
 CHECKPOINT, SUMMARY, CONFIG = "checkpoint.pt", "summary.json", "config.yaml"
 PARTS = {"config": dict, "env": dict, "weights": dict, "summary": dict}
@@ -133,5 +134,5 @@ def read_checkpoint(run: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
     try:
         return migrated(contents)
-    except (KeyError, IndexError, TypeError, RuntimeError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise InputError(f"{path} is damaged: it does not fit its own format ({error!r:.100})") from None

@@ -15,7 +15,7 @@ from zdeep.grade.grade import Grade
 from zdeep.grade.oracle import TabularOracle, learned_log_z
 from zdeep.grade.verdict import Verdict
 from zdeep.infer.sample import play
-from zdeep.protocol.listed_beliefs import ListedBeliefs, plans_with_beliefs
+from zdeep.pomdp.listed_beliefs import ListedBeliefs, plans_with_beliefs
 from zdeep.record import figures
 from zdeep.record.solution import row_name
 

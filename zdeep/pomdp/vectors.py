@@ -10,10 +10,10 @@ from scipy.sparse import csr_array
 from torch import Tensor, nn
 
 from zdeep.core.ensemble import Ensemble
-from zdeep.nets import vector_kernels as kernels
 from zdeep.nets.heads import ILLEGAL, Head
-from zdeep.nets.vector_kernels import parts
-from zdeep.protocol.listed_beliefs import ListedBeliefs, as_sparse
+from zdeep.pomdp import kernels
+from zdeep.pomdp.kernels import parts
+from zdeep.pomdp.listed_beliefs import ListedBeliefs, as_sparse
 
 MAX_CHOICES = 2**24  # of a vector for each belief, action and observation, at once
 
@@ -21,6 +21,7 @@ MAX_CHOICES = 2**24  # of a vector for each belief, action and observation, at o
 class VectorHead(Head):
     """A table with room for `capacity` vectors. It has no network, and stays on the CPU."""
 
+    architecture = "vectors"
     problem: ListedBeliefs
     count: Tensor
 

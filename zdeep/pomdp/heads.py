@@ -9,7 +9,7 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.nets.heads import BetaRange, Head, StateHead
 from zdeep.nets.inputs import Average
 from zdeep.nets.trunk import NetSettings
-from zdeep.protocol.beliefs import Beliefs
+from zdeep.pomdp.beliefs import Beliefs
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.problem import Problem
 
@@ -17,6 +17,7 @@ from zdeep.protocol.problem import Problem
 class MixtureHead(StateHead):
     """log Z(rho) = lse_k sum_s rho_s f_k(s). Convex in rho, as the true belief value is."""
 
+    architecture = "mixture"
     problem: Beliefs
 
     def __init__(

@@ -1,11 +1,10 @@
-"""The vectors recipe: point-based value iteration (Pineau, Gordon & Thrun, 2003) for log Z.
+"""The parts of the vectors recipe: point-based value iteration (Pineau, Gordon & Thrun, 2003) for log Z.
 
 Each round's episodes are backed up from their last step to their first. A backup gives the tangent of the belief
 equation's right side, which is kept if it raises log Z at its belief. So log Z is approached from below.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,14 +15,14 @@ from torch import Tensor
 from zdeep.core.errors import InputError
 from zdeep.core.segments import Floats, owners
 from zdeep.learn import ranks
-from zdeep.learn.algorithm import Algorithm
-from zdeep.learn.loop import Learner
-from zdeep.learn.replay import Rollout
-from zdeep.learn.settings import ExploreSettings, LearnSettings
-from zdeep.nets import vector_kernels as kernels
-from zdeep.nets.vector_kernels import BARRED, SURELY_BARRED, parts
-from zdeep.nets.vectors import VectorHead
-from zdeep.protocol.listed_beliefs import ListedBeliefs, as_sparse
+from zdeep.learn.backups import StepResiduals
+from zdeep.learn.explore import Exploration
+from zdeep.learn.parts import Backup, Context, Network, Regress, Round, State, Targets
+from zdeep.learn.sources import Played, Steps
+from zdeep.pomdp import kernels
+from zdeep.pomdp.kernels import BARRED, SURELY_BARRED, parts
+from zdeep.pomdp.listed_beliefs import ListedBeliefs, as_sparse
+from zdeep.pomdp.vectors import VectorHead
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.sampling import draw
 
@@ -33,7 +32,7 @@ REMEMBERED = 4096  # recent beliefs, by which the vectors are judged
 OWN_BELIEF = 0.001  # the weight, beside one of those, of the belief at which a vector was made
 KEPT = 0.75  # of the table, when it is full
 SIMPLEX_POINTS = 8192  # in a round, over the square of the number of states
-ROAMING_UNTIL = 0.6  # of the run; then episodes begin only where the task does, which leaves it the whole table
+ANYWHERE_UNTIL = 0.6  # of the run; then episodes begin only where the task does, which leaves it the whole table
 FIRST_SWEEPS = 300
 TRIAL = 64  # episodes, and steps of each
 LONGEST = 100  # times the step limit
@@ -56,22 +55,43 @@ def _refuse_dead_ends(problem: ListedBeliefs) -> None:
             return
 
 
-class VectorLearner(Learner):
-    head: VectorHead
+class PlayedBeliefs(Played):
+    """Episodes that begin at any belief, and later only where the task does."""
 
-    def __init__(
-        self, head: VectorHead, algorithm: Algorithm, learn: LearnSettings, explore: ExploreSettings, seed: int
-    ) -> None:
+    def __init__(self, context: Context, exploration: Exploration) -> None:
         if ranks.count() > 1:
             raise InputError("recipe=vectors runs in one process; start it without torchrun, or use recipe=standard")
-        _refuse_dead_ends(head.problem)
-        super().__init__(head, algorithm, learn, explore, seed)
-        self.pomdp, self.table, self._steps = head.problem.pomdp, head.table.numpy(), 0
+        assert isinstance(context.head, VectorHead)
+        _refuse_dead_ends(context.head.problem)
+        super().__init__(context, exploration)
+
+    def draw(self, progress: float) -> Steps:
+        self.collector.episodes.training = progress < ANYWHERE_UNTIL
+        return super().draw(progress)
+
+
+def belief_rows(
+    network: Network, sample: Steps, residuals: StepResiduals, corrections: Tensor, progress: float
+) -> Targets:
+    """Each played belief with its backup, in the order of time."""
+    target = (residuals.predicted + corrections).reshape(-1, 1)
+    return Targets(sample.rollout.state.flatten(0, 1), sample.rollout.beta.flatten(), target, torch.ones_like(target))
+
+
+class PointBased(Regress):
+    """Takes the place of gradient steps: it meets a belief's target by adding a vector."""
+
+    head: VectorHead
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        head = self.head
+        self.pomdp, self.table = head.problem.pomdp, head.table.numpy()
         first = self._first_vectors()[: max(1, self.table.shape[1] // 2)]
         self.table[:, : len(first)] = first.T
         head.count.fill_(len(first))
         self.recent = head.problem.start_beliefs
-        self.made_at = self.recent[np.zeros(len(first), int)]
+        self.restart()
         # [A (O + 1), S]: the states that could give each observation, whatever the belief.
         seen, n = self.pomdp.seen, len(self.table)
         action, state = np.divmod(owners(seen.indptr), n)
@@ -79,32 +99,33 @@ class VectorLearner(Learner):
         self._likelihood = csr_array((seen.data, places), shape=(len(head.gain) * seen.shape[1], n))
         self._by_default = np.zeros(0, np.int32)
 
-    @property
-    def steps(self) -> int:
-        return self._steps
-
-    def round(self, progress: float, updates: int) -> dict[str, float]:
-        self.collector.episodes.training = progress < ROAMING_UNTIL
-        return super().round(progress, updates)
-
-    def learn(self, fresh: Rollout, log_z_sa: Tensor, progress: float, updates: int) -> tuple[Tensor, dict[str, float]]:
-        problem = self.head.problem
-        self.recent = vstack([self.recent, as_sparse(fresh.state.flatten(0, 1))], format="csr")[-REMEMBERED:]
+    def fit(self, formed: Round, backup: Backup, updates: int) -> None:
+        """Each step backs up the beliefs of one time anew, so that it gains from the vectors of the step before."""
+        problem, played = self.head.problem, formed.sample.rollout.state
+        self.recent = vstack([self.recent, as_sparse(formed.targets.state)], format="csr")[-REMEMBERED:]
         self._prune(self.table.shape[1])
-        residuals = []
         for step in range(updates):
-            state = fresh.state[-1 - step % len(fresh.state)]
-            residuals.append(self._back_up(as_sparse(state[distinct(problem.keys(state))[0]])))
+            state = played[-1 - step % len(played)]
+            self._back_up(as_sparse(state[distinct(problem.keys(state))[0]]))
         self._cover_simplex()
-        self._steps += updates
-        return torch.from_numpy(np.concatenate(residuals)), {"train/vectors": int(self.head.count)}
+
+    def reach(self, formed: Round) -> float:
+        """Only upwards, since the first vectors may lie any distance below log Z."""
+        is_finite = np.isfinite(self.table[:, : int(self.head.count)]).all()
+        return float(formed.targets.log_z.max().clamp(min=0)) if is_finite else math.nan
+
+    def restart(self) -> None:
+        self.made_at = self.head.problem.start_beliefs[np.zeros(int(self.head.count), int)]
+
+    def metrics(self) -> dict[str, float]:
+        return {"train/vectors": int(self.head.count)}
 
     def _cover_simplex(self) -> None:
         """Where states are few, beliefs that no episode reaches are learned too."""
         problem = self.head.problem
         states = problem.first_states
         if n := SIMPLEX_POINTS // len(states) ** 2:
-            weights = torch.empty(n, len(states)).exponential_(generator=self.generator)
+            weights = torch.empty(n, len(states)).exponential_(generator=self.context.generator)
             beliefs = problem.merge(states.expand(n, -1, -1), weights)
             for some in beliefs[problem.legal(beliefs).any(1)].split(256):
                 self._back_up(as_sparse(some))
@@ -143,8 +164,8 @@ class VectorLearner(Learner):
         vectors[:, mdp.terminal] = self.head.ensemble.beta * mdp.final_reward[mdp.terminal]
         return vectors
 
-    def _back_up(self, beliefs: csr_array) -> Floats:
-        """Adds the vectors that raise log Z at these beliefs. Gives their residuals."""
+    def _back_up(self, beliefs: csr_array) -> None:
+        """Adds the vectors that raise log Z at these beliefs."""
         head, pomdp, capacity = self.head, self.pomdp, self.table.shape[1]
         if head.count + beliefs.shape[0] > capacity:
             self._prune(max(1, int(KEPT * capacity)))
@@ -160,7 +181,6 @@ class VectorLearner(Learner):
             self.table[:, count : count + len(rows)] = self._bounded(vectors).T
             self.made_at = vstack([self.made_at, beliefs[rows]], format="csr")
             head.count += len(rows)
-        return residual
 
     def _prune(self, most: int) -> None:
         """Also chooses the vector to follow an observation that is impossible at the belief of a backup.
@@ -175,12 +195,12 @@ class VectorLearner(Learner):
         head.count.fill_(len(kept))
         self._by_default = head.scores(self._likelihood).argmax(1).astype(np.int32).reshape(len(head.gain), -1)
 
-    def recipe_state(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         beliefs = {"recent": parts(self.recent), "made_at": parts(self.made_at)}
-        return {"steps": self._steps} | {name: list(map(torch.tensor, found)) for name, found in beliefs.items()}
+        return {name: list(map(torch.tensor, found)) for name, found in beliefs.items()}
 
-    def load_recipe_state(self, saved: dict[str, Any]) -> None:
+    def load_state_dict(self, saved: State) -> None:
         def beliefs(ptr: Tensor, states: Tensor, weights: Tensor) -> csr_array:
             return csr_array((weights.numpy(), states.numpy(), ptr.numpy()), shape=(len(ptr) - 1, len(self.table)))
 
-        self._steps, self.recent, self.made_at = saved["steps"], beliefs(*saved["recent"]), beliefs(*saved["made_at"])
+        self.recent, self.made_at = beliefs(*saved["recent"]), beliefs(*saved["made_at"])

@@ -11,8 +11,8 @@ import torch
 from torch import Generator, Tensor
 
 from zdeep.core.errors import InputError
+from zdeep.pomdp.hidden import count_observations, observation_probs
 from zdeep.protocol.env import Outcomes, is_live
-from zdeep.protocol.pomdp import count_observations, observation_probs
 from zdeep.protocol.problem import START_SAMPLES, Problem, Starts
 from zdeep.protocol.sampling import sample_outcome
 from zdeep.protocol.wrappers import Horizon, at_time

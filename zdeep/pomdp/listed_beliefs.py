@@ -12,11 +12,11 @@ from torch import Generator, Tensor
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import Floats
-from zdeep.protocol.beliefs import BeliefProblem
+from zdeep.pomdp.beliefs import BeliefProblem
+from zdeep.pomdp.hidden import tabulated
 from zdeep.protocol.env import is_live
 from zdeep.protocol.episodes import Episodes, Step
 from zdeep.protocol.listing import Listing
-from zdeep.protocol.pomdp import tabulated
 from zdeep.protocol.problem import Problem, Starts
 from zdeep.protocol.sampling import draw
 from zdeep.protocol.wrappers import Horizon

@@ -1,4 +1,4 @@
-"""Checkpoints of earlier formats, as this release reads them. Nothing is written back."""
+"""From format 1 to format 2."""
 
 import math
 from typing import Any
@@ -6,21 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-CHECKPOINT_FORMAT = 2
 
-
-def migrated(saved: dict[str, Any]) -> dict[str, Any]:
-    if saved["format"] == 1:
-        _from_format_1(saved)
-    return saved
-
-
-def _from_format_1(saved: dict[str, Any]) -> None:
+def to_format_2(saved: dict[str, Any]) -> None:
     saved["own_encoder"], saved["config"]["net"]["encoder"] = False, None
     saved["config"] |= {"recipe": "standard", "early_stop": False, "env_steps": None}
     saved["layout"] = None
     saved["config"]["grade"]["tolerance"] = 0.5
-    _environment_from_format_1(saved["env"])
+    _environment(saved["env"])
     if "learner" in saved:
         saved["learner"]["plateau"] = {"errors": [], "end": None}
         for rank in saved["learner"]["ranks"]:
@@ -36,10 +28,10 @@ def _from_format_1(saved: dict[str, Any]) -> None:
             if filled := rank["replay"].get("filled"):
                 filled[:2] = [_with_final_reward(beliefs, filler) for beliefs in filled[:2]]
     for part in saved["parts"]:
-        _from_format_1(part)
+        to_format_2(part)
 
 
-def _environment_from_format_1(env: dict[str, Any]) -> None:
+def _environment(env: dict[str, Any]) -> None:
     env["time_limit"], arguments = None, env["arguments"]
     if env["name"] in ("gym", "custom"):
         first, n = arguments.pop("first_action", 0), arguments.pop("n_actions")

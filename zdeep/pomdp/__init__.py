@@ -1,0 +1,1 @@
+"""Partial observation: beliefs as problems, their heads, and alpha-vectors."""
