@@ -30,13 +30,11 @@ general:
   net.width: 64
   net.depth: 3
   net.residual: true
-  optim.lr: 0.005
+  optim.lr: 0.01
   optim.precondition_every: 20
-  learn.unroll: 16
-  learn.updates: 8
-  learn.batch: 256
-  learn.trace: 0.8
-  learn.sweeps: 0
+  learn.sweeps: 10000
+  explore.epsilon: 0.0
+  explore.final_epsilon: 0.0
 
 walks:
   belief.components: 32

@@ -110,7 +110,7 @@ def test_the_printed_command_is_quoted_for_the_shell(monkeypatch):
 
 
 def test_labels_that_the_output_cannot_encode_are_escaped(command):
-    Path("東.csv").write_text("source,target\nŁódź,b\n", "utf-8")
+    Path("東.csv").write_text("u,v\nŁódź,b\n", "utf-8")
     with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")) as out:
         done = command("solve", "env=graph", "env.file=東.csv", "env.goal=b", "method=optimal")
     printed = out.buffer.getvalue().decode()

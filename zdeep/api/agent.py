@@ -45,7 +45,7 @@ class Agent:
     def log_z_sa(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """[B, A], and -inf where an action is illegal."""
         log_z_sa = self._ask(self._head.log_z_sa, obs, beta, **context)
-        return np.where(log_z_sa > np.float32(ILLEGAL), log_z_sa, -np.inf)
+        return np.where(log_z_sa > ILLEGAL, log_z_sa, -np.inf)
 
     def policy(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """[B, A]. All zeros where no action is legal."""

@@ -1,5 +1,6 @@
 """How far a run has come: in gradient steps, environment steps or minutes."""
 
+import math
 from dataclasses import dataclass
 
 from zdeep.config.schema import TrainConfig
@@ -21,7 +22,8 @@ class Budget:
     @property
     def steps(self) -> int:
         """It shrinks once the run has stopped improving."""
-        return min(self.config.steps, self.learner.plateau.end or self.config.steps)
+        needed = math.ceil(self.config.steps * (self.learner.source.needed_share if self.config.early_stop else 1))
+        return min(needed, self.learner.plateau.end or needed)
 
     @property
     def updates(self) -> int:

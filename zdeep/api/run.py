@@ -20,6 +20,7 @@ from zdeep.grade.doubts import Training
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import UNGRADED, Grade
 from zdeep.learn import ranks
+from zdeep.nets.general import GeneralHead
 from zdeep.protocol.problem import Problem
 from zdeep.record.console import folder_lines, grade_lines, show, verdict_line, weights_line
 from zdeep.record.folder import FORMAT, RunFolder, strict
@@ -169,6 +170,7 @@ class Run:
             "episodes": sum(own["episodes"] for own in counts),
             "seconds": self._seconds(),
             "parameters": sum(p.numel() for p in head.parameters()),
+            "table_states": len(head.table) if isinstance(head, GeneralHead) else 0,
             "beta": config.beta,
             "mu": config.mu,
             "residual": self.metrics.get("train/residual_rms"),

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import torch
+from torch import Tensor
+
 ARCHITECTURES = {"vectors": "vectors", "general": "gated", "walks": "walks", "map": "grids"}  # by recipe
-REBUILT: set[str] = set()  # recipes whose parts cannot take their old state: such a run keeps only its network
+REBUILT = {"general"}  # recipes whose parts cannot take their old state: such a run keeps only its network
 
 
 def to_format_3(saved: dict[str, Any]) -> None:
@@ -11,11 +14,20 @@ def to_format_3(saved: dict[str, Any]) -> None:
     config["learn"]["power"] = "auto"
     otherwise = "mixture" if config["belief"]["family"] == "mixture" else "standard"
     saved["architecture"] = ARCHITECTURES.get(config["recipe"], otherwise)
+    if saved["architecture"] == "gated":
+        _add_to_gated(saved["weights"])
     if "learner" in saved:
         convert = _steps_and_counts if config["recipe"] in REBUILT else _by_part
         saved["learner"] = convert(saved["learner"])
     for part in saved["parts"]:
         to_format_3(part)
+
+
+def _add_to_gated(weights: dict[str, Tensor]) -> None:
+    """What the present head has beyond the old one, at values that change no answer."""
+    weights["corrections"] = weights.pop("table")
+    weights |= {"slope": torch.zeros(0), "unit": torch.ones(()), "error_scale": torch.ones(())}
+    weights |= {f"table.{name}": torch.zeros(0) for name in ("keys", "log_z", "choices", "log_policy")}
 
 
 def _steps_and_counts(learner: dict[str, Any]) -> dict[str, Any]:
@@ -44,7 +56,7 @@ def _rank(rank: dict[str, Any]) -> dict[str, Any]:
     for old, new in (("scouts", "visits"), ("taste", "bias"), ("holders", "repeat")):
         explorer[new] = explorer.pop(old, None)
     source = _picked(rank, "collector", "replay", "known")
-    backup = {"best_step": 0.0} | _picked(rank, "best_step", "best_end", "unit", "led_to")
+    backup = {"best_step": 0.0} | _picked(rank, "best_step", "best_end")
     if "walkers" in rank:
         source |= {"length": rank["walkers"]["length"], "chains": rank["walkers"]["wanderers"]}
         backup["target"] = rank["lagging"]

@@ -2,8 +2,10 @@
 
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
+from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn.backups import MOST_TRIED
+from zdeep.learn.tabular import Exploration
 from zdeep.nets.heads import BACKUP_POWERS
 from zdeep.pomdp.hidden import list_hidden
 from zdeep.protocol.listing import TooManyStatesError
@@ -54,7 +56,15 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
     if may_map and problem.starts_anywhere and not problem.acyclic and (problem.n_states or 0) > LARGE_MAP:
         return "map"
     unmapped = problem.tabular() is None and problem.plane is None and not problem.starts_anywhere
-    return "general" if may_general and unmapped and probe(wrapped(problem, config)).ordered else "standard"
+    return "general" if may_general and unmapped and _ends_are_near(wrapped(problem, config)) else "standard"
+
+
+def _ends_are_near(problem: Problem) -> bool:
+    """Beams need episodes that finish. Where only a long search finds one, count-based exploration is the better."""
+    if problem.acyclic:
+        return True
+    played = probe(problem)
+    return played.ended or not played.cut_off or Exploration(problem, Ensemble()).finds_an_end()
 
 
 def _can_list(problem: Problem) -> bool:
@@ -70,7 +80,7 @@ def is_countless(problem: Problem) -> bool:
 
 
 def choose_power(config: TrainConfig, problem: Problem, recipe: str) -> float | str:
-    """`learn.power`. It stays "auto" under the general recipe, where it follows the size of the errors.
+    """`learn.power`. It stays "auto" under the general recipe, for `beam_budget` to settle.
 
     Raises:
         InputError: If the power that was given would change which Z is learned, or if it or the loss would do nothing.

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from zdeep.config.algorithm import choose_power, choose_recipe
+from zdeep.config.beam_budget import beam_budget
 from zdeep.config.ensemble import resolve_mu, settle
 from zdeep.config.environments import wrapped
 from zdeep.config.overrides import override
@@ -15,10 +16,8 @@ from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError
 from zdeep.core.schema import dotted
 from zdeep.learn.backups import MOST_TRIED
-from zdeep.nets.coding import MAX_ONE_HOT
 from zdeep.pomdp.hidden import list_hidden
 from zdeep.pomdp.listed_beliefs import ListedBeliefs, as_sparse
-from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.reach import reached_at_random
 from zdeep.protocol.walks import states_within_reach
@@ -83,21 +82,6 @@ def _map(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     return _standard(config, problem) | {"steps": recipes()["map"]["learn.updates"] * rounds}
 
 
-def _general(config: TrainConfig, problem: Problem) -> dict[str, Any]:
-    played = probe(wrapped(problem, config))
-    epsilon = min(0.3, 0.5 / played.length)  # half a random action in an episode
-    codes = sum(size for leaf in problem.leaves for size in leaf.sizes if size <= MAX_ONE_HOT)
-    step_cost = max(1, codes * min(problem.n_actions, MOST_TRIED))
-    affordable = min(1.0, max(0.25, 2048 / step_cost))  # for a wide problem
-    values = {
-        "steps": max(2000, 100 * round(40 * affordable), 8 * played.length),
-        "learn.envs": max(round(128 * affordable), played.length // 2),  # so that a round meets every cursor
-        "explore.epsilon": epsilon,
-        "explore.final_epsilon": epsilon,
-    }
-    return values | ({"learn.trace": 0.0} if played.dead_ends else {})  # a trace into one teaches to shun all risk
-
-
 def _walks(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     size = states_within_reach(problem)
     if size > LARGEST_SIZE:
@@ -129,7 +113,7 @@ BY_SIZE = {
     "standard": _standard,
     "control": _control,
     "map": _map,
-    "general": _general,
+    "general": beam_budget,
     "walks": _walks,
     "vectors": _vectors,
     "delta": _delta,

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from zdeep.compat.gated import GatedHead
 from zdeep.config.environments import from_name, wrapped
 from zdeep.config.recipes import RECIPES
 from zdeep.config.schema import ProblemConfig, TrainConfig
@@ -13,10 +14,10 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn import ranks
 from zdeep.learn.loop import Learner
-from zdeep.nets.coding import Layout, lay_out
-from zdeep.nets.general import GeneralHead, GeneralStateHead
+from zdeep.nets.general import GeneralHead
 from zdeep.nets.grids import MapHead
 from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
+from zdeep.nets.layout import lay_out
 from zdeep.nets.trunk import has_fast_bfloat16
 from zdeep.nets.walk_heads import WalkHead, WalkStateHead
 from zdeep.pomdp.beliefs import Beliefs
@@ -29,8 +30,8 @@ from zdeep.protocol.problem import Problem
 
 # At point beliefs, where the product family is trained, the belief-state loss is the state head's.
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
-GENERAL_HEADS = {"state_action": GeneralHead, "state": GeneralStateHead}
-ARCHITECTURES = {"vectors": "vectors", "general": "gated", "walks": "walks", "map": "grids"}  # by recipe
+GENERAL_HEADS = {head.architecture: head for head in (GeneralHead, GatedHead)}
+ARCHITECTURES = {"vectors": "vectors", "general": "general", "walks": "walks", "map": "grids"}  # by recipe
 WALK_HEADS = {"state_action": WalkHead, "state": WalkStateHead}
 
 
@@ -63,9 +64,9 @@ def build_head(
         shared = (ensemble, config.beta_range, config.net, example, encoder)
         if architecture == "mixture":
             return MixtureHead(Beliefs(problem, config.belief.support), *shared, config.belief.components)
-        if architecture == "gated":
-            found = Layout(**saved["layout"]) if saved else lay_out(problem, probe(problem))
-            return GENERAL_HEADS[config.head](problem, *shared, found)
+        if general := GENERAL_HEADS.get(architecture):
+            layout = general.layout_type(**saved["layout"]) if saved else lay_out(problem, probe(problem))
+            return general(problem, *shared, layout, looks_ahead=config.head == "state")
         if architecture == "walks":
             return WALK_HEADS[config.head](problem, *shared)
         if problem.factors:

@@ -16,26 +16,27 @@ from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
 from zdeep.learn import multistep, regress
 from zdeep.learn.backups import MOST_TRIED, ResidualGradient, StepBackup, expected_residual, sampled_residual
+from zdeep.learn.beam_source import Beams
+from zdeep.learn.beam_targets import BeamBackup, beam_targets, beam_trace, general_objective
 from zdeep.learn.explore import Exploration
-from zdeep.learn.general import GeneralBackup, general_objective
 from zdeep.learn.interpolate import Pooling, backed_up_targets, factored_targets
 from zdeep.learn.level import StateLevel, StepLevel
+from zdeep.learn.measured_level import MeasuredLevel
 from zdeep.learn.multistep import Retrace, Sweeps, one_step
 from zdeep.learn.parts import Level, Recipe
 from zdeep.learn.regress import GradientSteps, Loss
 from zdeep.learn.schedules import SETTLE_FROM, full_step, harmonic_step, held_then_linear
-from zdeep.learn.sources import Listed, Played, Replayed, SampledModel
+from zdeep.learn.sources import Listed, Replayed, SampledModel
+from zdeep.learn.tabular import MOST_STEPS
 from zdeep.learn.walks import WalkBackup, Walks, walk_objective, walk_rows
-from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import BACKUP_POWERS, Head
 from zdeep.pomdp.point_based import PlayedBeliefs, PointBased, belief_rows
 from zdeep.protocol.problem import Problem
 
-PERTURBED = 0.25  # of the general recipe's episodes
 LEAST_GAP, LEAST_GAP_ON_GRIDS = 2.0, 8.0  # nearly greedy episodes meet the loops that a partial view can cause
 GRID_SWEEPS_UNTIL = 0.5  # they leave log Z too high if steps are random, and the trace then brings it down
 LONGEST_ROTATED = 256  # for the control recipe, whose inputs can be wide
-TABLE_FROM = 0.7  # of a run whose head has a table, which is filled once the network stands still
+LONGEST_ROTATED_CODE = 512  # for the general recipe
 DISCOUNT_LENGTHS = 3  # times 1 / (1 - gamma), after which a training episode of the vectors recipe is cut off
 
 
@@ -86,26 +87,23 @@ def large_map(config: TrainConfig, head: Head) -> Recipe:
 
 
 def general(config: TrainConfig, head: Head) -> Recipe:
-    assert isinstance(head, GeneralHead)
-    problem, learn = head.problem, config.learn
-    limit = problem.max_steps * (10 if problem.acyclic else 1)  # every episode ends, so none need be cut off
-    exploration = replace(
-        _exploration(config, problem),
-        episode_limit=limit,
-        stagger=min(limit, head.layout.length),
-        count_based=0.0,
-        perturbed=PERTURBED,
+    learn = config.learn
+    objective = partial(
+        general_objective, power=learn.power, loss=_imported_loss(learn.loss) if learn.own_loss else None
     )
-    rate = partial(held_then_linear, until=TABLE_FROM if len(head.table) else 1.0)
-    loss = _imported_loss(learn.loss) if learn.own_loss else None
-    objective = partial(general_objective, loss=loss, steepest=6.0 if head.layout.dead_ends else 1.5)
     return Recipe(
-        source=partial(Played, exploration=exploration),
-        backup=partial(GeneralBackup, power=None if learn.power == "auto" else learn.power, rate=rate),
-        multistep=one_step,
-        interpolate=backed_up_targets,
-        level=Level,
-        regress=partial(GradientSteps, optim=config.optim, objective=objective, rate=rate),
+        source=partial(Beams, most_tabulated=config.env_steps // 2 if config.env_steps else MOST_STEPS),
+        backup=BeamBackup,
+        multistep=partial(beam_trace, decay=learn.trace, power=learn.power),
+        interpolate=beam_targets,
+        level=partial(MeasuredLevel, power=learn.power),
+        regress=partial(
+            GradientSteps,
+            optim=config.optim,
+            objective=objective,
+            rate=held_then_linear,
+            longest_rotated=LONGEST_ROTATED_CODE,
+        ),
     )
 
 

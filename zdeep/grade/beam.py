@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zdeep.grade.kernels import chances, keep_at_random, logsumexp_by, merge, shares_by, slots_of
+from zdeep.core.beam_kernels import chances, keep_at_random, logsumexp_by, merge, shares_by, slots_of
 from zdeep.grade.paths import Branches, PathSum
 from zdeep.grade.scouting import SCOUTS, Scouts
 

@@ -123,10 +123,10 @@ def steps_prove_infinite_z(head: Head, rollout: Rollout) -> bool:
     ends = np.zeros(len(nodes), bool)
     ends[origin[done]] = True
     kept = ~done & spread(landed[~done], origin[~done], ends)[landed]
-    return _grows(origin[kept], landed[kept], log_weight.numpy()[kept], len(nodes))
+    return loops_grow(origin[kept], landed[kept], log_weight.numpy()[kept], len(nodes))
 
 
-def _grows(origin: np.ndarray, landed: np.ndarray, log_weight: np.ndarray, n: int) -> bool:
+def loops_grow(origin: np.ndarray, landed: np.ndarray, log_weight: np.ndarray, n: int) -> bool:
     """The Collatz-Wielandt bound: whether W x > x throughout some strongly connected part, by power iteration."""
     graph = sparse.csr_array((np.ones(len(origin)), (origin, landed)), shape=(n, n))
     n_parts, part = connected_components(graph, connection="strong")

@@ -1,136 +1,116 @@
-"""The general recipe's view of a state, worked out from random play.
+"""States as a network's inputs, by their `Layout`.
 
-Most such problems build something step by step. The cursor says how far that has come, and an entry that is written at
-one fixed cursor is shown by how long ago that was, so that what is learned at one place holds at the others.
+Most problems build something step by step. An entry that is written at a fixed step is shown by how long ago that was,
+so that what is learned at one place holds at the others. Shapes: B states of D entries.
 """
-
-import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from zdeep.protocol.probe import Probe
-from zdeep.protocol.problem import Problem
+from zdeep.nets.layout import Layout
 
-MOVED, TOTAL = -2, -1  # clocks that are no single entry: how many have left the origin, and the sum of all
-MAX_CURSORS = 4096
-MAX_ONE_HOT, MAX_COLUMNS = 256, 4096  # values of an entry, and of all
-MIN_NUMBER = 16  # an entry with more values than this may be a number
-MAX_WAVED = 64  # up to so many numbers are also given as sines
-WINDOW, LONGEST_AGO = 32, 96
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Plain data, so that a checkpoint can hold it. D entries a state, and C columns of code."""
-
-    length: int  # of the longest random episode
-    dead_ends: bool
-    masked: bool  # the legal actions are inputs
-    own_features: bool  # the environment's, in place of the code
-    sizes: Tensor  # [D], and 0 for a continuous entry
-    origin: Tensor  # [D], the usual start
-    clock: int  # the entry that tells the time, or MOVED or TOTAL
-    first_tick: float
-    tick: float
-    n_cursors: int
-    columns: Tensor  # [C, 4]: the entry, the values that give +1 and -1, and the cursor at which it is written, or -1
-    mean: Tensor  # [D]
-    spread: Tensor  # [D]
-
-
-def cursor_of(state: Tensor, origin: Tensor, clock: int, first_tick: float, tick: float, n_cursors: int) -> Tensor:
-    reading = (state != origin).sum(1) if clock == MOVED else state.sum(1) if clock == TOTAL else state[:, clock]
-    return ((reading - first_tick) / tick).round().long().clamp(0, n_cursors - 1)
-
-
-def lay_out(problem: Problem, played: Probe) -> Layout:
-    state, own = played.state, [size for leaf in problem.leaves for size in leaf.sizes or [0] * leaf.width]
-    sizes = torch.tensor(own + [problem.max_steps + 1] * (state.shape[1] - len(own)))  # a horizon adds the time
-    origin = state[played.age == 0].mode(0).values
-    clock = _clock(played, sizes, origin)
-    columns = _columns(state, sizes, origin, clock[0], cursor_of(state, origin, *clock))
-    spread, mean = torch.std_mean(state.float(), dim=0, correction=0)
-    facts = (played.length, played.dead_ends, problem.defines("legal"), problem.defines("features"), sizes, origin)
-    return Layout(*facts, *clock, columns, mean, spread.where(spread > 0, 1.0))
-
-
-def _clock(played: Probe, sizes: Tensor, origin: Tensor) -> tuple[int, float, float, int]:
-    """Whatever goes best with an episode's age: its index, its lowest reading, one tick, and how many there are."""
-    state, age = played.state, played.age.float()
-    readings = torch.cat([(state != origin).sum(1, keepdim=True), state.sum(1, keepdim=True), state], dim=1).float()
-    match = functional.cosine_similarity(readings - readings.mean(0), (age - age.mean())[:, None], dim=0).abs()
-    best = int((match >= match.max() - 1e-3).int().argmax())
-    clock, reading = best + MOVED, readings[:, best]
-    used = sizes[clock : clock + 1] if clock >= 0 else sizes
-    if clock != MOVED and (used == 0).any():
-        span = float(reading.max() - reading.min())
-        return clock, float(reading.min()), span / max(1, played.length - 1) or 1.0, min(played.length, MAX_CURSORS)
-    top = len(sizes) if clock == MOVED else int((used - 1).sum())
-    tick = math.ceil((top + 1) / min(MAX_CURSORS, max(len(sizes) + 1, 4 * played.length)))
-    return clock, 0.0, float(tick), top // tick + 1
-
-
-def _columns(state: Tensor, sizes: Tensor, origin: Tensor, clock: int, cursor: Tensor) -> Tensor:
-    """One for each value but the origin's. Unset, down and up share one column. Written entries come first."""
-    moved = state != origin
-    when = torch.where(moved, cursor[:, None], MAX_CURSORS).amin(0)
-    written = (moved == (cursor[:, None] >= when)).all(0) & moved.any(0) & (sizes > 2)
-    by_size = sizes.argsort(stable=True)
-    coded = torch.zeros_like(written).index_put_((by_size,), (sizes[by_size] - 1).cumsum(0) <= MAX_COLUMNS)
-    coded = (coded & (sizes <= MAX_ONE_HOT) & (torch.arange(len(sizes)) != clock)) | (sizes <= MIN_NUMBER)
-    columns = []
-    for entry in when.masked_fill(~written, MAX_CURSORS).argsort(stable=True).tolist():
-        values = [value for value in range(sizes[entry]) if value != origin[entry]] if coded[entry] else []
-        minus = values.pop() if written[entry] and len(values) == 2 else -1
-        columns += [(entry, plus, minus, int(when[entry]) if written[entry] else -1) for plus in values]
-    return torch.tensor(columns, dtype=torch.long).reshape(-1, 4)
+LONGEST_AGO = 96  # steps; what was written before that fades no further
+FADING = 0.02  # a step, at first
+QUICKER = 3.0  # a factor on parameters that are few, or in few batches
+MOST_RECENT, RECENT_COLUMNS = 32, 96  # the latest written entries that are shown again
+MAX_WAVED = 16  # up to so many numbers are also given as sines
+FREQUENCIES = (1.0, 2.0, 4.0)
 
 
 class Coder(nn.Module):
-    """States [B, D] as features: the code, faded by its age; its latest columns; and the numbers."""
+    """The categories, faded by their age; the latest of them again, newest first; and the numbers."""
 
-    entry: Tensor
-    plus: Tensor
-    minus: Tensor
-    ago: Tensor
-    recent: Tensor
-    numbers: Tensor
+    first_value: Tensor  # [D], where an entry's values begin in `column` and `sign`
+    column: Tensor  # of each value, among its entry's own columns
+    sign: Tensor  # of each value: 0 for the origin's
+    coded: Tensor  # the entries that are categories
+    first_column: Tensor  # of each of those
+    ago: Tensor  # [counts, coded]
+    recent: Tensor  # [counts, R], entries
+    numbers: Tensor  # the entries that are numbers
     mean: Tensor
     spread: Tensor
+    top: Tensor  # the largest value of each number
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        entry, plus, minus, when = layout.columns.T
-        written, cursors = when >= 0, torch.arange(layout.n_cursors)[:, None]
-        latest = (written & (when <= cursors)).sum(1, keepdim=True) - 1
-        widest = int(torch.bincount(entry[written], minlength=1).max())
-        window = torch.arange(min(max(WINDOW, 2 * widest), int(written.sum())))
-        numbers = ((layout.sizes == 0) | (layout.sizes > MIN_NUMBER)).nonzero()[:, 0]
-        derived = {
-            "entry": entry.contiguous(),
-            "plus": plus.float(),
-            "minus": minus.float(),
-            "ago": (cursors - when).clamp(0, LONGEST_AGO) * written,
-            "recent": (latest - window) % max(1, len(entry)),
+        written, widths = layout.written_at >= 0, layout.widths
+        coded, numbers = layout.one_hot.nonzero()[:, 0], layout.number.nonzero()[:, 0]
+        counts = torch.arange(layout.counter.size)[:, None]
+        self.n_columns = int(widths[coded].sum())
+        self.recent_width = int((widths * written).max().clamp(min=1))
+        self.whole_numbers = bool((layout.sizes[numbers] > 0).all())
+        derived = _values(layout) | {
+            "coded": coded,
+            "first_column": widths[coded].cumsum(0) - widths[coded],
+            "ago": ((counts - layout.written_at[coded]).clamp(0, LONGEST_AGO) * written[coded]).byte(),
+            "recent": _recent(layout, self.recent_width),
             "numbers": numbers,
             "mean": layout.mean[numbers],
             "spread": layout.spread[numbers],
+            "top": layout.sizes[numbers] - 1.0,
         }
         for name, tensor in derived.items():
             self.register_buffer(name, tensor, persistent=False)
-        self.fade = nn.Parameter(-torch.arange(LONGEST_AGO + 1) / 48)  # a third of the log, so that it moves faster
+        self.fade = nn.Parameter(-FADING / QUICKER * torch.arange(LONGEST_AGO + 1.0), requires_grad=bool(written.any()))
 
-    def forward(self, state: Tensor, cursor: Tensor) -> Tensor:
-        x, rows = state.float(), (state.shape[0], -1)
-        values = x.gather(1, self.entry.expand(rows))
-        code = values.clone().eq_(self.plus).sub_(values.eq_(self.minus))  # in place, which spares three conversions
-        fade = (3 * self.fade).exp().expand(rows).gather(1, self.ago.index_select(0, cursor))
-        number = (x.index_select(1, self.numbers) - self.mean) / self.spread
-        parts = [code * fade, code.gather(1, self.recent.index_select(0, cursor)), number]
+    def forward(self, state: Tensor, count: Tensor) -> Tensor:
+        """[B, F]. `count` [B] is the step counter."""
+        if not self.recent.shape[1]:
+            return torch.cat([self._categories(state), *self._numbers(state)], dim=1)
+        fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())
+        return torch.cat([self._categories(state, fade), self._latest(state, count), *self._numbers(state)], dim=1)
+
+    def plain(self, state: Tensor) -> Tensor:
+        """[B, P]: the categories and the numbers, with nothing that is learned."""
+        return torch.cat([self._categories(state), (state.index_select(1, self.numbers) - self.mean) / self.spread], 1)
+
+    def _categories(self, state: Tensor, fade: Tensor | float = 1.0) -> Tensor:
+        value = state.index_select(1, self.coded).long() + self.first_value[self.coded]
+        return self._scattered(value, self.first_column, self.n_columns, fade)
+
+    def _latest(self, state: Tensor, count: Tensor) -> Tensor:
+        entry, slots = self.recent.index_select(0, count), self.recent.shape[1]
+        value = state.gather(1, entry).long() + self.first_value.take(entry)
+        first_column = self.recent_width * torch.arange(slots, device=state.device)
+        return self._scattered(value, first_column, self.recent_width * slots, 1.0)
+
+    def _scattered(self, value: Tensor, first_column: Tensor, width: int, factor: Tensor | float) -> Tensor:
+        value = value.clamp(0, len(self.sign) - 1)
+        blank = self.sign.new_zeros(value.shape[0], width)
+        return blank.scatter_(1, self.column.take(value) + first_column, self.sign.take(value) * factor)
+
+    def _numbers(self, state: Tensor) -> list[Tensor]:
+        if not len(self.numbers):
+            return []
+        number = state.index_select(1, self.numbers).float()
+        parts = [(number - self.mean) / self.spread]
         if len(self.numbers) <= MAX_WAVED:
-            angle = torch.cat([number, 2 * number, 4 * number], dim=1)
+            angle = torch.cat([frequency * parts[0] for frequency in FREQUENCIES], dim=1)
             parts += [0.3 * angle.sin(), 0.3 * angle.cos()]
-        return torch.cat(parts, dim=1)
+        if self.whole_numbers:  # a count of ways changes fastest near the ends of a range
+            unit = 2 / self.top.log1p()
+            parts += [room.clamp(min=0).log1p() * unit - 1 for room in (number, self.top - number)]
+        return parts
+
+
+def _values(layout: Layout) -> dict[str, Tensor]:
+    """One list of all the values of all the entries that are categories, or written."""
+    sizes = layout.sizes * (layout.one_hot | (layout.written_at >= 0))
+    first_value = sizes.cumsum(0) - sizes
+    entry = torch.arange(len(sizes)).repeat_interleave(sizes)
+    value, origin, width = torch.arange(len(entry)) - first_value[entry], layout.origin[entry], layout.widths[entry]
+    rank = (value - (value > origin).long()) * (value != origin)
+    sign = torch.where(rank < width, 1.0, -1.0) * (value != origin)
+    column = rank.minimum(width - 1)
+    pad = nn.functional.pad
+    return {"first_value": first_value, "column": pad(column, (0, 1)), "sign": pad(sign, (0, 1))}
+
+
+def _recent(layout: Layout, width: int) -> Tensor:
+    """For each count, the latest written entries, newest first. Before there are enough, the last ones fill in."""
+    written = (layout.written_at >= 0).nonzero()[:, 0]
+    when, order = layout.written_at[written].sort(stable=True)
+    slots = min(len(written), MOST_RECENT, max(2, RECENT_COLUMNS // width))
+    so_far = torch.searchsorted(when, torch.arange(layout.counter.size), right=True)
+    return written[order][(so_far[:, None] - 1 - torch.arange(slots)) % max(1, len(written))]

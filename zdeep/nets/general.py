@@ -1,55 +1,72 @@
-"""The general recipe's network: log Z(s) and the policy, whose sum is log Z(s, a). It needs no model to answer."""
+"""The general recipe's network: log Z(s) and the policy, whose sum is log Z(s, a). It needs no model to answer.
 
-import math
+Shapes: B states, A actions. log Z is in float64, since over a long episode it outgrows what float32 can resolve.
+"""
+
+import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from zdeep.core.ensemble import Ensemble
-from zdeep.nets.coding import Coder, Layout, cursor_of
+from zdeep.nets.coding import QUICKER, Coder
 from zdeep.nets.heads import ILLEGAL, BetaRange, Head, TrainedHead
+from zdeep.nets.layout import Layout
+from zdeep.nets.table import Table
 from zdeep.nets.trunk import NetSettings
 from zdeep.protocol.problem import Problem
 
-MAX_TABLE = 2**21  # numbers; a smaller space also gets a correction for each state and action
-MAX_ROTATED_CURSORS = 300  # a longer table of gates is kept flat, which leaves it to plain Adam
-QUICKER = 3.0  # a factor on parameters that are few, or in few batches
-DEAD_END = -1e9
+MOST_GATES, SHARED_GATES = 512, 128  # in a longer episode, neighbouring steps share a gate
+DEAD_END = -1e15
 
 
 class GatedTrunk(nn.Module):
-    """The cursor scales and shifts the first layer (Perez et al., 2018). No layer is normalised: that hides numbers."""
+    """The step counter scales and shifts the first layer, and scales the last (Perez et al., 2018).
 
-    def __init__(self, n_features: int, n_cursors: int, n_actions: int, settings: NetSettings) -> None:
+    No layer is normalised, since that would hide the size of a number.
+    """
+
+    def __init__(self, n_features: int, n_actions: int, layout: Layout, settings: NetSettings) -> None:
         super().__init__()
-        width, self.residual, self.n_cursors = settings.width, settings.residual, n_cursors
+        width, self.residual = settings.width, settings.residual
+        self.n_counts, self.period = layout.counter.size, layout.period
+        self.n_gates = self.n_counts if self.n_counts <= MOST_GATES else SHARED_GATES
         self.first = nn.Linear(n_features, width)
-        shape = (n_cursors, width) if n_cursors <= MAX_ROTATED_CURSORS else (n_cursors * width,)
-        self.scale, self.shift = nn.Parameter(torch.zeros(shape)), nn.Parameter(torch.zeros(shape))
+        self.gates = nn.Parameter(torch.zeros((self.n_gates + self.period) * 3 * width))  # flat: for plain Adam
         self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(settings.depth - 1))
         self.last = nn.Linear(width, 1 + n_actions)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
-        self.gain = nn.Parameter(torch.zeros(2))  # the logs of the units of log Z and of the policy
 
-    def forward(self, features: Tensor, cursor: Tensor) -> Tensor:
-        scale, shift = (
-            QUICKER * gate.view(self.n_cursors, -1).index_select(0, cursor) for gate in (self.scale, self.shift)
-        )
+    def forward(self, features: Tensor, count: Tensor) -> Tensor:
+        """[B, 1 + A]."""
+        gates = self.gates.view(self.n_gates + self.period, -1)
+        gate = gates.index_select(0, count * self.n_gates // self.n_counts)
+        if self.period > 1:
+            gate = gate + gates.index_select(0, self.n_gates + count % self.period)
+        scale, shift, last_scale = (QUICKER * gate).chunk(3, dim=1)
         x = functional.silu(torch.addcmul(shift, self.first(features), 1 + scale))
         for layer in self.layers:
             x = x + functional.silu(layer(x)) if self.residual else functional.silu(layer(x))
-        out, unit = self.last(x), (QUICKER * self.gain).exp()
-        return torch.cat([out[:, :1] * unit[0], out[:, 1:] * unit[1]], dim=1)
+        return self.last(torch.addcmul(x, x, last_scale))
 
 
 class GeneralHead(TrainedHead):
-    """`level`, a log Z for each cursor, and `table` take no gradient: the learner solves for them."""
+    """log Z(s) = level[count] + slope . inputs + the trunk's output, unless `table` lists s.
 
-    architecture = "gated"
+    The learner measures `level`, `slope` and `unit`, which take no gradient.
+    """
+
+    architecture = "general"
+    layout_type: Any = Layout
+    trunk: GatedTrunk
+    coder: Coder | None
     level: Tensor
-    table: Tensor
+    slope: Tensor
+    unit: Tensor  # nats, of the trunk's output. Were it learned, the output's noise could feed on itself
+    error_scale: Tensor  # the nats by which training's targets differ from the network: from 1 to `unit`
 
     def __init__(
         self,
@@ -60,63 +77,80 @@ class GeneralHead(TrainedHead):
         example: Tensor,
         encoder: nn.Module | None,
         layout: Layout,
+        looks_ahead: bool,
     ) -> None:
-        self.layout = layout
+        """If it `looks_ahead`, log Z(s, a) comes from log Z(s') through the model."""
+        self.layout, self.counter, self.looks_ahead = layout, layout.counter, looks_ahead
         super().__init__(problem, ensemble, beta_range, settings, example, encoder)
         self.dead_end.fill_(DEAD_END)
-        sizes, width = layout.sizes.tolist(), 1 + problem.n_actions
-        states = math.prod(sizes) if math.prod(sizes) * width <= MAX_TABLE else 0
-        self._strides = torch.tensor([math.prod(sizes[i + 1 :]) if states else 0 for i in range(len(sizes))])
-        self.register_buffer("level", torch.zeros(layout.n_cursors))
-        self.register_buffer("table", torch.zeros(states, width))
+        self.table = Table(problem.n_actions)
+        self.register_buffer("level", torch.zeros(self.counter.size, dtype=torch.float64))
+        self.register_buffer("slope", torch.zeros(self.plain_inputs(example).shape[1], dtype=torch.float64))
+        self.register_buffer("unit", torch.ones(()))
+        self.register_buffer("error_scale", torch.ones(()))
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
         self.coder = None if self.encoder is not None or self.layout.own_features else Coder(self.layout)
-        n_features = self._inputs(example, torch.zeros(len(example)), self.cursor(example)).shape[1]
-        self.trunk = GatedTrunk(n_features, self.layout.n_cursors, self.problem.n_actions, settings)
+        legal = torch.ones(len(example), self.problem.n_actions, dtype=torch.bool)
+        n_features = self._inputs(example, torch.zeros(len(example)), legal, self.counter(example)).shape[1]
+        self.trunk = GatedTrunk(n_features, self.problem.n_actions, self.layout, settings)
 
-    def cursor(self, state: Tensor) -> Tensor:
-        layout = self.layout
-        return cursor_of(state, layout.origin, layout.clock, layout.first_tick, layout.tick, layout.n_cursors)
+    def place(self, device: torch.device, halved: bool) -> None:
+        super().place(device, halved)
+        self.table.cpu()
 
-    def table_row(self, state: Tensor) -> Tensor:
-        return (state * self._strides).sum(1)
+    def with_table(self, table: Table) -> Self:
+        """The same weights under another table."""
+        twin = copy.copy(self)
+        twin._modules = self._modules | {"table": table}
+        return twin
+
+    def plain_inputs(self, state: Tensor) -> Tensor:
+        """[B, P], what `slope` multiplies."""
+        if self.coder is None:
+            return torch.zeros(state.shape[0], 0, dtype=torch.float64)
+        return self.coder.plain(state.to(self.device)).cpu().double()
+
+    def evaluate(self, state: Tensor, beta: Tensor, legal: Tensor) -> tuple[Tensor, Tensor]:
+        """log Z(s) [B], and the log policy [B, A], which is `ILLEGAL` where the action is."""
+        count = self.counter(state)
+        rest, logits = self._network(state, beta, legal, count)
+        log_z, logits = self.level[count] + rest, self._with_prior(logits, state)
+        if torch.compiler.is_exporting() or self.slope.any():
+            log_z = log_z + self.plain_inputs(state) @ self.slope
+        if (baseline := self.problem.baseline(state, beta)) is not None:
+            log_z = log_z + baseline
+        if len(self.table):
+            log_z, logits = self.table(self.problem.keys(state), log_z, logits)
+        illegal = ~legal
+        return log_z, logits.masked_fill(illegal, ILLEGAL).log_softmax(1).masked_fill(illegal, ILLEGAL)
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
-        """[B, 1 + A]: log Z(s), and the log policy, which is `ILLEGAL` where the action is."""
-        out = self._outputs(state, beta)
-        legal = self.problem.legal(state)
-        log_policy = self._with_prior(out[:, 1:], state).masked_fill(~legal, ILLEGAL).log_softmax(1)
-        return torch.cat([out[:, :1], log_policy.masked_fill(~legal, ILLEGAL)], dim=1)
+        """[B, 1 + A]: the two results of `evaluate`."""
+        log_z, log_policy = self.evaluate(state, beta, self.problem.legal(state))
+        return torch.cat([log_z[:, None], log_policy], dim=1)
 
     def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
-        return self._outputs(state, beta)[:, 0]
+        return self.evaluate(state, beta, self.problem.legal(state))[0]
 
     def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
-        out = self(state, beta)
-        return out[:, :1] + out[:, 1:]
+        if self.looks_ahead:
+            return Head.action_log_z(self, state, beta, merge)
+        legal = self.problem.legal(state)
+        log_z, log_policy = self.evaluate(state, beta, legal)
+        return (log_z[:, None] + log_policy).masked_fill(~legal, ILLEGAL)
 
-    def _inputs(self, state: Tensor, beta: Tensor, cursor: Tensor) -> Tensor:
+    def _inputs(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> Tensor:
         if self.coder is None:
             return self.features(state, beta).to(self.device)
-        parts = [self.coder(state.to(self.device), cursor.to(self.device))]
-        if self.layout.masked:
-            parts.append(self.problem.legal(state).float().to(self.device))
-        return torch.cat(parts, dim=1) if self.layout.masked else parts[0]
+        code = self.coder(state.to(self.device), count.to(self.device))
+        return torch.cat([code, legal.to(code)], dim=1) if self.layout.masked else code
 
-    def _outputs(self, state: Tensor, beta: Tensor) -> Tensor:
-        cursor = self.cursor(state)
-        out = self.trunk(self._inputs(state, beta, cursor), cursor.to(self.device)).cpu()
-        log_z, logits = out[:, 0] + self.level[cursor], out[:, 1:]
-        if (baseline := self.problem.baseline(state, beta)) is not None:
-            log_z = log_z + baseline.float()
-        if self.encoder is None and (order := self.problem.action_order(state)) is not None:
-            logits = logits.gather(1, order)
-        out = torch.cat([log_z[:, None], logits], dim=1)
-        return out + self.table[self.table_row(state)] if len(self.table) else out
+    def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+        """The trunk's part of log Z [B], and the logits [B, A]."""
+        out = self.trunk(self._inputs(state, beta, legal, count), count.to(self.device)).cpu()
+        return self.unit * out[:, 0], self.unit.sqrt() * self._in_action_order(out[:, 1:], state)
 
-
-class GeneralStateHead(GeneralHead):
-    """For head=state: log Z(s, a) comes from log Z(s) through the model, and so is exact for a step that ends."""
-
-    action_log_z = Head.action_log_z
+    def _in_action_order(self, logits: Tensor, state: Tensor) -> Tensor:
+        order = self.problem.action_order(state) if self.encoder is None else None
+        return logits if order is None else logits.gather(1, order)

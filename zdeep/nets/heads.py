@@ -105,7 +105,7 @@ class Head(nn.Module, ABC):
             log_z_next = self.log_z(landed.flatten(0, 2), betas.flatten()).reshape(real.shape)
         else:
             log_z_landed = self.log_z(outcomes.next_state[real], betas[real], merge)
-            log_z_next = torch.zeros(real.shape).masked_scatter(real, log_z_landed)
+            log_z_next = log_z_landed.new_zeros(real.shape).masked_scatter(real, log_z_landed)
         log_z_sa = model_backup(log_z_next, outcomes, beta, self.ensemble)
         return self._with_prior(log_z_sa, state).masked_fill(~legal, ILLEGAL)
 

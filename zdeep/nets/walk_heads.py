@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zdeep.nets.general import DEAD_END
 from zdeep.nets.heads import ILLEGAL, Head, LevelHead
 from zdeep.nets.pairs import MOST_VALUES, PairTables
 from zdeep.nets.trunk import NetSettings
 
+DEAD_END = -1e9
 WALK_WORTH = 20.0  # nats, in a search, between the goal and the end of a walk
 
 

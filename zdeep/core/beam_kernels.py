@@ -19,24 +19,36 @@ def slots_of(keys: np.ndarray, beam: np.ndarray, bits: int) -> np.ndarray:
 
 
 @compiled
-def merge(keys: np.ndarray, beam: np.ndarray, logs: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """The first row of each state in each beam. The `logs` and `chances` of its other rows are added to it in place."""
+def distinct_in_beams(keys: np.ndarray, beam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each state in each beam, and each row's index among those."""
     bits = int(np.log2(len(keys) + 1)) + 2
     table, slots = np.full(2**bits, -1), slots_of(keys, beam, bits)
-    is_first = np.zeros(len(keys), np.bool_)
+    first, index, n = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64), 0
     for i in range(len(keys)):
         slot = slots[i]
         while table[slot] >= 0 and (keys[table[slot]] != keys[i] or beam[table[slot]] != beam[i]):
             slot = (slot + 1) & (len(table) - 1)
-        first = table[slot]
-        if first < 0:
-            table[slot], is_first[i] = i, True
+        if table[slot] < 0:
+            table[slot], first[n], index[i] = i, i, n
+            n += 1
+        else:
+            index[i] = index[table[slot]]
+    return first[:n], index
+
+
+@compiled
+def merge(keys: np.ndarray, beam: np.ndarray, logs: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The first row of each state in each beam. The `logs` and `chances` of its other rows are added to it in place."""
+    firsts, index = distinct_in_beams(keys, beam)
+    for i in range(len(keys)):
+        first = firsts[index[i]]
+        if first == i:
             continue
         for j in range(logs.shape[1]):
             logs[first, j] = np.logaddexp(logs[first, j], logs[i, j])
         for j in range(chances.shape[1]):
             chances[first, j] += chances[i, j]
-    return np.flatnonzero(is_first)
+    return firsts
 
 
 @compiled

@@ -1,0 +1,50 @@
+"""The general recipe's automatic numbers. They follow from what a round costs, as random play shows the problem."""
+
+from typing import Any
+
+from zdeep.config.environments import wrapped
+from zdeep.config.schema import TrainConfig
+from zdeep.learn.backups import MOST_TRIED
+from zdeep.nets.coding import Coder
+from zdeep.nets.layout import lay_out
+from zdeep.protocol.probe import probe
+from zdeep.protocol.problem import Problem
+
+STATES, FEWEST_HELD = 5000, 48  # in a round, and at one depth
+MOST_ENTRIES = 2**24  # of a round's states
+LOOPING_LENGTH = 128  # random play is no guide to how long the policy will go round loops
+BATCH, PASSES = 512, 1.5  # rows of a gradient step, and how often each row is used
+MOST_UPDATES, FEWEST_ROUNDS = 200, 20
+UNTRACED = 6  # a residual is carried back over about one in so many of an episode's steps
+# Milliseconds on one ordinary core, with the default network. They are fixed, so that a run does not depend on a clock.
+BUDGET = 85_000
+A_DEPTH, AN_EVALUATION, A_GRADIENT_STEP = 1.4, 0.0035, 7.0
+AN_INPUT_EVALUATED, AN_INPUT_TRAINED, AN_ENTRY_STEPPED = 8e-6, 0.009, 1e-5
+
+
+def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
+    problem = wrapped(given, config)
+    played = probe(problem)
+    layout, width = lay_out(problem, played), played.state.shape[1]
+    length = min(played.mean_length, LOOPING_LENGTH) if played.cut_off else played.mean_length
+    length = max(length, played.length / 2) if problem.acyclic else length
+    envs = round(max(4, min(max(FEWEST_HELD, STATES / length), MOST_ENTRIES / length / width)))
+    learn: dict[str, Any] = config.learn.model_dump()
+    states = (envs if learn["envs"] == "auto" else learn["envs"]) * length
+    updates = min(MOST_UPDATES, max(1, round(PASSES * states / BATCH)))
+
+    some = played.state[:: len(played.state) // 256 + 1]
+    tried = float(problem.legal(some).sum(1).clamp(max=MOST_TRIED).float().mean())
+    inputs = Coder(layout)(some, layout.counter(some)).shape[1] + 2 * problem.n_actions
+    evaluation = AN_EVALUATION + inputs * AN_INPUT_EVALUATED + width * AN_ENTRY_STEPPED
+    cost = length * A_DEPTH + states * tried * evaluation + updates * (A_GRADIENT_STEP + inputs * AN_INPUT_TRAINED)
+    steps: int | str = config.steps
+    return {
+        "steps": updates * max(4, round(BUDGET / cost)),
+        "learn.envs": envs,
+        "learn.unroll": round(length),
+        "learn.batch": BATCH,
+        "learn.updates": updates if isinstance(steps, str) else min(updates, max(1, steps // FEWEST_ROUNDS)),
+        "learn.trace": round(max(0.5, 1 - UNTRACED / length), 4),
+        "learn.power": float(played.dead_ends),
+    }

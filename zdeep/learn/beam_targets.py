@@ -1,0 +1,166 @@
+"""From the graph of some beams to targets for log Z(s) and the policy, and their loss. Shapes: N states, A actions."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from zdeep import functional as zf
+from zdeep.core.beam_kernels import logsumexp_by
+from zdeep.core.compiled import compiled
+from zdeep.learn.beam_source import BeamSample
+from zdeep.learn.beams import BeamGraph
+from zdeep.learn.parts import Backup, Network, Residuals, Targets
+from zdeep.learn.regress import Loss
+from zdeep.nets.general import DEAD_END, GeneralHead
+from zdeep.nets.heads import ILLEGAL
+
+LARGEST_ERROR = 4.0  # times the error scale; beyond this an error counts no more
+RAREST = -100.0  # of a log policy
+RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
+POLICY_WEIGHT = 2.0
+
+
+class BeamBackup(Backup):
+    """The backup over the actions that were tried. The others are taken to be wrong by as much as those are."""
+
+    def residuals(self, sample: BeamSample, progress: float) -> Residuals:
+        tried, n = sample.graph.tried, len(sample.predicted)
+        found = logsumexp_by(tried.gain + tried.log_z - tried.log_chance, tried.parent, n)
+        delta = found - _tried_share(sample.graph) - sample.predicted
+        return Residuals(
+            torch.from_numpy(sample.predicted), torch.from_numpy(np.where(found > DEAD_END / 2, delta, 0.0))
+        )
+
+
+def _tried_share(graph: BeamGraph) -> np.ndarray:
+    """[N], the log of the policy's chances of the tried actions, each over its chance of being tried. It is near 0."""
+    held, tried = graph.held, graph.tried
+    return logsumexp_by(held.log_policy[tried.parent, tried.action] - tried.log_chance, tried.parent, len(held.beam))
+
+
+def beam_trace(
+    network: Network, sample: BeamSample, residuals: Residuals, progress: float, decay: float, power: float
+) -> Tensor:
+    """[N + E]: the change of log Z at each state, which is -inf if it is doomed, and then that of each tried action.
+
+    From the last depth to the first, it is Retrace over the states that were kept. The changes at each depth are then
+    moved together until sum w Z(s) is the weight that the beams finished later. No residuals are added up for that, so
+    it cannot run away.
+    """
+    head, graph = network.head, sample.graph
+    assert isinstance(head, GeneralHead)
+    held, tried, scale = graph.held, graph.tried, float(head.error_scale)
+    start, n_starts = graph.start_of[held.beam], graph.start_of.max() + 1
+    first_step = np.searchsorted(tried.parent, np.arange(len(start) + 1))
+    value = np.where(tried.log_z > DEAD_END / 2, tried.gain + tried.log_z, -math.inf) - tried.log_chance
+    finished = held.weight + logsumexp_by(np.where(tried.final, value, -math.inf), tried.parent, len(start))
+    expected = held.log_z + _tried_share(graph)
+    change, of_steps = np.zeros(len(start)), np.zeros(len(value))
+    later, shared = np.full(n_starts, -math.inf), 0.0
+    # Round a loop that finished nothing there is no level to measure, and residuals would add up without end.
+    has_level = head.problem.acyclic or graph.episodes_ended > 0
+    for end, begin in zip(graph.first_at_depth[:0:-1], graph.first_at_depth[-2::-1], strict=True):
+        rows = slice(begin, end)
+        steps = (first_step[begin : end + 1], value, tried.live, tried.child, tried.kept)
+        total = _retrace(*steps, change, of_steps, shared, decay, power / scale, LARGEST_ERROR * scale)
+        change[rows] = total - expected[rows]
+        later = np.logaddexp(later, logsumexp_by(finished[rows], start[rows], n_starts))
+        claimed = logsumexp_by(held.weight[rows] + held.log_z[rows] + change[rows], start[rows], n_starts)
+        if (measured := np.isfinite(later) & np.isfinite(claimed)).any():
+            change[rows] += (later[measured] - claimed[measured]).mean()
+        if has_level and np.isfinite(change[rows]).any():
+            shared = power_means(change[rows], np.zeros(end - begin, np.int64), 1, power / scale)[0]
+    return torch.from_numpy(np.concatenate([change, of_steps]))
+
+
+@compiled
+def _retrace(
+    first_step: np.ndarray,
+    value: np.ndarray,
+    live: np.ndarray,
+    child: np.ndarray,
+    kept: np.ndarray,
+    change: np.ndarray,
+    of_steps: np.ndarray,
+    shared: float,
+    decay: float,
+    power: float,
+    worst: float,
+) -> np.ndarray:
+    """The multi-step backups of one depth's states, as `functional.retrace` has them. It also fills in `of_steps`.
+
+    Every live landing state changes by `shared`, and one that was kept by its own surprise beyond that.
+    """
+    backups = np.full(len(first_step) - 1, -np.inf)
+    for i in range(len(backups)):
+        for step in range(first_step[i], first_step[i + 1]):
+            of_steps[step] = shared * live[step]
+            backups[i] = np.logaddexp(backups[i], value[step] + of_steps[step])
+        carried, total = 0.0, 0.0
+        for step in range(first_step[i], first_step[i + 1]):
+            if child[step] >= 0 and backups[i] > -np.inf:
+                carry = min(1.0, np.exp(value[step] + shared - backups[i]) / kept[step])
+                surprise = change[child[step]] - shared
+                surprise = np.expm1(min(power * surprise, 30.0)) if power else max(surprise, -worst)
+                of_steps[step] += _from_power(decay * surprise, power)
+                carried, total = carried + carry * surprise, total + carry
+        backups[i] += _from_power(decay * carried / max(1.0, total), power)
+    return backups
+
+
+@compiled
+def _from_power(excess: float, power: float) -> float:
+    """The x whose e^(power x) - 1 is `excess`; at power 0, `excess` itself."""
+    return np.log1p(max(excess, -1 + 1e-9)) / power if power else excess
+
+
+def power_means(logs: np.ndarray, group: np.ndarray, n: int, power: float) -> np.ndarray:
+    """[n]. At power 0 a log of -inf is left out. A group with nothing else gets NaN."""
+    with np.errstate(all="ignore"):
+        if not power:
+            finite = np.isfinite(logs)
+            return np.bincount(group, np.where(finite, logs, 0.0), n) / np.bincount(group, finite, n)
+        means = (logsumexp_by(power * logs, group, n) - np.log(np.bincount(group, minlength=n))) / power
+    return np.where(np.isfinite(means), means, math.nan)
+
+
+def beam_targets(
+    network: Network, sample: BeamSample, residuals: Residuals, corrections: Tensor, progress: float
+) -> Targets:
+    """The graph's states, with -inf for a doomed one, and then the examples. `extra` has the log policy."""
+    held, tried, examples = sample.graph.held, sample.graph.tried, sample.examples
+    change, of_steps = np.split(corrections.numpy(), [len(held.beam)])
+    found, own = tried.gain + tried.log_z + of_steps, held.log_policy[tried.parent, tried.action].astype(float)
+    total, own_total = (logsumexp_by(logs, tried.parent, len(change))[tried.parent] for logs in (found, own))
+    log_policy, hopeful = held.log_policy.copy(), np.isfinite(change)[tried.parent]
+    log_policy[tried.parent[hopeful], tried.action[hopeful]] = (found[hopeful] - total[hopeful]) + own_total[hopeful]
+    state, log_z = held.state, torch.from_numpy(held.log_z + change)
+    policy = torch.from_numpy(log_policy).clamp(min=RAREST)
+    if examples:
+        state, log_z = torch.cat([state, examples.state]), torch.cat([log_z, examples.log_z])
+        chosen = functional.one_hot(examples.action, policy.shape[1])
+        policy = torch.cat([policy, RAREST * (1.0 - chosen)])
+    beta = torch.full((len(state),), network.ensemble.beta)
+    return Targets(state, beta, log_z[:, None], torch.ones(len(state), 1), (policy,))
+
+
+def general_objective(predicted: Tensor, batch: Targets, power: float, loss: Loss | None) -> Tensor:
+    """The Z-learning loss in units of the error scale, or a user's `loss`, and the policy's cross-entropy."""
+    log_z, target, (wanted, scale, hopeful) = predicted[:, 0], batch.log_z[:, 0], batch.extra
+    error = ((target - log_z.detach()) / scale).float().clamp(max=LARGEST_ERROR)
+    if loss:
+        of_log_z = loss(log_z, target) / scale**2
+    else:  # centred on the prediction, where float32 is precise
+        centred = ((log_z - log_z.detach()) / scale).float()
+        of_log_z = zf.z_learning_loss(centred, error if power else error.clamp(min=-LARGEST_ERROR), power)
+    log_policy = predicted[:, 1:].float()
+    counts = (log_policy > ILLEGAL) & (wanted > RAREST)
+    log_policy = torch.where(counts, log_policy, wanted)
+    divergence = (wanted.exp() * (wanted - log_policy)).sum(1)
+    rare = functional.huber_loss(log_policy, wanted, reduction="none").mean(1)
+    # As in the power mean, a state counts by the Z that was found beyond it.
+    share = hopeful * (power * error).clamp(max=2).exp()
+    return (of_log_z + POLICY_WEIGHT * share * (divergence + RARE_WEIGHT * rare))[:, None]

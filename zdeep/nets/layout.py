@@ -1,0 +1,154 @@
+"""What the entries of a state are, worked out from random play: a step counter, categories and numbers.
+
+Shapes: B states of D entries.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zdeep.protocol.probe import Probe
+from zdeep.protocol.problem import Problem
+
+MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
+MAX_ONE_HOT, MAX_COLUMNS = 256, 2048  # values of one entry, and of all
+MAX_WRITTEN = 1024  # values of an entry that is shown among the latest written
+FEW_VALUES, MANY_VALUES = 4, 16  # an entry with more may be a number: in a narrow state, and in any
+NARROW = 32  # entries
+LEAST_CORRELATION = 0.4  # of the action masks with themselves, one period later
+
+
+@dataclass(frozen=True)
+class Counter:
+    """Reads from a state how far its episode has come. With a `size` of 1 there is no such thing."""
+
+    entry: int  # or MOVED, or TOTAL
+    first: float
+    tick: float
+    size: int
+    origin: Tensor
+
+    def __call__(self, state: Tensor) -> Tensor:
+        """[B], from 0 to `size` - 1."""
+        if self.entry == MOVED:
+            reading = (state != self.origin).sum(1)
+        else:
+            reading = state.sum(1) if self.entry == TOTAL else state[:, self.entry]
+        return ((reading - self.first) / self.tick).round().long().clamp(0, self.size - 1)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Plain data, so that a checkpoint can hold it."""
+
+    length: int  # of the longest random episode
+    dead_ends: bool
+    masked: bool  # the legal actions are inputs
+    own_features: bool  # the environment's, in place of the code
+    sizes: Tensor  # [D], and 0 for a continuous entry
+    origin: Tensor  # [D], the usual start
+    clock: tuple[int, float, float, int]  # the counter's entry, first reading, tick and size
+    period: int  # in steps, such as the width of a board that is filled row by row; 1 if there is none
+    written_at: Tensor  # [D], the count at which an entry is set once and for all, or -1
+    one_hot: Tensor  # [D], true for the entries that are shown as categories
+    number: Tensor  # [D], true for those that are shown as numbers
+    mean: Tensor  # [D]
+    spread: Tensor  # [D]
+
+    @property
+    def counter(self) -> Counter:
+        return Counter(*self.clock, self.origin)
+
+    @property
+    def widths(self) -> Tensor:
+        return _widths(self.sizes, self.written_at)
+
+
+def lay_out(problem: Problem, played: Probe) -> Layout:
+    state = played.state
+    own = [size for leaf in problem.leaves for size in leaf.sizes or [0] * leaf.width]
+    sizes = torch.tensor(own + [problem.max_steps + 1] * (state.shape[1] - len(own)))  # a horizon adds the time
+    origin = state[played.age == 0].mode(0).values
+    clock = _clock(played, sizes, origin)
+    counter = Counter(*clock, origin)
+    written_at = _written_at(played, sizes, counter)
+    least = FEW_VALUES if len(sizes) <= NARROW else MANY_VALUES
+    spread, mean = torch.std_mean(state.float(), dim=0, correction=0)
+    return Layout(
+        length=played.length,
+        dead_ends=played.dead_ends,
+        masked=problem.defines("legal"),
+        own_features=problem.defines("features"),
+        sizes=sizes,
+        origin=origin,
+        clock=clock,
+        period=_period(problem.legal(state), counter(state)),
+        written_at=written_at,
+        one_hot=_one_hot(played, sizes, written_at),
+        number=(sizes == 0) | ((sizes > least) & (written_at < 0)),
+        mean=mean,
+        spread=spread.where(spread > 0, (sizes / 4).clamp(min=1.0)),
+    )
+
+
+def _clock(played: Probe, sizes: Tensor, origin: Tensor) -> tuple[int, float, float, int]:
+    """A reading that every step moves by the same amount."""
+
+    def readings(state: Tensor) -> Tensor:
+        moved = (state != origin).sum(1, keepdim=True)
+        return torch.cat([moved, state.sum(1, keepdim=True), state], dim=1).float()
+
+    before = readings(played.state)
+    ticks = readings(played.next_state) - before
+    tick = ticks.mean(0)
+    steady = ((ticks - tick).abs().amax(0) <= 1e-2 * tick.abs()) & (tick != 0)
+    if not steady.any():
+        return TOTAL, 0.0, 1.0, 1
+    best = int(steady.nonzero()[-1])
+    entry, reading, step = best + MOVED, before[:, best], float(tick[best])
+    first = float(reading.min() if step > 0 else reading.max())
+    seen = round(float(((reading - first) / step).max())) + 2
+    # Dead ends may have kept random play from the last steps.
+    top = len(sizes) if entry == MOVED else int(sizes[entry]) - 1 if entry >= 0 else 0
+    possible = round(((top if step > 0 else 0) - first) / step) + 1
+    return entry, first, step, max(seen, min(possible, 16 * seen))
+
+
+def _written_at(played: Probe, sizes: Tensor, counter: Counter) -> Tensor:
+    count, moved = counter(played.state)[:, None], played.state != counter.origin
+    when = torch.where(moved, count, counter.size).amin(0)
+    on_time = (moved == (count >= when)).all(0) & moved.any(0)
+    stays = ((played.next_state == played.state) | ~moved).all(0)
+    return when.where(on_time & stays & (sizes > 2) & (sizes <= MAX_WRITTEN), -1)
+
+
+def _widths(sizes: Tensor, written_at: Tensor) -> Tensor:
+    """[D] columns: one for each value but the origin's. An entry that is unset, down or up needs only one."""
+    return (sizes - 1).clamp(min=0).masked_fill((written_at >= 0) & (sizes == 3), 1)
+
+
+def _one_hot(played: Probe, sizes: Tensor, written_at: Tensor) -> Tensor:
+    """The entries with the fewest values, as far as there is room. One that creeps over a wide range is a number."""
+    longest_move = (played.next_state - played.state).abs().amax(0)
+    creeps = (sizes > 2 * MANY_VALUES) & (longest_move > 0) & (longest_move <= sizes / 8) & (written_at < 0)
+    wanted = (sizes > 1) & (sizes <= MAX_ONE_HOT) & ~creeps
+    widths = _widths(sizes, written_at) * wanted
+    fitting = [size for size in sizes.unique().tolist() if widths[sizes <= size].sum() <= MAX_COLUMNS]
+    return wanted & (sizes <= max([MANY_VALUES, *fitting]))
+
+
+def _period(legal: Tensor, count: Tensor) -> int:
+    """The shortest lag at which the changes of the mean action mask repeat."""
+    visits = torch.bincount(count)
+    if len(visits) < MANY_VALUES:
+        return 1
+    masks = torch.cat([legal, legal.sum(1, keepdim=True)], dim=1).float()
+    means = torch.zeros(len(visits), masks.shape[1]).index_add_(0, count, masks) / visits.clamp(min=1)[:, None]
+    changes = means.diff(dim=0)
+    changes -= changes.mean(0)
+    lags = range(2, min(MAX_ONE_HOT, len(changes) // 3))
+    correlation = torch.stack([(changes[lag:] * changes[:-lag]).sum() for lag in lags]) / changes.square().sum()
+    if not correlation.max() > LEAST_CORRELATION:
+        return 1
+    return lags[int((correlation > 0.8 * correlation.max()).nonzero()[0])]

@@ -1,0 +1,50 @@
+"""log Z and the policy of listed states, which a head gives in place of its network's answer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+UNLISTED = -1e4  # the log policy of an action that leads to no end, as far as the table knows
+
+
+class Table(nn.Module):
+    """It is empty until it is filled. S states in order of their keys, and E of their actions."""
+
+    keys: Tensor  # [S]
+    log_z: Tensor  # [S]
+    choices: Tensor  # [E], sorted: the state's row times the number of actions, plus the action
+    log_policy: Tensor  # [E]
+
+    def __init__(self, n_actions: int) -> None:
+        super().__init__()
+        self.n_actions = n_actions
+        for name, dtype in (
+            ("keys", torch.long),
+            ("log_z", torch.float64),
+            ("choices", torch.int32),
+            ("log_policy", torch.float32),
+        ):
+            self.register_buffer(name, torch.zeros(0, dtype=dtype))
+        self.register_load_state_dict_pre_hook(_take_saved_sizes)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def forward(self, keys: Tensor, log_z: Tensor, log_policy: Tensor) -> tuple[Tensor, Tensor]:
+        """`log_z` [B] and `log_policy` [B, A], with the table's own for the states that it lists."""
+        row, listed = _find(self.keys, keys)
+        choice = row[:, None] * self.n_actions + torch.arange(self.n_actions)
+        place, known = _find(self.choices, choice.int())
+        own_policy = torch.where(known, self.log_policy[place], UNLISTED)
+        return torch.where(listed, self.log_z[row], log_z), torch.where(listed[:, None], own_policy, log_policy)
+
+
+def _find(ordered: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    place = torch.searchsorted(ordered, wanted).clamp(max=len(ordered) - 1)
+    return place, ordered[place] == wanted
+
+
+def _take_saved_sizes(table: Table, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    for name, own in list(table.named_buffers()):
+        setattr(table, name, own.new_empty(saved[prefix + name].shape))
