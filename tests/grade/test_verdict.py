@@ -8,7 +8,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import zdeep
 from zdeep.core.ensemble import Ensemble
 from zdeep.grade import examiner
-from zdeep.grade.verdict import Evidence, judge, tolerance_for
+from zdeep.grade.tolerance import tolerance_for
+from zdeep.grade.verdict import Evidence, judge
 
 INF = math.inf
 

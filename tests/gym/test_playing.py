@@ -90,9 +90,10 @@ class Treadmill(gymnasium.Env):
         )
 
 
-def test_truncation_bootstraps_and_an_endless_task_is_flagged(fit):
-    with pytest.warns(zdeep.ZDeepWarning, match="no training episode ended"):
-        agent = fit(Treadmill(), **QUICK | {"gamma": 0.5, "beta": 1.0})
+def test_truncation_bootstraps_and_an_endless_task_gets_a_reason_but_no_warning(fit, recwarn):
+    agent = fit(Treadmill(), **QUICK | {"gamma": 0.5, "beta": 1.0})
+    assert not any("episode ended" in str(warning.message) for warning in recwarn)
+    assert "no training episode ended" in agent.summary["verdict"]["reasons"][-1]
     assert agent.log_z([[0.0], [1.0]]) == pytest.approx([2, 2], abs=0.02)
     assert agent.summary["earned"]["log_z"] == 1.5
 

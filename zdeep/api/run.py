@@ -16,6 +16,7 @@ from zdeep.api.signals import Interrupted, StopRequests
 from zdeep.config.build import build_head, build_learner, place
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import DivergenceError, InputError, ZDeepError, ZDeepWarning
+from zdeep.grade import clock
 from zdeep.grade.doubts import Training
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import UNGRADED, Grade
@@ -87,13 +88,14 @@ class Run:
             except Exception as error:
                 self._fail(folder, error)
                 raise
+        interrupted = self.agent.summary["status"] == "interrupted"
         for doubt in grade.warnings if not ranks.index() else ():
             warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         if verbose:
             lines = [*grade_lines(grade), weights_line(self.agent.summary), *(folder_lines(path) if path else [])]
-            lines += [("stopped", f"carry on with resume={path}")] if path and not self.finished else []
+            lines += [("stopped", f"carry on with resume={path}")] if path and interrupted else []
             show([*lines, verdict_line(grade)])
-        if not self.finished:
+        if interrupted:
             raise Interrupted(self.stop.signal)
         return self.agent
 
@@ -126,13 +128,22 @@ class Run:
 
     def _conclude(self, folder: RunFolder | None, monitor: Monitor) -> Grade:
         """Saves before grading, which can take a while."""
-        if not self.finished:
-            self._save(folder, "interrupted")
-            grade = self.examiner.glance()
-            self._save(folder, "interrupted", grade, monitor.peak_memory_mb)
-            return grade
-        self.learner.finish()
-        self._save(folder, "running")
+        if self.finished:
+            self.learner.finish()
+            self._save(folder, "running")
+            grade = self._grade(monitor)
+            if all(ranks.gather(grade is not None)) and grade:
+                monitor.finish(grade, self._position())
+                self._save(folder, "finished", grade, monitor.peak_memory_mb)
+                return grade
+            self.stop.agreed()
+        self._save(folder, "interrupted")
+        grade = self.examiner.glance()
+        self._save(folder, "interrupted", grade, monitor.peak_memory_mb)
+        return grade
+
+    def _grade(self, monitor: Monitor) -> Grade | None:
+        """None if a signal stopped it."""
         training = Training(
             episodes_ended=self.learner.source.counts["ended"],
             met_dead_end=self.learner.context.met_dead_end,
@@ -141,10 +152,14 @@ class Run:
             seconds=time.perf_counter() - self.began,
             setback=self.learner.recovery.warning(),
         )
-        grade = self.examiner.grade(training)
-        monitor.finish(grade, self._position())
-        self._save(folder, "finished", grade, monitor.peak_memory_mb)
-        return grade
+
+        def report(part: str) -> None:
+            self.stop.check()
+            monitor.grading(part)
+
+        with self.stop.at_once(), clock.reporting(report):
+            return self.examiner.grade(training)
+        return None
 
     def _fail(self, folder: RunFolder | None, error: Exception) -> None:
         """Says so in the summary, and leaves the checkpoint as it is."""

@@ -21,12 +21,27 @@ class Interrupted(KeyboardInterrupt):
 
 class StopRequests:
     def __init__(self) -> None:
-        self.signal = 0
+        self.signal, self._at_once = 0, False
 
     def agreed(self) -> bool:
         """Whether any rank was asked to stop. Every rank must call this."""
         self.signal = max(ranks.gather(self.signal))
         return self.signal > 0
+
+    @contextlib.contextmanager
+    def at_once(self) -> Iterator[None]:
+        """While listening, a request ends the block wherever it is. For work that can be lost."""
+        with contextlib.suppress(Interrupted):
+            self._at_once = True
+            try:
+                yield
+            finally:
+                self._at_once = False
+
+    def check(self) -> None:
+        """Raise `Interrupted` if this rank was asked to stop. A compiler's callback may swallow the handler's own."""
+        if self.signal:
+            raise Interrupted(self.signal)
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
@@ -43,6 +58,9 @@ class StopRequests:
             self.signal = self.signal if self.signal == REQUEUE else number  # Slurm may send both
             if ranks.count() == 1:  # torchrun repeats to its workers a signal that they got already
                 signal.signal(number, earlier[signal.Signals(number)])
+            if self._at_once:
+                self._at_once = False
+                raise Interrupted(self.signal)
 
         for number in numbers:
             signal.signal(number, request_stop)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zdeep.grade import clock
 from zdeep.grade.kernels import chances, keep_at_random, logsumexp_by, merge, shares_by, slots_of
 from zdeep.grade.paths import Branches, PathSum
 from zdeep.grade.scouting import SCOUTS, Scouts
@@ -57,6 +58,7 @@ def run_beams(paths: PathSum, starts: Tensor, width: int, rng: np.random.Generat
     for step in range(paths.max_steps):
         if not len(now.beam) or (log_z > paths.ceiling(before)).any():
             break
+        clock.tick()
         branches = paths.branches(states.index_select(0, torch.from_numpy(now.row)))
         log_z = np.logaddexp(log_z, logsumexp_by(now.weight + branches.ended, now.beam, n))
         certain = np.logaddexp(certain, logsumexp_by(now.certain + branches.ended, now.beam, n))

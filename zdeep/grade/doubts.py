@@ -1,10 +1,12 @@
 """Signs that a run is not to be trusted, other than a measured error."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 
+from zdeep.grade.estimate import TIGHT, Estimate
 from zdeep.nets.heads import Head, StateActionHead
 from zdeep.pomdp.beliefs import Beliefs
 from zdeep.pomdp.vectors import VectorHead
@@ -13,6 +15,7 @@ from zdeep.protocol.reach import reached_at_random
 
 NOTABLE_LOSS = 1e-4  # of a belief's weight
 NOTABLE_DRIFT = 0.05  # nats a step
+ROUNDING_GAP = 1e-4  # relative, between two exact answers
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,36 @@ def advice_for(head: Head, training: Training | None) -> str:
     return "try more steps, a larger net, or a lower beta"
 
 
+def missed_goal(head: Head, training: Training | None) -> tuple[str, ...]:
+    """What to say if a discounted run saw no end. It is no fault in a continuing task."""
+    if not training or training.episodes_ended or head.ensemble.gamma == 1 or head.problem.hides_state:
+        return ()
+    return ("no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed",)
+
+
+def disagreement(truth: float, found: Estimate) -> tuple[str, bool] | None:
+    """What to say if the oracle's log Z is far outside the estimate's interval, and whether that refutes the oracle.
+
+    A sampled interval that lies too low does not, since it may have missed a mode.
+    """
+    low = -math.inf if found.lower_bound is None else found.lower_bound
+    high = math.inf if found.upper_bound is None else found.upper_bound
+    stderr = found.earned.stderr if found.earned else found.stderr or 0.0
+    margin = ROUNDING_GAP * (10 + abs(truth)) if found.exact else TIGHT + 4 * stderr
+    if not max(low - truth, truth - high) > margin:
+        return None
+    side = f"at least {low:.4f}" if low > truth else f"at most {high:.4f}"
+    text = (
+        f"the exact log Z is {truth:.4f}, but sampling finds it {side}; check closed_form and all_states if the "
+        "environment has them, and that each of its results depends on that row of the batch alone"
+    )
+    return text, found.exact or low > truth
+
+
 def doubts_about(head: Head, training: Training, known_finite: bool) -> Iterator[str]:
     problem, discounted = head.problem, head.ensemble.gamma < 1
     if training.setback:
         yield training.setback
-    if discounted and not (training.episodes_ended or problem.hides_state):
-        yield "no training episode ended, so only the discount anchors log Z; if there is a goal, it was missed"
     if training.risks_dead_ends(head):
         yield (
             f"a dead end counted as log Z = {float(head.dead_end):.3g}, not -inf, so an action with a "

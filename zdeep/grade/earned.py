@@ -7,9 +7,11 @@ import torch
 from scipy import special
 from torch import Generator, Tensor
 
+from zdeep.grade import clock
 from zdeep.grade.lookahead import Lookahead
 from zdeep.grade.paths import step_limit
 from zdeep.grade.starts import sampling_error
+from zdeep.grade.witness import widest_beam
 from zdeep.infer.guide import Guide
 from zdeep.infer.sample import play
 from zdeep.protocol.listing import distinct
@@ -39,9 +41,13 @@ def half_width(stderr: float, n: int) -> float:
     return float(special.stdtrit(n - 1, 0.975)) * stderr  # Student's t
 
 
-def earned_by_playing(guide: Guide, n: int, beta: float, generator: Generator) -> Earned:
-    """From episodes in the environment itself. The network's word on what follows a cut is never added."""
-    totals, gamma = play(guide, n, beta, generator), guide.ensemble.gamma
+def earned_by_playing(guide: Guide, n: int, beta: float, generator: Generator, start: Tensor | None = None) -> Earned:
+    """From episodes in the environment itself, which begin at `start` [1, D] if it is given.
+
+    The network's word on what follows a cut is never added.
+    """
+    starts = None if start is None else start.expand(n, -1)
+    totals, gamma = play(guide, n, beta, generator, starts=starts, watch=clock.tick), guide.ensemble.gamma
     collected = totals.log_weight.masked_fill(~totals.ended & ~totals.cut_off, -math.inf)  # at a dead end
     if gamma < 1:
         worst_rest = min(0.0, float(totals.worst_step.min())) / (1 - gamma) + min(0.0, float(totals.final.min()))
@@ -53,14 +59,30 @@ def earned_by_playing(guide: Guide, n: int, beta: float, generator: Generator) -
 @torch.no_grad()
 def earned_in_model(lookahead: Lookahead, starts: Starts, n: int, generator: Generator) -> Earned:
     """f(start) + E[D], which is what the lookahead policy earns, without the noise of its steps."""
-    problem, gamma = lookahead.guide.problem, lookahead.guide.ensemble.gamma
     f = lookahead.f(starts.states)
-    state = starts.states[torch.multinomial(starts.prob, n, replacement=True, generator=generator)]
+    rows = torch.multinomial(starts.prob, n, replacement=True, generator=generator)
+    total, cut_off = residual_sums(lookahead, starts.states, rows, generator)
+    worst_rest = worst_whole(total, cut_off)
+    return summed_up(starts.prob @ f + total, cut_off.double(), worst_rest, sampling_error(starts, f))
+
+
+def residual_sums(lookahead: Lookahead, states: Tensor, rows: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """D along one episode from each of `states[rows]`, and whether that episode was cut off."""
+    at_once = widest_beam(lookahead.guide.problem, states)
+    totals, cut_off = zip(
+        *(_side_by_side(lookahead, states[some], generator) for some in rows.split(at_once)), strict=True
+    )
+    return torch.cat(totals), torch.cat(cut_off)
+
+
+def _side_by_side(lookahead: Lookahead, state: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    problem, gamma, n = lookahead.guide.problem, lookahead.guide.ensemble.gamma, len(state)
     total, slots = torch.zeros(n, dtype=torch.float64), (~problem.terminal(state)).nonzero()[:, 0]
     state = state[slots]
     for _ in range(step_limit(problem, gamma)):
         if not len(slots):
             break
+        clock.tick()
         first, row = distinct(problem.keys(state))
         ahead = lookahead(state[first])
         total[slots] += ahead.delta[row]
@@ -68,9 +90,7 @@ def earned_in_model(lookahead: Lookahead, starts: Starts, n: int, generator: Gen
         survives = torch.rand(len(slots), generator=generator) < gamma
         going = survives & ~ahead.ends.flatten(1)[taken] & total[slots].isfinite()
         slots, state = slots[going], ahead.landed.flatten(1, 2)[taken][going]
-    cut_off = torch.zeros(n, dtype=torch.bool).index_fill_(0, slots, True)
-    worst_rest = worst_whole(total, cut_off)
-    return summed_up(starts.prob @ f + total, cut_off.double(), worst_rest, sampling_error(starts, f))
+    return total, torch.zeros(n, dtype=torch.bool).index_fill_(0, slots, True)
 
 
 def worst_whole(collected: Tensor, cut_off: Tensor) -> float:

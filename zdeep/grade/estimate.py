@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
-from torch import Generator
+import torch
+from torch import Generator, Tensor
 
 from zdeep.grade import clock
 from zdeep.grade.earned import Earned, earned_by_playing, earned_in_model
@@ -17,12 +20,15 @@ from zdeep.grade.starts import Panel, learned_at, starts_of
 from zdeep.grade.witness import ROUNDING, Witness, testify
 from zdeep.infer.guide import Guide
 from zdeep.pomdp.listed_beliefs import ListedBeliefs
+from zdeep.protocol.problem import Starts
+from zdeep.protocol.spaces import brief
 
 MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and for its episodes to be a witness
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
 ROUGH = 0.01  # nats of standard error
 SHARE, SHARE_IF_ROUGH = 0.1, 1 / 3  # of the training time, which the last grade may take
-MOST_SECONDS = 120.0
+LEAST_SECONDS, MOST_SECONDS = 10.0, 120.0
+FEWEST = 256  # episodes or states of a later witness, however short the time
 HOTTER = 0.7
 FEWER_EPISODES = 16  # with listed beliefs, where each is played until the discount has run out
 TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
@@ -63,47 +69,75 @@ class _Allowance:
         share = SHARE_IF_ROUGH if stderr > ROUGH else SHARE
         return self.began + min(share * self.trained_seconds, MOST_SECONDS) - clock.now()
 
+    def affordable(self, n: int, seconds: float) -> int:
+        """The room for each of three more passes, after a first with room n took so long."""
+        if not self.trained_seconds:
+            return n
+        left = max(self.left(math.inf), self.began + LEAST_SECONDS - clock.now())
+        return min(n, max(FEWEST, n // 8, int(n * left / 3 / seconds)))
 
-def estimate(guide: Guide, n: int, beta: float, generator: Generator, trained_seconds: float = 0.0) -> Estimate:
-    """Plays n episodes, and runs beams that hold n states in all; wider ones too, for a share of `trained_seconds`."""
+
+def estimate(
+    guide: Guide, n: int, beta: float, generator: Generator, trained_seconds: float = 0.0, start: Tensor | None = None
+) -> Estimate:
+    """Plays n episodes, and runs beams that hold n states in all; wider ones too, for a share of `trained_seconds`.
+
+    `start` [1, D] replaces the problem's own.
+    """
     problem, ensemble, allowance = guide.problem, guide.ensemble, _Allowance(clock.now(), trained_seconds)
     if not problem.has_model:
-        return _from_below(earned_by_playing(guide, n, beta, generator), n)
+        return _from_below(earned_by_playing(guide, n, beta, generator, start), n)
     if isinstance(problem, ListedBeliefs):
         return _below_ceiling(guide, problem, max(2, n // FEWER_EPISODES), beta, generator)
-    starts = starts_of(guide, generator)
+    starts = starts_of(guide, generator) if start is None else Starts(start, torch.ones(1, dtype=torch.float64))
     panel = Panel.of(starts, learned_at(guide, starts.states, beta), generator)
     linear = ensemble.gamma == 1 and (problem.deterministic or ensemble.backup == "averaged")
     return (_by_beams if linear else _by_bracket)(guide, panel, n, beta, generator, allowance)
 
 
+class _Heard(NamedTuple):
+    call: Callable[[int], Witness]  # to hear it again, with more room
+    room: int
+    witness: Witness
+    seconds: float
+
+
+def _hear(call: Callable[[int], Witness], room: int) -> _Heard:
+    began = clock.now()
+    return _Heard(call, room, call(room), clock.now() - began)
+
+
 def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, allowance: _Allowance) -> Estimate:
     """Three witnesses: beams with the network and without, and the policy's episodes or else hotter beams."""
     guided, plain = (Trajectories(guide, beta, guided) for guided in (True, False))
-    calls: list[Callable[[int], Witness]] = [partial(testify, guided, panel, generator)]
-    heard = [_timed(calls[0], n)]
-    with_network = heard[0][0]
+    heard = [_hear(partial(testify, guided, panel, generator), n)]
+    with_network, n = heard[0].witness, allowance.affordable(n, heard[0].seconds)
     reached_the_end = with_network.finished and with_network.log_z > -math.inf
     limit = with_network.steps if reached_the_end else guide.problem.max_steps
-    began = clock.now()
-    episodes = play_from(guide, beta, limit, panel, generator, n)
-    ess = episodes.ess(panel, with_network.by_start)
-    if not with_network.exact:
-        if reached_the_end and ess >= USEFUL_ESS:
-            calls.append(lambda more: play_from(guide, beta, limit, panel, generator, more).witness(panel))
-            heard.append((episodes.witness(panel), clock.now() - began))
-        elif with_network.stderr > ROUGH:
-            calls.append(partial(testify, Trajectories(guide, beta, True, HOTTER), panel, generator))
-            heard.append(_timed(calls[-1], n))
-        if reached_the_end and plain.negligible > -math.inf:  # with nothing to lead it, it may never find an end
-            plain.max_steps = min(plain.max_steps, 2 * with_network.steps)
-        calls.append(partial(testify, plain, panel, generator))
-        heard.append(_timed(calls[-1], n))
-    call, (best, seconds) = max(zip(calls, heard, strict=True), key=lambda pair: pair[1][0].merit)
+    ess, cut_off, all_heard = None, 0, False
+    with suppress(clock.OutOfTimeError):
+        began, play = clock.now(), partial(play_from, guide, beta, limit, panel, generator)
+        episodes = play(n)
+        ess, cut_off = episodes.ess(panel, with_network.by_start), episodes.cut_off
+        if not with_network.exact:
+            if reached_the_end and ess >= USEFUL_ESS:
+                seconds = clock.now() - began
+                heard.append(_Heard(lambda more: play(more).witness(panel), n, episodes.witness(panel), seconds))
+            elif with_network.stderr > ROUGH:
+                heard.append(_hear(partial(testify, Trajectories(guide, beta, True, HOTTER), panel, generator), n))
+            if reached_the_end and plain.negligible > -math.inf:  # with nothing to lead it, it may never find an end
+                plain.max_steps = min(plain.max_steps, 2 * with_network.steps)
+            heard.append(_hear(partial(testify, plain, panel, generator), n))
+        all_heard = True
+    chosen = max(heard, key=lambda one: one.witness.merit)
     # A poor network's beams have a heavy tail that a few do not show.
-    if ess < MIN_ESS and _as_good(heard[-1][0], best):
-        call, (best, seconds) = calls[-1], heard[-1]
-    best = _widened(call, best, n, seconds, allowance)
+    if (ess or 0.0) < MIN_ESS and _as_good(heard[-1].witness, chosen.witness):
+        chosen = heard[-1]
+    best = _widened(chosen, allowance)
+    doubts = tuple(_doubts_of_beams(best, with_network, panel))
+    if not (all_heard or best.exact):  # a network must not confirm itself
+        best = replace(best, high=math.inf)
+        doubts += ("there was no time for the beams that do without the network; zdeep.evaluate has no limit",)
     return Estimate(
         log_z=best.log_z,
         stderr=best.stderr,
@@ -111,9 +145,9 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         upper_bound=_finite(best.high),
         ess=ess if guide.problem.deterministic else None,
         n=n,
-        cut_off=episodes.cut_off,
+        cut_off=cut_off,
         exact=best.exact,
-        doubts=tuple(_doubts_of_beams(best, with_network)),
+        doubts=doubts,
     )
 
 
@@ -121,7 +155,7 @@ def _as_good(one: Witness, best: Witness) -> bool:
     return best.low <= one.high < math.inf and one.stderr <= 2 * best.stderr
 
 
-def _doubts_of_beams(best: Witness, with_network: Witness) -> Iterator[str]:
+def _doubts_of_beams(best: Witness, with_network: Witness, panel: Panel) -> Iterator[str]:
     if best.low > with_network.high + TIGHT:
         yield (
             f"other beams found {best.log_z - with_network.log_z:.2g} nats more than the network's first ones, so the "
@@ -130,7 +164,11 @@ def _doubts_of_beams(best: Witness, with_network: Witness) -> Iterator[str]:
     if not best.finished:
         yield "the beams were cut off with weight left, so Z may be larger, or infinite; lower mu, or raise max_steps"
     elif best.log_z == -math.inf:
-        yield "no beam reached an end, so they say nothing of log Z; train for longer, or raise grade.samples"
+        start = brief(panel.states[best.by_start.argmin()])
+        yield (
+            f"no beam reached an end from the start {start}, so they say nothing of log Z; if an episode can end "
+            "from there, train for longer, or raise grade.samples"
+        )
     elif best.high == math.inf:
         yield "the beams differ too much to bound log Z from above; train for longer, or raise grade.samples"
 
@@ -145,14 +183,15 @@ def _by_bracket(
     def call(shift: float, room: int) -> Witness:
         return testify(Residuals(guide, beta, shift), panel, generator, room)
 
-    upper, seconds = _timed(partial(call, 0.0), n)
+    first = _hear(partial(call, 0.0), n)
+    upper = first.witness
     shift, level_error = 0.0, earned.log_z - float(panel.starts.prob @ panel.learned)
     if gamma < 1 and upper.high - earned.low > TIGHT and TIGHT < abs(level_error) < math.inf:
         # Under a discount an error in the level of f adds up step after step, and loosens the bound for nothing.
         centred = call(level_error, n)
         shift, upper = (level_error, centred) if centred.high < upper.high else (0.0, upper)
     if upper.high - earned.low > TIGHT:
-        upper = _widened(partial(call, shift), upper, n, seconds, allowance)
+        upper = _widened(_Heard(partial(call, shift), n, upper, first.seconds), allowance)
     found, low = _from_below(earned, n), earned.low - ROUNDING * (10 + abs(earned.low))
     # The beams leave out a little flow. If they fall below what the policy earns, they have missed more.
     high = upper.high + 10 * math.exp(Residuals.negligible)
@@ -183,22 +222,16 @@ def _doubts_from_below(earned: Earned) -> tuple[str, ...]:
     return ()
 
 
-def _timed(call: Callable[[int], Witness], room: int) -> tuple[Witness, float]:
-    began = clock.now()
-    return call(room), clock.now() - began
-
-
-def _widened(
-    call: Callable[[int], Witness], found: Witness, room: int, seconds: float, allowance: _Allowance
-) -> Witness:
-    """Run it again, wider, while that is needed and there is time. What was certain before stays so."""
-    while not found.exact and found.finished and found.high - found.low > 5 * PRECISE:
-        affordable = allowance.left(found.stderr) / seconds
-        if affordable < 2:
-            break
-        room *= 4 if affordable > 20 else int(affordable)
-        wider, seconds = _timed(call, room)
-        found = found if found.low > wider.high + TIGHT else wider
+def _widened(heard: _Heard, allowance: _Allowance) -> Witness:
+    """Hear it again, wider, while that is needed and there is time. What was certain before stays so."""
+    found = heard.witness
+    with suppress(clock.OutOfTimeError):
+        while not found.exact and found.finished and found.high - found.low > 5 * PRECISE:
+            affordable = allowance.left(found.stderr) / heard.seconds
+            if affordable < 2:
+                break
+            heard = _hear(heard.call, heard.room * (4 if affordable > 20 else int(affordable)))
+            found = found if found.low > heard.witness.high + TIGHT else heard.witness
     return found
 
 

@@ -1,22 +1,28 @@
 """The one place where a `Grade` is computed."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import torch
 
-from zdeep.grade.belief_oracle import belief_oracle
-from zdeep.grade.doubts import Training, advice_for, cut_at_limit, doubts_about, lost_weight
+from zdeep.grade import clock
+from zdeep.grade.belief_oracle import BeliefOracle, belief_oracle
+from zdeep.grade.doubts import Training, advice_for, cut_at_limit, disagreement, doubts_about, lost_weight, missed_goal
 from zdeep.grade.earned import half_width
 from zdeep.grade.estimate import Estimate, estimate
 from zdeep.grade.grade import Grade
+from zdeep.grade.limits import Limits, limits_for
 from zdeep.grade.oracle import Comparison, Oracle, OracleGrade, TabularOracle, closed_form
 from zdeep.grade.pomdp import Returns, returns_of
+from zdeep.grade.readings import Gauge
 from zdeep.grade.settings import GradeSettings
 from zdeep.grade.starts import learned_at, sampling_error, starts_of
-from zdeep.grade.verdict import Evidence, judge, tolerance_for
+from zdeep.grade.tolerance import NO_ZERO, Zero, is_absolute, tolerance_for, zero_of
+from zdeep.grade.verdict import Evidence, judge
+from zdeep.grade.visited import Survey, by_oracle
+from zdeep.grade.visits import visits_of
 from zdeep.infer.guide import Merging
 from zdeep.infer.sample import play
 from zdeep.infer.simulate import played_steps
@@ -29,6 +35,9 @@ from zdeep.protocol.reach import surely_more_states_than
 
 BRIEF_SAMPLES, BRIEF_EPISODES = 256, 8
 NOTABLE_SHARE, ROUNDING_SHARE = 0.05, 0.005
+ORACLE_EPISODES, SAMPLES_AN_EPISODE = 256, 8  # whose states are drawn, with an oracle and without
+LONG_STEPS = 2**18  # of all those episodes, without an oracle
+ONLY_THE_START = "only the start was checked, and not the states that the policy visits"
 
 
 class Examiner:
@@ -47,55 +56,103 @@ class Examiner:
         return starts_of(self.guide, self.stream())
 
     @cached_property
-    def _offset(self) -> float:
-        """What the median reward adds to log Z in a listed problem that never ends, whatever the policy does."""
-        listed = next(
-            (one for one in (self.problem, self.oracle) if isinstance(one, ListedBeliefs | TabularOracle)), None
-        )
-        if listed is None or listed.listing.mdp.terminal.any() or self.head.ensemble.gamma == 1:
-            return 0.0
-        return self.beta * float(np.median(listed.listing.mdp.reward)) / (1 - self.head.ensemble.gamma)
+    def _zero(self) -> Zero:
+        ensemble = self.head.ensemble
+        return NO_ZERO if is_absolute(ensemble, self.problem.deterministic) else zero_of(self.problem, ensemble)
 
     def glance(self, earlier: Estimate | None = None) -> Grade:
         """What can be said without playing. An earlier interval still holds, since the true log Z does not move."""
         return self._graded(samples=0, episodes=0, quick=True, earlier=earlier)
 
     def progress_report(self) -> Grade:
-        """A whole grade from few episodes. Beside an oracle it draws none, since a lost policy's can take minutes."""
+        """The start's grade from few episodes. Beside an oracle it draws none: a lost policy's can take minutes."""
         samples = 0 if isinstance(self.oracle, TabularOracle) else min(BRIEF_SAMPLES, self.settings.samples)
         return self._graded(samples, min(BRIEF_EPISODES, self.settings.episodes))
 
     def grade(self, training: Training | None = None) -> Grade:
-        return self._graded(self.settings.samples, self.settings.episodes, training=training)
+        """The whole grade. After `training` its time is limited; otherwise it repeats exactly under a seed."""
+        return self._graded(self.settings.samples, self.settings.episodes, whole=True, training=training)
 
     def _graded(
         self,
         samples: int,
         episodes: int,
         quick: bool = False,
+        whole: bool = False,
         training: Training | None = None,
         earlier: Estimate | None = None,
     ) -> Grade:
         """A count of 0 leaves that part out."""
+        limits = limits_for(training.seconds if training else None, samples)
         log_z = float(learned_at(self.guide, self.starts.states, self.beta) @ self.starts.prob)
-        oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)
-        greedy_return, cut, returns = self._greedy_return(comparison, episodes) if episodes else (None, 0.0, None)
-        found = self._estimate(samples, episodes, training.seconds if training else 0.0)
-        doubts = tuple(doubts_about(self.head, training, isinstance(self.oracle, TabularOracle))) if training else ()
-        if cut > ROUNDING_SHARE and returns:
-            steps = played_steps(self.problem, self.head.ensemble.gamma)
-            doubts += (
-                f"{cut:.0%} of the greedy episodes were cut at {steps:,} steps, so the return covers only those",
-            )
-        elif cut > ROUNDING_SHARE and self.problem.imposed_limit:
-            doubts += (cut_at_limit(cut, self.problem.max_steps),)
+        with clock.part("the exact answer"):
+            oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)
+        greedy_return, returns, found = None, None, None
+        doubts = self._doubts_of_training(training)
+        with suppress(clock.OutOfTimeError), clock.part("the greedy return", limits.greedy_return):
+            greedy_return, cut, returns = self._greedy_return(comparison, episodes) if episodes else (None, 0.0, None)
+            doubts += self._doubts_of_return(cut, returns)
+        with suppress(clock.OutOfTimeError), clock.part("log Z at the start", limits.start):
+            found = self._estimate(samples, episodes, training.seconds if training else 0.0)
         if found:  # an oracle settles log Z, but not how well the policy samples
             doubts = (() if oracle else found.doubts) + found.policy_doubts + doubts
+
         evidence = self._by_oracle(oracle) if oracle else self._by_sampling(found or earlier, training)
+        if samples and not found and not oracle:
+            evidence = Evidence(gaps=(f"the estimate took over {limits.start:.0f} s; zdeep.evaluate has no limit",))
+        if oracle and found and not isinstance(self.oracle, BeliefOracle):
+            evidence, disputes = _compared(evidence, oracle, found)
+            doubts += disputes
+        zero = self._zero if whole or not self.problem.truncates else NO_ZERO  # Gymnasium's episodes are dear
         least, ensemble = self.settings.tolerance, self.head.ensemble
-        tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence, self._offset)
+        tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence, zero)
+        if whole:
+            evidence = self._with_visits(evidence, log_z, tolerance, limits)
+        if evidence.visited is None and evidence.rmse is None and not isinstance(self.problem, ListedBeliefs):
+            evidence = replace(evidence, objections=(*evidence.objections, ONLY_THE_START))
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))
-        return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts, returns)
+        if verdict.word != "close" and not isinstance(self.oracle, TabularOracle):
+            verdict = replace(verdict, reasons=verdict.reasons + missed_goal(self.head, training))
+        return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts, returns, evidence.visited)
+
+    def _with_visits(self, evidence: Evidence, log_z: float, tolerance: float, limits: Limits) -> Evidence:
+        """Adds the error over the visited states, unless the start is so little known that none could be bounded."""
+        oracle, samples, generator, began = self.oracle, self.settings.samples, self.stream(), clock.now()
+        listed = isinstance(oracle, TabularOracle)
+        if isinstance(self.problem, ListedBeliefs) or isinstance(oracle, BeliefOracle):
+            return evidence
+        if not math.isfinite(evidence.high - evidence.low) or not (listed or (samples and self.problem.has_model)):
+            return evidence
+        already_off = max(evidence.low - log_z, log_z - evidence.high) > tolerance
+        seconds = limits.visited_wanted if already_off else limits.visited
+        episodes = (
+            ORACLE_EPISODES if listed else min(samples // SAMPLES_AN_EPISODE, LONG_STEPS // self.problem.max_steps)
+        )
+        with suppress(clock.OutOfTimeError), clock.part("the visited states", seconds):
+            visits = visits_of(self.guide, self.beta, episodes, generator)
+            if isinstance(oracle, TabularOracle):
+                return replace(evidence, visited=by_oracle(self.guide, oracle, visits.states, self.starts, tolerance))
+            survey = Survey(
+                Gauge(self.guide, self.beta, visits.length, generator), visits, self.starts, tolerance, samples
+            )
+            return replace(evidence, visited=survey.run(began + limits.visited_wanted, began + seconds))
+        return evidence
+
+    def _doubts_of_training(self, training: Training | None) -> tuple[str, ...]:
+        if training is None:
+            return ()
+        oracle = self.oracle
+        has_goal = isinstance(oracle, TabularOracle) and oracle.listing.mdp.terminal.any()
+        doubts = tuple(doubts_about(self.head, training, isinstance(oracle, TabularOracle)))
+        return doubts + (missed_goal(self.head, training) if has_goal else ())
+
+    def _doubts_of_return(self, cut: float, returns: Returns | None) -> tuple[str, ...]:
+        if cut > ROUNDING_SHARE and returns:
+            steps = played_steps(self.problem, self.head.ensemble.gamma)
+            return (f"{cut:.0%} of the greedy episodes were cut at {steps:,} steps, so the return covers only those",)
+        if cut > ROUNDING_SHARE and self.problem.imposed_limit:
+            return (cut_at_limit(cut, self.problem.max_steps),)
+        return ()
 
     def _greedy_return(self, comparison: Comparison | None, episodes: int) -> tuple[float, float, Returns | None]:
         """And the share of the episodes that were cut at the step limit, and what stands beside a POMDP's return."""
@@ -104,7 +161,9 @@ class Examiner:
             return returns.greedy, cut, returns
         if self.oracle and (exact := self.oracle.greedy_return(comparison)):
             return *exact, None
-        totals = play(self.guide, episodes, self.beta, self.stream(), greedy=True)
+        if self.problem.deterministic and len(self.starts.prob) == 1:  # they would all be the same
+            episodes = 1
+        totals = play(self.guide, episodes, self.beta, self.stream(), greedy=True, watch=clock.tick)
         return float(totals.total_reward.mean()), float(totals.at_limit.double().mean()), None
 
     def _estimate(self, samples: int, episodes: int, seconds: float) -> Estimate | None:
@@ -143,6 +202,14 @@ class Examiner:
             gap = "a small risk of a dead end would make it -inf, and samples cannot rule that out"
             evidence = replace(evidence, low=-math.inf, gaps=(*evidence.gaps, gap))
         return evidence
+
+
+def _compared(evidence: Evidence, oracle: OracleGrade, found: Estimate) -> tuple[Evidence, tuple[str, ...]]:
+    """The oracle's evidence in the light of the estimate, and what to warn of."""
+    if not (dispute := disagreement(oracle.log_z, found)):
+        return evidence, ()
+    text, refuted = dispute
+    return (Evidence(gaps=(text,)), (text,)) if refuted else (replace(evidence, objections=(text,)), ())
 
 
 def find_oracle(head: Head, max_states: int) -> Oracle | None:

@@ -6,9 +6,9 @@ from typing import Any
 from zdeep.grade.estimate import Estimate
 from zdeep.grade.oracle import Comparison, OracleGrade
 from zdeep.grade.pomdp import Returns
-from zdeep.grade.verdict import Verdict
+from zdeep.grade.verdict import Verdict, Visited
 
-UNGRADED = dict.fromkeys(["log_z", "return", "oracle", "estimate", "earned", "verdict", "pomdp"])
+UNGRADED = dict.fromkeys(["log_z", "return", "oracle", "estimate", "earned", "visited", "verdict", "pomdp"])
 OF_ESTIMATE = ("log_z", "stderr", "lower_bound", "upper_bound", "ess", "n", "cut_off")
 OF_EARNED = ("log_z", "stderr", "network_share")
 
@@ -23,6 +23,7 @@ class Grade:
     estimate: Estimate | None
     doubts: tuple[str, ...]
     returns: Returns | None = None  # of a POMDP
+    visited: Visited | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -47,6 +48,7 @@ class Grade:
             "oracle": self.oracle and asdict(self.oracle),
             "estimate": estimate and {name: getattr(estimate, name) for name in OF_ESTIMATE},
             "earned": earned and {name: getattr(earned, name) for name in OF_EARNED},
+            "visited": self.visited and asdict(self.visited),
             "verdict": asdict(self.verdict),
             "pomdp": self.returns and asdict(self.returns),
         }

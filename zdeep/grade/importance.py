@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from zdeep.grade import clock
 from zdeep.grade.beam import Sums
 from zdeep.grade.starts import Panel
-from zdeep.grade.witness import BEAMS, Witness, weighed
+from zdeep.grade.witness import BEAMS, MAX_ENTRIES, Witness, weighed
 from zdeep.infer.guide import Guide
 from zdeep.infer.sample import play
 
@@ -36,8 +37,14 @@ class Weights:
 
 def play_from(guide: Guide, beta: float, limit: int, panel: Panel, generator: Generator, n: int) -> Weights:
     """About n episodes, as many from each start."""
-    each = max(2, n // len(panel.rows))
-    starts = panel.states.repeat_interleave(each, 0)
-    totals = play(guide, len(starts), beta, generator, starts=starts, limit=limit)
-    logs = totals.log_weight.masked_fill(~totals.ended, -math.inf).view(-1, each)
-    return Weights(logs, int(totals.cut_off.sum()), limit)
+    return log_weights_from(guide, beta, limit, panel.states, max(2, n // len(panel.rows)), generator)
+
+
+def log_weights_from(guide: Guide, beta: float, limit: int, states: Tensor, each: int, generator: Generator) -> Weights:
+    """`each` episodes from every one of `states`."""
+    logs, cut_off = [], 0
+    for rows in torch.arange(len(states)).repeat_interleave(each).split(max(1, MAX_ENTRIES // states.shape[1])):
+        totals = play(guide, len(rows), beta, generator, starts=states[rows], watch=clock.tick, limit=limit)
+        logs.append(totals.log_weight.masked_fill(~totals.ended, -math.inf))
+        cut_off += int(totals.cut_off.sum())
+    return Weights(torch.cat(logs).view(-1, each), cut_off, limit)

@@ -17,6 +17,7 @@ from zdeep.exact.structure import at_start
 from zdeep.infer.guide import Guide, at
 from zdeep.protocol.listing import Listing, spread
 from zdeep.protocol.problem import Problem
+from zdeep.protocol.spaces import brief
 
 QUICK_STATES = 20_000
 MAX_RETURN_WORK = 10**8
@@ -76,7 +77,10 @@ class TabularOracle(Oracle):
         super().__init__(at_start(mdp, self.solution.log_z))
         self.graded = np.flatnonzero(listing.reachable & ~mdp.terminal & np.isfinite(self.solution.log_z))
         if not np.isfinite(self.log_z):
-            raise InputError("no policy is sure to end an episode from the start, so Z is 0; set a horizon or gamma<1")
+            start = brief(listing.states[np.flatnonzero((mdp.start > 0) & ~np.isfinite(self.solution.log_z))[0]])
+            raise InputError(
+                f"no policy is sure to end an episode from the start {start}, so Z is 0; set a horizon or gamma<1"
+            )
         if mdp.terminal[mdp.start > 0].all():
             raise InputError("the start is a terminal state, so there is nothing to learn")
 

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.exact.ceilings import Ceilings
+from zdeep.grade import clock
 from zdeep.grade.earned import Earned, mean_and_stderr, summed_up, worst_whole
 from zdeep.grade.starts import learned_at
 from zdeep.infer.guide import Guide, at
@@ -85,6 +86,7 @@ def follow(guide: Guide, policy: Policy, n: int, beta: float, generator: Generat
     at_start = learned_at(guide, starts.states, beta) @ starts.prob
     log_weight, paid, luck = at_start.repeat(n), torch.zeros(n, dtype=torch.float64), log_z - at_start
     for time in range(played_steps(problem, gamma)):
+        clock.tick()
         log_z_sa = guide.log_z_sa(belief, at(beta, belief)).double()
         prob = policy(belief, log_z_sa)
         log_weight[slots] += gamma**time * ((prob * log_z_sa + torch.special.entr(prob)).sum(1) - log_z)

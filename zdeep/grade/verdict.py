@@ -1,13 +1,10 @@
-"""One word for a run, from an interval for the true log Z."""
+"""One word for a run, from an interval for the true log Z at the start and the error over the visited states."""
 
 import math
 from dataclasses import dataclass
 from typing import Literal
 
-from zdeep.core.ensemble import Ensemble
-
 Word = Literal["close", "off", "unchecked"]
-RELATIVE = 0.02  # of |log Z|, where a discount or chance makes it a long sum of means
 
 
 @dataclass(frozen=True)
@@ -35,44 +32,67 @@ class Verdict:
 
 
 @dataclass(frozen=True)
+class Visited:
+    """The RMSE of log Z over the states that the policy visits, and the ends of a 95% interval for it."""
+
+    rmse: float | None
+    low: float
+    high: float | None
+    states: int  # at which it was measured
+    starts_close: float | None = None  # the share of random starts at which the network is within the tolerance
+
+
+@dataclass(frozen=True)
 class Evidence:
     """`low` and `high` are infinite where nothing bounds log Z."""
 
     low: float = -math.inf
     high: float = math.inf
-    rmse: float | None = None
+    rmse: float | None = None  # the oracle's, over all its states; it counts only in place of `visited`
     sampled: bool = False
     gaps: tuple[str, ...] = ()  # why an end is missing or far, and what would settle it
-
-
-def tolerance_for(
-    least: float, ensemble: Ensemble, deterministic: bool, log_z: float, evidence: Evidence, offset: float = 0.0
-) -> float:
-    """The network's log Z counts only as far as the interval bears it out, and an `offset` does not enlarge it."""
-    if deterministic and ensemble.gamma == 1:
-        return least
-    log_z = min(max(log_z, evidence.low), evidence.high)
-    return max(least, RELATIVE * min(abs(log_z), abs(log_z - offset)))
+    visited: Visited | None = None
+    objections: tuple[str, ...] = ()  # to `close`, whatever the numbers say
 
 
 def judge(log_z: float, evidence: Evidence, tolerance: float, advice: str) -> Verdict:
     """`advice` is what to try if the network is off."""
-    low, high, rmse = evidence.low, evidence.high, evidence.rmse or 0.0
-    outside, farthest = max(low - log_z, log_z - high), max(log_z - low, high - log_z)
-    faults = []
-    if outside > tolerance:
-        faults.append(f"the network is {outside:.3g} nats {'below' if log_z < low else 'above'} that")
-    if rmse > tolerance:
-        faults.append(f"its RMSE over the states is {rmse:.3g} nats")
+    low, high, visited = evidence.low, evidence.high, evidence.visited
+    objections = [*evidence.objections, *_left_open(visited, tolerance)]
     word: Word
-    if faults:
+    if faults := _faults(log_z, evidence, tolerance):
         word, reasons = "off", [f"{' and '.join(faults)}, where {tolerance:.2g} would do", advice]
-    elif farthest <= tolerance:
-        word, reasons = "close", []
-    else:
+    elif not max(log_z - low, high - log_z) <= tolerance:
         wide = f"that leaves open whether the network is within {tolerance:.2g} nats"
         word, reasons = "unchecked", list(evidence.gaps or [f"{wide}; train for longer, or raise grade.samples"])
+    else:
+        word, reasons = "unchecked" if objections else "close", objections
+    if visited and visited.starts_close is not None:
+        reasons.append(
+            f"it is within {tolerance:.2g} nats at {math.floor(100 * visited.starts_close + 1e-6)}% of the starts"
+        )
     if evidence.sampled and word != "off" and math.isfinite(high):
         reasons.append("the interval is sampled, so it is blind to a mode that nothing has seen")
     ends = (end if math.isfinite(end) else None for end in (low, high))
     return Verdict(word, next(ends), next(ends), tolerance, tuple(reasons))
+
+
+def _faults(log_z: float, evidence: Evidence, tolerance: float) -> list[str]:
+    faults, visited = [], evidence.visited
+    if (outside := max(evidence.low - log_z, log_z - evidence.high)) > tolerance:
+        faults.append(f"the network is {outside:.3g} nats {'below' if log_z < evidence.low else 'above'} that")
+    if visited and visited.low > tolerance:
+        faults.append(f"its RMSE over the visited states is {visited.rmse:.3g} nats")
+    elif not visited and (evidence.rmse or 0.0) > tolerance:
+        faults.append(f"its RMSE over the states is {evidence.rmse:.3g} nats")
+    return faults
+
+
+def _left_open(visited: Visited | None, tolerance: float) -> list[str]:
+    if visited is None or (visited.high is not None and visited.high <= tolerance):
+        return []
+    size = "has no upper bound" if visited.high is None else f"is between {visited.low:.2g} and {visited.high:.2g} nats"
+    return [
+        f"the start is within {tolerance:.2g} nats, but the RMSE over the visited states {size}; "
+        "train for longer, or raise grade.samples"
+    ]

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from zdeep.grade.beam import Sums, run_beams
 from zdeep.grade.paths import PathSum
 from zdeep.grade.starts import Panel
+from zdeep.protocol.problem import Problem
 
 BEAMS, BEAMS_A_DRAWN_START = 8, 4
 MAX_ENTRIES = 2**22  # of the landing states in one step of the beams that run at once
@@ -41,13 +42,22 @@ def testify(paths: PathSum, panel: Panel, generator: Generator, room: int) -> Wi
     """The mean over starts of the log of the sum, from beams that hold about `room` states in all."""
     repeats = BEAMS if panel.whole else BEAMS_A_DRAWN_START
     width = max(2, round(room / repeats / math.sqrt(len(panel.rows))))
-    widest = max(2, MAX_ENTRIES // paths.problem.outcomes(panel.states[:1]).next_state.numel())
-    repeats, width = repeats * math.ceil(width / widest), math.ceil(width / math.ceil(width / widest))
-    starts = panel.states.repeat_interleave(repeats, 0)
+    pieces = math.ceil(width / widest_beam(paths.problem, panel.states))
+    return weighed(beams_from(paths, panel.states, repeats * pieces, math.ceil(width / pieces), generator), panel)
+
+
+def widest_beam(problem: Problem, states: Tensor) -> int:
+    """How many states like these may be expanded at once."""
+    return max(2, MAX_ENTRIES // problem.outcomes(states[:1]).next_state.numel())
+
+
+def beams_from(paths: PathSum, states: Tensor, repeats: int, width: int, generator: Generator) -> Sums:
+    """With a row for each state, and a column for each repeat."""
     rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
-    parts = [run_beams(paths, some, width, rng) for some in starts.split(max(1, widest // width))]
-    sums = Sums(*(np.concatenate(field).reshape(-1, repeats) for field in zip(*parts, strict=True)))
-    return weighed(sums, panel)
+    rows = torch.arange(len(states)).repeat_interleave(repeats)
+    at_once = max(1, widest_beam(paths.problem, states) // width)
+    parts = [run_beams(paths, states[some], width, rng) for some in rows.split(at_once)]
+    return Sums(*(np.concatenate(field).reshape(-1, repeats) for field in zip(*parts, strict=True)))
 
 
 def weighed(sums: Sums, panel: Panel) -> Witness:

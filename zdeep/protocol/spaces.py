@@ -174,3 +174,9 @@ def as_cells(rows: Tensor, shape: tuple[int, ...]) -> Tensor:
 def grid_states(sizes: list[int]) -> Tensor:
     """Every point of a box, in row order."""
     return torch.cartesian_prod(*(torch.arange(size) for size in sizes)).reshape(-1, len(sizes))
+
+
+def brief(values: Tensor) -> str:
+    """A state or a result for a message, with at most 12 of its entries."""
+    shown = [f"{x:.6g}" if isinstance(x, float) else str(x) for x in values.flatten()[:12].tolist()]
+    return f"[{', '.join(shown)}{', ...' * (values.numel() > 12)}]" if values.ndim else shown[0]

@@ -4,6 +4,7 @@ import math
 import shlex
 import subprocess
 import sys
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,9 @@ from tqdm import tqdm
 from zdeep.core.terminal import say
 from zdeep.grade.estimate import Estimate
 from zdeep.grade.grade import Grade
+from zdeep.grade.verdict import Visited
+
+REDRAW_SECONDS, LINE_SECONDS = 0.2, 10.0  # between two words of the grade's progress, on a terminal and elsewhere
 
 
 class Progress:
@@ -22,6 +26,8 @@ class Progress:
         layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         self.bar = tqdm(total=1.0, initial=done, bar_format=layout, leave=False, disable=not sys.stderr.isatty())
         self.tenths, self.status = int(10 * done), ""
+        self._grading_since: float | None = None
+        self._next_word = LINE_SECONDS if self.bar.disable else 0.0
 
     def update(self, progress: float, step: int, seconds: float) -> None:
         self.bar.set_postfix_str(f"step {step}, {self.status}", refresh=False)
@@ -29,6 +35,18 @@ class Progress:
         if self.bar.disable and self.tenths < int(10 * progress) < 10:
             self.tenths = int(10 * progress)
             print(f"{progress:4.0%}  step {step}  {seconds:.0f} s  {self.status}", file=sys.stderr, flush=True)
+
+    def grading(self, part: str) -> None:
+        self._grading_since = self._grading_since or time.perf_counter()
+        seconds = time.perf_counter() - self._grading_since
+        if seconds < self._next_word:
+            return
+        self._next_word = seconds + (LINE_SECONDS if self.bar.disable else REDRAW_SECONDS)
+        text = f"grading {part}, {seconds:.0f} s"
+        if self.bar.disable:
+            print(text, file=sys.stderr, flush=True)
+        else:
+            self.bar.set_postfix_str(text)
 
     def close(self) -> None:
         self.bar.close()
@@ -58,6 +76,8 @@ def grade_lines(grade: Grade) -> list[tuple[str, str]]:
     if oracle and oracle.states:
         spread = f"RMSE {oracle.rmse:.2g} nats over {oracle.states:,} states, at most {oracle.max_error:.2g}"
         lines.append(("error", spread))
+    if grade.visited and grade.visited.rmse is not None:
+        lines.append(("visited", _visited_text(grade.visited)))
     if oracle and oracle.states and (solved := oracle.greedy_success) is not None:
         percent = int(1000 * solved) / 10  # rounded down, so that 100% means all
         count = f"{round(solved * oracle.states):,} of {oracle.states:,}"
@@ -73,6 +93,14 @@ def grade_lines(grade: Grade) -> list[tuple[str, str]]:
         best = f", {oracle.optimal_return:.6g} at best" if oracle and oracle.optimal_return is not None else ""
         lines.append(("return", f"{grade.greedy_return:.6g} for the greedy policy{best}"))
     return lines
+
+
+def _visited_text(visited: Visited) -> str:
+    text = f"RMSE {visited.rmse:.2g} nats over the states that the policy visits"
+    if visited.low == visited.high:
+        return text
+    ends = f"at least {visited.low:.2g}" if visited.high is None else f"{visited.low:.2g} to {visited.high:.2g}"
+    return f"{text}; {ends} (95%), from {visited.states:,} of them"
 
 
 def _estimate_lines(estimate: Estimate) -> list[tuple[str, str]]:

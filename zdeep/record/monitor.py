@@ -90,6 +90,10 @@ class Monitor:
             self.bar.status = status(self.latest)
             self.bar.update(progress, at.step, seconds)
 
+    def grading(self, part: str) -> None:
+        if self.bar:
+            self.bar.grading(part)
+
     def finish(self, grade: Grade, at: Position) -> None:
         self._show(grade, at)
         if self.folder:
@@ -128,7 +132,7 @@ class Monitor:
 def tagged(grade: Grade) -> dict[str, Any]:
     """A grade's numbers under their TensorBoard names."""
     scalars = {"eval/log_z": grade.log_z, "eval/return": grade.greedy_return}
-    for part in ("oracle", "estimate", "earned", "pomdp"):
+    for part in ("oracle", "estimate", "earned", "visited", "pomdp"):
         numbers = grade.summary()[part] or {}
         scalars |= {f"{part}/{name}": value for name, value in numbers.items() if name not in ("states", "n")}
     if grade.oracle:
