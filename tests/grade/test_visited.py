@@ -212,3 +212,18 @@ def test_a_signal_stops_the_grade_and_a_resumed_run_is_graded(fit, monkeypatch, 
     assert (saved["status"], saved["steps"]) == ("interrupted", 2)
     resumed = zdeep.fit(resume=tmp_path / "run", verbose=False).summary
     assert (resumed["status"], resumed["steps"], resumed["log_z"]) == ("finished", 2, saved["log_z"])
+
+
+def test_a_fault_that_only_the_policy_reaches_voids_the_verdict():
+    class Impure(Tosses):
+        def pay(self, state):
+            return 1e-2 * (state[:, 0] > 30) * (state[0, 1] % 2)
+
+        def step(self, state, head, generator):
+            landed, reward = super().step(state, head, generator)
+            return landed, reward + self.pay(state)
+
+    env = Impure()
+    grade = graded(env, env.exact)
+    assert (grade.verdict.word, grade.verdict.low) == ("unchecked", None)
+    assert "that row alone" in grade.warnings[0]

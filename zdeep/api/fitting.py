@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from zdeep.api.agent import Agent
-from zdeep.api.loading import check_default_dtype, damage_named, reopen
+from zdeep.api.loading import check_default_dtype, damage_named, reopen, warn_of_change
 from zdeep.api.model import PathLike
 from zdeep.api.run import Callback, Run
 from zdeep.config.automatic import resolve
@@ -34,6 +34,7 @@ BUDGETS = ("steps", "env_steps", "minutes")
 CHANGEABLE = (*BUDGETS, "early_stop", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
 
 
+@torch.inference_mode(False)
 def fit(
     env: Any = None,
     *,
@@ -131,6 +132,7 @@ def resume(
                 f"the run was trained with learn.loss={config.learn.loss}, and resuming it imports that module: "
                 "add trust=true if you trust it"
             )
+        warn_of_change(saved, problem)
         if env is None and isinstance(problem, GymEnv | GymTable):
             problem = tried_again(problem)
         config = resolve(config, problem)

@@ -1,6 +1,7 @@
 """`load`: from a checkpoint to an agent."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,16 @@ from zdeep.config.build import build_head, place
 from zdeep.config.environments import given_again, restore
 from zdeep.config.overrides import override
 from zdeep.config.schema import TrainConfig, validate
-from zdeep.core.errors import InputError
+from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.gym.copying import statistics_frozen
+from zdeep.gym.played import GymEnv
 from zdeep.nets.heads import SumHead
+from zdeep.protocol.fingerprint import change_since
 from zdeep.protocol.problem import Problem
 from zdeep.record.folder import read_checkpoint
 
 
+@torch.inference_mode(False)
 def load(run: PathLike, env: Any = None, trust: bool = False, encoder: nn.Module | None = None) -> Agent:
     """The agent of a run folder. Nothing in it is executed, unless `trust` lets it import a module that it names.
 
@@ -29,7 +33,21 @@ def load(run: PathLike, env: Any = None, trust: bool = False, encoder: nn.Module
     check_default_dtype()
     with damage_named(run):
         saved = read_checkpoint(Path(run))
-        return Agent(_model(saved, env, trust, encoder), saved["summary"])
+        model, summary = _model(saved, env, trust, encoder), saved["summary"]
+        if (change := warn_of_change(saved, model.problem)) and summary.get("verdict"):
+            unchecked = {"word": "unchecked", "low": None, "high": None, "reasons": [change]}
+            summary = summary | {"verdict": summary["verdict"] | unchecked}
+        return Agent(model, summary)
+
+
+def warn_of_change(saved: dict[str, Any], problem: Problem) -> str | None:
+    """Warn if a user's own environment is seen not to be the one that the run was trained on, and give the text."""
+    taken = saved.get("fingerprint")
+    if taken is None or isinstance(problem, GymEnv) or not (change := change_since(taken, problem)):
+        return None
+    text = f"the environment differs from the one that the run was trained on: {change}"
+    warnings.warn(text, ZDeepWarning, stacklevel=4)
+    return text
 
 
 def check_default_dtype() -> None:

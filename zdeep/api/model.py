@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Generator, Tensor
 
-from zdeep.config.environments import describe
+from zdeep.config.environments import describe, name_of
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
 from zdeep.core.tables import SUM_TOLERANCE, floats
@@ -21,6 +22,7 @@ from zdeep.nets.heads import Head
 from zdeep.pomdp.beliefs import BeliefProblem, Beliefs
 from zdeep.pomdp.heads import MixtureHead, ProductHead
 from zdeep.pomdp.listed_beliefs import ListedBeliefs, plans_with_beliefs
+from zdeep.protocol.fingerprint import fingerprint
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.spaces import lowest_values
 
@@ -41,6 +43,7 @@ class Model:
         return {
             "config": self.config.model_dump(mode="json"),
             "env": describe(self.problem),
+            "fingerprint": self._fingerprint,
             "weights": {name: tensor.cpu() for name, tensor in self.head.state_dict().items()},
             "own_encoder": getattr(self.head, "encoder", None) is not None,
             "architecture": self.head.architecture,
@@ -48,6 +51,11 @@ class Model:
             "summary": summary,
             "parts": [part.contents(its_summary) for part, its_summary in self.parts],
         }
+
+    @cached_property
+    def _fingerprint(self) -> dict[str, Tensor] | None:
+        """Of an environment whose code the checkpoint does not hold."""
+        return fingerprint(self.problem) if name_of(self.problem) == "custom" else None
 
     @property
     def shows_states(self) -> bool:

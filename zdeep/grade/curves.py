@@ -20,8 +20,8 @@ MOST_STARTS = 1024
 
 def derivatives(guide: Guide, state: Tensor, beta: Tensor) -> list[Tensor]:
     """log Z, value and variance, each [B]. Reverse mode twice: forward mode goes wrong through layer norms."""
-    with torch.enable_grad():
-        beta = beta.clone().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        state, beta = state.clone(), beta.clone().requires_grad_()
         found = [guide.log_z(state, beta)]
         for _ in range(2):
             found.append(torch.autograd.grad(found[-1].sum(), beta, create_graph=True)[0])

@@ -5,16 +5,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
+from zdeep.core.errors import InputError
 from zdeep.grade.estimate import TIGHT, Estimate
 from zdeep.nets.heads import Head, StateActionHead
 from zdeep.pomdp.beliefs import Beliefs
 from zdeep.pomdp.vectors import VectorHead
-from zdeep.protocol.problem import Problem
+from zdeep.protocol.assumptions import check_states
+from zdeep.protocol.calls import Calls
+from zdeep.protocol.check import BATCH
+from zdeep.protocol.problem import Adapter, Problem
 from zdeep.protocol.reach import reached_at_random
+from zdeep.protocol.wrappers import Horizon, Prior
 
 NOTABLE_LOSS = 1e-4  # of a belief's weight
 NOTABLE_DRIFT = 0.05  # nats a step
+RECHECKED = 4 * BATCH  # visited states
 ROUNDING_GAP = 1e-4  # relative, between two exact answers
 
 
@@ -40,6 +47,24 @@ def lost_weight(problem: Problem) -> float:
     beliefs = reached_at_random(problem, torch.Generator().manual_seed(0), problem.max_steps)
     lost = max(float(problem.overflow(chunk).max()) for chunk in beliefs.split(256))
     return lost if lost > NOTABLE_LOSS else 0.0
+
+
+def fault_at(problem: Problem, states: Tensor) -> str | None:
+    """What a user's environment does wrong at these states, which random play before training may not have reached."""
+    while isinstance(problem, Horizon | Prior):
+        problem, states = problem.inner, problem.unwrap(states) if isinstance(problem, Horizon) else states
+    if not isinstance(problem, Adapter):
+        return None
+    calls, generator = Calls(problem.inner), torch.Generator().manual_seed(0)
+    some = states[torch.randperm(len(states), generator=generator)[:RECHECKED]]
+    try:
+        calls.states("step", states, (len(states),))
+        with torch.no_grad():
+            for batch in some.split(BATCH):
+                check_states(calls, batch, generator)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def advice_for(head: Head, training: Training | None) -> str:

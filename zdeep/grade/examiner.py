@@ -9,7 +9,16 @@ import torch
 
 from zdeep.grade import clock
 from zdeep.grade.belief_oracle import BeliefOracle, belief_oracle
-from zdeep.grade.doubts import Training, advice_for, cut_at_limit, disagreement, doubts_about, lost_weight, missed_goal
+from zdeep.grade.doubts import (
+    Training,
+    advice_for,
+    cut_at_limit,
+    disagreement,
+    doubts_about,
+    fault_at,
+    lost_weight,
+    missed_goal,
+)
 from zdeep.grade.earned import half_width
 from zdeep.grade.estimate import Estimate, estimate
 from zdeep.grade.grade import Grade
@@ -107,7 +116,8 @@ class Examiner:
         least, ensemble = self.settings.tolerance, self.head.ensemble
         tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence, zero)
         if whole:
-            evidence = self._with_visits(evidence, log_z, tolerance, limits)
+            evidence, faults = self._with_visits(evidence, log_z, tolerance, limits)
+            doubts += faults
         if evidence.visited is None and evidence.rmse is None and not isinstance(self.problem, ListedBeliefs):
             evidence = replace(evidence, objections=(*evidence.objections, ONLY_THE_START))
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))
@@ -115,28 +125,31 @@ class Examiner:
             verdict = replace(verdict, reasons=verdict.reasons + missed_goal(self.head, training))
         return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts, returns, evidence.visited)
 
-    def _with_visits(self, evidence: Evidence, log_z: float, tolerance: float, limits: Limits) -> Evidence:
-        """Adds the error over the visited states, unless the start is so little known that none could be bounded."""
+    def _with_visits(
+        self, evidence: Evidence, log_z: float, tolerance: float, limits: Limits
+    ) -> tuple[Evidence, tuple[str, ...]]:
+        """Adds the error over the visited states, or voids the evidence and warns if the environment fails there."""
         oracle, samples, generator, began = self.oracle, self.settings.samples, self.stream(), clock.now()
         listed = isinstance(oracle, TabularOracle)
         if isinstance(self.problem, ListedBeliefs) or isinstance(oracle, BeliefOracle):
-            return evidence
-        if not math.isfinite(evidence.high - evidence.low) or not (listed or (samples and self.problem.has_model)):
-            return evidence
+            return evidence, ()
+        if not math.isfinite(evidence.high - evidence.low) or not (listed or samples):
+            return evidence, ()
         already_off = max(evidence.low - log_z, log_z - evidence.high) > tolerance
         seconds = limits.visited_wanted if already_off else limits.visited
-        episodes = (
-            ORACLE_EPISODES if listed else min(samples // SAMPLES_AN_EPISODE, LONG_STEPS // self.problem.max_steps)
-        )
+        episodes = min(samples // SAMPLES_AN_EPISODE, LONG_STEPS // self.problem.max_steps)
         with suppress(clock.OutOfTimeError), clock.part("the visited states", seconds):
-            visits = visits_of(self.guide, self.beta, episodes, generator)
+            visits = visits_of(self.guide, self.beta, ORACLE_EPISODES if listed else episodes, generator)
+            if fault := fault_at(self.problem, visits.states):
+                return Evidence(gaps=(fault,)), (fault,)
             if isinstance(oracle, TabularOracle):
-                return replace(evidence, visited=by_oracle(self.guide, oracle, visits.states, self.starts, tolerance))
-            survey = Survey(
-                Gauge(self.guide, self.beta, visits.length, generator), visits, self.starts, tolerance, samples
-            )
-            return replace(evidence, visited=survey.run(began + limits.visited_wanted, began + seconds))
-        return evidence
+                visited = by_oracle(self.guide, oracle, visits.states, self.starts, tolerance)
+            else:
+                gauge = Gauge(self.guide, self.beta, visits.length, generator)
+                survey = Survey(gauge, visits, self.starts, tolerance, samples)
+                visited = survey.run(began + limits.visited_wanted, began + seconds)
+            evidence = replace(evidence, visited=visited)
+        return evidence, ()
 
     def _doubts_of_training(self, training: Training | None) -> tuple[str, ...]:
         if training is None:

@@ -16,6 +16,7 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import owners
 from zdeep.protocol.env import Outcomes
 from zdeep.protocol.problem import START_SAMPLES, Problem
+from zdeep.protocol.spaces import brief
 
 CHUNK_ENTRIES = 2**20
 
@@ -111,6 +112,7 @@ def _search(problem: Problem, roots: Tensor, limit: int) -> Tensor:
         found = []
         for _, _, outcomes, real in _expand(problem, frontier):
             landed = outcomes.next_state[real]
+            _refuse_outside(problem, landed)
             keys, first = np.unique(problem.keys(landed).numpy(), return_index=True)
             place = np.searchsorted(seen, keys)
             new = seen[place.clip(max=len(seen) - 1)] != keys
@@ -120,6 +122,12 @@ def _search(problem: Problem, roots: Tensor, limit: int) -> Tensor:
                 raise TooManyStatesError(limit)
         layers.append(frontier := torch.cat(found))
     return torch.cat(layers)
+
+
+def _refuse_outside(problem: Problem, landed: Tensor) -> None:
+    """A state outside the space may share its key with another, and would be taken for it."""
+    if (outside := problem.outside(landed)).any():
+        raise InputError(f"step leads to the state {brief(landed[outside][0])}, which is outside observation_space")
 
 
 def _find(sorted_keys: Tensor, keys: Tensor) -> Tensor:

@@ -11,10 +11,11 @@ import torch
 from torch import Generator, Tensor
 
 from zdeep.core.ensemble import Ensemble
+from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.protocol.env import Env
+from zdeep.protocol.env import Env, Outcomes
 from zdeep.protocol.episodes import Episodes
-from zdeep.protocol.spaces import Leaf, flatten, leaves_of
+from zdeep.protocol.spaces import Leaf, brief, flatten, leaves_of
 
 START_SAMPLES = 4096
 Class = TypeVar("Class", bound=type)
@@ -141,6 +142,11 @@ class Problem(Env):
     def refuse_invalid(self, state: Tensor) -> None:
         """Raise `InputError` for observations that lie in the space but are no states of the problem."""
 
+    def outside(self, state: Tensor) -> Tensor:
+        """[...], true for the states [..., D] with a discrete entry that `observation_space` does not have."""
+        entries = state[..., state.shape[-1] - len(self._sizes) :]
+        return ((entries < 0) | (entries >= self._sizes)).any(-1)
+
     def keys(self, state: Tensor) -> Tensor:
         """One int64 a state [..., D]: its exact index in a discrete space that has few enough, else a hash."""
         if state.dtype == torch.uint8:
@@ -169,6 +175,10 @@ class Problem(Env):
     def arguments(self) -> dict[str, Any]:
         """Plain data and tensors from which a built-in environment is made again, without its files."""
         return {}
+
+    @cached_property
+    def _sizes(self) -> Tensor:
+        return torch.tensor([size for leaf in self.leaves for size in leaf.sizes], dtype=torch.long)
 
     @cached_property
     def _strides(self) -> Tensor | None:
@@ -212,13 +222,51 @@ def forwards(interface: type) -> Callable[[Class], Class]:
 
 @forwards(Env)
 class Adapter(Problem):
-    """A user's own environment."""
+    """A user's own environment, with its numbers as zdeep needs them: floats without a gradient, and all finite."""
 
     def __init__(self, inner: Env) -> None:
         self.inner = inner
 
     def defines(self, method: str) -> bool:
         return getattr(type(self.inner), method) is not getattr(Env, method)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        landed, reward = self.inner.step(state, action, generator)
+        reward = self._finite(
+            "the reward", reward, state, lambda: self._choices(state).gather(1, action[:, None])[:, 0]
+        )
+        return landed.detach(), reward
+
+    def outcomes(self, state: Tensor) -> Outcomes:
+        found = self.inner.outcomes(state)
+        prob = self._finite("outcomes.prob", found.prob, state, lambda: self._choices(state)[..., None])
+        reward = self._finite("the reward", found.reward, state, lambda: self._choices(state)[..., None] & (prob > 0))
+        return Outcomes(found.next_state.detach(), prob, reward)
+
+    def final_reward(self, state: Tensor) -> Tensor:
+        return self._finite("final_reward", self.inner.final_reward(state), state, lambda: self.terminal(state))
+
+    def log_prior(self, state: Tensor) -> Tensor | None:
+        found = self.inner.log_prior(state)
+        return None if found is None else self._finite("log_prior", found, state, lambda: self._choices(state))
+
+    def features(self, state: Tensor) -> Tensor:
+        return self.inner.features(state).detach()
+
+    def _choices(self, state: Tensor) -> Tensor:
+        return self.legal(state) & ~self.terminal(state)[:, None]
+
+    def _finite(self, what: str, values: Tensor, state: Tensor, counts: Callable[[], Tensor]) -> Tensor:
+        """`counts` gives the mask of the entries that are not ignored. It is seldom needed, and so is put off."""
+        values = values.detach() if values.dtype in (torch.float32, torch.float64) else values.detach().float()
+        if torch.compiler.is_exporting():  # no branch may depend on the data
+            return values.nan_to_num(0.0, 0.0, 0.0)
+        if math.isfinite(values.sum()):
+            return values
+        if (faults := (counts() & ~values.isfinite()).nonzero()).numel():
+            name, where = type(self.inner).__name__, brief(state[faults[0, 0]])
+            raise InputError(f"{name}: {what} holds NaN or infinity at state {where}; to forbid an action, use legal")
+        return values.nan_to_num(0.0, 0.0, 0.0)
 
 
 def as_problem(env: Env) -> Problem:

@@ -136,6 +136,9 @@ class Horizon(Wrapper):
     def refuse_invalid(self, state: Tensor) -> None:
         self.inner.refuse_invalid(self.unwrap(state))
 
+    def outside(self, state: Tensor) -> Tensor:
+        return self.inner.outside(self.unwrap(state))
+
     def baseline(self, state: Tensor, beta: Tensor) -> None:
         """The inner guess is at a Z with no limit on time."""
         return
