@@ -11,6 +11,7 @@ from zdeep.core.mdp import TabularMDP
 if TYPE_CHECKING:
     from zdeep import classic, envs, exact, functional
     from zdeep.api.agent import Agent
+    from zdeep.api.assessing import assess
     from zdeep.api.composition import compose
     from zdeep.api.fitting import fit
     from zdeep.api.loading import load
@@ -26,6 +27,7 @@ __all__ = [
     "TabularMDP",
     "ZDeepError",
     "ZDeepWarning",
+    "assess",
     "check_env",
     "classic",
     "compose",
@@ -39,6 +41,7 @@ __all__ = [
 # Imported on first use, so that the oracle's users never wait for torch.
 _HOMES = {
     "Agent": "api.agent",
+    "assess": "api.assessing",
     "fit": "api.fitting",
     "load": "api.loading",
     "compose": "api.composition",

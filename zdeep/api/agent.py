@@ -117,13 +117,37 @@ class Agent:
         state, mass = self._model.weighted(obs, weights, 0)
         return Tracker(self._model, beliefs.merge(state[None], mass[None]), self._generator)
 
-    def sample(self, n: int, beta: float | None = None, seed: int | None = None) -> list[Trajectory]:
-        """n episodes of the policy."""
-        return self._model.sample(_count("n", n), self._model.beta(beta), self._stream(seed))
+    def sample(
+        self, n: int, beta: float | None = None, seed: int | None = None, *, start: Any = None, time: int = 0
+    ) -> list[Trajectory]:
+        """n episodes of the policy, from the observation `start` if it is given."""
+        first = self._model.start(start, time)
+        return self._model.sample(_count("n", n), self._model.beta(beta), self._stream(seed), first)
 
-    def estimate(self, n: int = 4096, beta: float | None = None, seed: int | None = None) -> Estimate:
-        """log Z at the start, from beams that hold n states in all, and n episodes. Warns of any doubt."""
-        found = estimate(Merging(self._head), _count("n", n), self._model.beta(beta), self._stream(seed))
+    def log_prob(
+        self, observations: Any, actions: Any, beta: float | None = None, *, time: int = 0, action_mask: Any = None
+    ) -> np.ndarray:
+        """The policy's log probability of each action of one path.
+
+        Args:
+            observations: One for each action, and perhaps the last one too, as in a sampled episode.
+            actions: T actions of the environment's own space.
+            time: That of the first observation, if there is a horizon.
+
+        Returns:
+            [T], and -inf for an action that is illegal.
+        """
+        return self._model.log_prob(observations, actions, self._model.beta(beta), time, action_mask).numpy()
+
+    def estimate(
+        self, n: int = 4096, beta: float | None = None, seed: int | None = None, *, start: Any = None, time: int = 0
+    ) -> Estimate:
+        """log Z at the start, or at the observation `start`, from n episodes and beams that hold n states in all.
+
+        Warns of any doubt.
+        """
+        guide, first = Merging(self._head), self._model.start(start, time)
+        found = estimate(guide, _count("n", n), self._model.beta(beta), self._stream(seed), start=first)
         for doubt in found.doubts + found.policy_doubts:
             warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         return found

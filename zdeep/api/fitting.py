@@ -58,11 +58,16 @@ def fit(
         if run_dir is not None:
             raise InputError("a resumed run stays in its folder, so leave out run_dir")
         return resume(keys, env, verbose, encoder, callback)
-    groups = {group: keys.pop(group) for group in GROUPS if isinstance(keys.get(group), str)}
-    config, problem = _named(env, groups, keys) if isinstance(env, str) else _given(env, groups, keys)
+    config, problem = configured(env, keys)
     if encoder is not None and config.net.encoder:
         raise InputError("give encoder or net.encoder, not both")
     return start(config, problem, run_dir, verbose, encoder, callback)
+
+
+def configured(env: Any, keys: dict[str, Any]) -> tuple[TrainConfig, Problem]:
+    """From the arguments of `fit`."""
+    groups = {group: keys.pop(group) for group in GROUPS if isinstance(keys.get(group), str)}
+    return _named(env, groups, keys) if isinstance(env, str) else _given(env, groups, keys)
 
 
 def _named(name: str, groups: dict[str, str], keys: dict[str, Any]) -> tuple[TrainConfig, Problem]:

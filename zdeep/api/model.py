@@ -14,7 +14,8 @@ from zdeep.config.environments import describe, name_of
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
 from zdeep.core.tables import SUM_TOLERANCE, floats
-from zdeep.infer.guide import Merging
+from zdeep.gym.played import GymEnv
+from zdeep.infer.guide import Merging, at
 from zdeep.infer.sample import Trajectory, sample
 from zdeep.infer.simulate import simulate
 from zdeep.nets.general import GeneralHead
@@ -23,7 +24,9 @@ from zdeep.pomdp.beliefs import BeliefProblem, Beliefs
 from zdeep.pomdp.heads import MixtureHead, ProductHead
 from zdeep.pomdp.listed_beliefs import ListedBeliefs, plans_with_beliefs
 from zdeep.protocol.fingerprint import fingerprint
+from zdeep.protocol.paths import action_indices, as_observations
 from zdeep.protocol.problem import Problem
+from zdeep.protocol.sampling import taken
 from zdeep.protocol.spaces import lowest_values
 
 PathLike = str | os.PathLike[str]
@@ -62,10 +65,12 @@ class Model:
         """Whether sampled episodes have states. Those of a blind network have only beliefs."""
         return self.config.belief.family != "mixture" or plans_with_beliefs(self.head.problem)
 
-    def sample(self, n: int, beta: float, generator: Generator) -> list[Trajectory]:
+    def sample(self, n: int, beta: float, generator: Generator, start: Tensor | None = None) -> list[Trajectory]:
         """Episodes in the environment's own numbers."""
-        simulated = plans_with_beliefs(self.head.problem)
-        paths = simulate(Merging(self.head), n, beta, generator) if simulated else sample(self.head, n, beta, generator)
+        if plans_with_beliefs(self.head.problem):
+            paths = simulate(Merging(self.head), n, beta, generator)
+        else:
+            paths = sample(self.head, n, beta, generator, start)
         lowest = lowest_values(self.problem.observed_leaves) if self.shows_states else []
         has_origin = any(leaf.first and leaf.kind == "box" for leaf in self.problem.observed_leaves)
         first = np.array(lowest, dtype=np.float64 if has_origin else paths[0].observations.dtype)
@@ -86,6 +91,36 @@ class Model:
         if mask is not None and (self.head.problem.legal(state) & ~mask).any():
             raise InputError("action_mask forbids an action that was legal in training, and a mask changes Z")
         return state, single
+
+    def start(self, obs: Any, time: ArrayLike) -> Tensor | None:
+        """[1, D], the state that episodes are to begin in; None for the problem's own start."""
+        if obs is None:
+            return None
+        self._refuse_beliefs("start")
+        if isinstance(self.problem, GymEnv):
+            raise InputError("start needs an environment that can step from any state: a zdeep.Env, or a table")
+        state, _ = self.states(obs, time)
+        if len(state) != 1:
+            raise InputError(f"start takes one observation, not {len(state)}")
+        return state
+
+    @torch.no_grad()
+    def log_prob(self, obs: Any, actions: Any, beta: float, time: ArrayLike, action_mask: Any) -> Tensor:
+        """[T], of each action of a path whose first state is at `time`."""
+        self._refuse_beliefs("log_prob")
+        obs = as_observations(self.problem, obs)
+        n = len(self.problem.observe(obs)[0])
+        action = action_indices(self.problem, actions, n)
+        times = np.asarray(time) + np.arange(n) if np.ndim(time) == 0 else time
+        state = self.states(obs, times, action_mask)[0][: len(action)]
+        if not len(state):
+            return torch.zeros(0, dtype=torch.float64)
+        log_policy = self.head.log_z_sa(state, at(beta, state)).double().log_softmax(1)
+        return taken(log_policy.masked_fill(~self.head.problem.legal(state), -torch.inf), action)
+
+    def _refuse_beliefs(self, what: str) -> None:
+        if isinstance(self.head.problem, BeliefProblem):
+            raise InputError(f"{what} needs an agent that sees the state; one that keeps a belief has agent.tracker")
 
     def _masks(self, given: Any, n: int) -> Tensor:
         rows = [given] if n == 1 else given

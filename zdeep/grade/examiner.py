@@ -21,6 +21,7 @@ from zdeep.grade.doubts import (
 )
 from zdeep.grade.earned import half_width
 from zdeep.grade.estimate import Estimate, estimate
+from zdeep.grade.eubo import Eubo, objection
 from zdeep.grade.grade import Grade
 from zdeep.grade.limits import Limits, limits_for
 from zdeep.grade.oracle import Comparison, Oracle, OracleGrade, TabularOracle, closed_form
@@ -52,10 +53,11 @@ ONLY_THE_START = "only the start was checked, and not the states that the policy
 class Examiner:
     """Draws from its own random stream, so looking at a run never changes it."""
 
-    def __init__(self, head: Head, settings: GradeSettings, seed: int) -> None:
+    def __init__(self, head: Head, settings: GradeSettings, seed: int, eubo: Eubo | None = None) -> None:
         self.head, self.guide, self.settings, self.seed = head, Merging(head), settings, seed
         self.problem, self.beta = head.problem, head.ensemble.beta
         self.oracle = find_oracle(head, settings.max_states)
+        self.eubo = eubo
 
     def stream(self) -> torch.Generator:
         return torch.Generator().manual_seed(self.seed + 1)
@@ -118,6 +120,9 @@ class Examiner:
         if whole:
             evidence, faults = self._with_visits(evidence, log_z, tolerance, limits)
             doubts += faults
+        if self.eubo and evidence.sampled:
+            objections = evidence.objections + objection(self.eubo, evidence.high, tolerance)
+            evidence = replace(evidence, objections=objections)
         if evidence.visited is None and evidence.rmse is None and not isinstance(self.problem, ListedBeliefs):
             evidence = replace(evidence, objections=(*evidence.objections, ONLY_THE_START))
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))

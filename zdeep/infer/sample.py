@@ -106,7 +106,8 @@ def _play_batch(
     return Totals(total_reward, log_weight, unplayed, worst_step, final, ended, cut_off, at_limit)
 
 
-def sample(guide: Guide, n: int, beta: float, generator: Generator) -> list[Trajectory]:
+def sample(guide: Guide, n: int, beta: float, generator: Generator, start: Tensor | None = None) -> list[Trajectory]:
+    """`start` [1, D] replaces the problem's own."""
     owners, actions, states = [], [], []
 
     def keep(_: Episodes, slots: Tensor, action: Tensor | None, state: Tensor) -> None:
@@ -115,7 +116,7 @@ def sample(guide: Guide, n: int, beta: float, generator: Generator) -> list[Traj
         actions.append(torch.zeros(shape, dtype=torch.long) if action is None else action)
         states.append(state.int() if state.dtype == torch.long else state)
 
-    totals = play(guide, n, beta, generator, watch=keep)
+    totals = play(guide, n, beta, generator, starts=None if start is None else start.expand(n, -1), watch=keep)
     owner, order = torch.cat(owners).sort(stable=True)
     lengths = torch.bincount(owner).tolist()
     paths = zip(torch.cat(states)[order].split(lengths), torch.cat(actions)[order].split(lengths), strict=True)

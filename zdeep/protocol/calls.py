@@ -65,7 +65,7 @@ class Calls:
         problem, what = self.problem, f"the state from {method}"
         width, dtype = sum(leaf.width for leaf in problem.leaves), torch.long if problem.discrete else torch.float32
         state = self.tensor(what, value, (*batch, width), dtype, real)
-        if (outside := problem.outside(state)).any():
+        if (outside := problem.out_of_space(state)).any():
             raise self.fault(f"{what}, {brief(state[outside][0])}, is outside observation_space")
         return state
 

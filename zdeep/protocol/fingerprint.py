@@ -24,7 +24,7 @@ def fingerprint(problem: Problem) -> dict[str, Tensor]:
 def change_since(saved: dict[str, Tensor], problem: Problem) -> str | None:
     """An example of how the problem differs from the one whose fingerprint is `saved`."""
     state = saved["state"]
-    if state.shape[1] != sum(leaf.width for leaf in problem.leaves) or problem.outside(state).any():
+    if state.shape[1] != sum(leaf.width for leaf in problem.leaves) or problem.out_of_space(state).any():
         return "observation_space is another"
     for name, now in _answers(problem, state).items():
         before = saved.get(name, now)

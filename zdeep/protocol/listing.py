@@ -126,7 +126,7 @@ def _search(problem: Problem, roots: Tensor, limit: int) -> Tensor:
 
 def _refuse_outside(problem: Problem, landed: Tensor) -> None:
     """A state outside the space may share its key with another, and would be taken for it."""
-    if (outside := problem.outside(landed)).any():
+    if (outside := problem.out_of_space(landed)).any():
         raise InputError(f"step leads to the state {brief(landed[outside][0])}, which is outside observation_space")
 
 

@@ -142,7 +142,7 @@ class Problem(Env):
     def refuse_invalid(self, state: Tensor) -> None:
         """Raise `InputError` for observations that lie in the space but are no states of the problem."""
 
-    def outside(self, state: Tensor) -> Tensor:
+    def out_of_space(self, state: Tensor) -> Tensor:
         """[...], true for the states [..., D] with a discrete entry that `observation_space` does not have."""
         entries = state[..., state.shape[-1] - len(self._sizes) :]
         return ((entries < 0) | (entries >= self._sizes)).any(-1)

@@ -136,8 +136,8 @@ class Horizon(Wrapper):
     def refuse_invalid(self, state: Tensor) -> None:
         self.inner.refuse_invalid(self.unwrap(state))
 
-    def outside(self, state: Tensor) -> Tensor:
-        return self.inner.outside(self.unwrap(state))
+    def out_of_space(self, state: Tensor) -> Tensor:
+        return self.inner.out_of_space(self.unwrap(state))
 
     def baseline(self, state: Tensor, beta: Tensor) -> None:
         """The inner guess is at a Z with no limit on time."""
