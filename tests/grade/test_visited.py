@@ -227,3 +227,28 @@ def test_a_fault_that_only_the_policy_reaches_voids_the_verdict():
     grade = graded(env, env.exact)
     assert (grade.verdict.word, grade.verdict.low) == ("unchecked", None)
     assert "that row alone" in grade.warnings[0]
+
+
+@pytest.mark.parametrize("max_states", [0, 1000])
+def test_where_training_walks_out_of_the_goal_those_states_count(max_states):
+    class Corridor(zdeep.Env):
+        """The start is beside the goal."""
+
+        observation_space, n_actions, acyclic = spaces.Discrete(31), 1, True
+
+        def start(self, n, generator):
+            return torch.ones(n, 1, dtype=torch.long)
+
+        def step(self, state, action, generator):
+            return (state - 1).clamp(min=0), torch.zeros(len(state))
+
+        def terminal(self, state):
+            return state[:, 0] == 0
+
+        def walk_start(self, n, generator):
+            return torch.zeros(n, 1, dtype=torch.long)
+
+        def step_back(self, state, action, generator):
+            return (state + 1).clamp(max=30)
+
+    assert graded(Corridor(), lambda state: 2.0 * (state[:, 0] > 8), max_states=max_states).verdict.word == "off"

@@ -71,6 +71,12 @@ class Examiner:
         ensemble = self.head.ensemble
         return NO_ZERO if is_absolute(ensemble, self.problem.deterministic) else zero_of(self.problem, ensemble)
 
+    @cached_property
+    def _has_goal(self) -> bool:
+        """Whether the states are listed, and some are terminal."""
+        listed = (one for one in (self.problem, self.oracle) if isinstance(one, ListedBeliefs | TabularOracle))
+        return any(one.listing.mdp.terminal.any() for one in listed)
+
     def glance(self, earlier: Estimate | None = None) -> Grade:
         """What can be said without playing. An earlier interval still holds, since the true log Z does not move."""
         return self._graded(samples=0, episodes=0, quick=True, earlier=earlier)
@@ -115,6 +121,8 @@ class Examiner:
             evidence, disputes = _compared(evidence, oracle, found)
             doubts += disputes
         zero = self._zero if whole or not self.problem.truncates else NO_ZERO  # Gymnasium's episodes are dear
+        if zero.endless and (self._has_goal or (training and training.episodes_ended)):
+            zero = NO_ZERO
         least, ensemble = self.settings.tolerance, self.head.ensemble
         tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence, zero)
         if whole:
@@ -147,7 +155,8 @@ class Examiner:
             visits = visits_of(self.guide, self.beta, ORACLE_EPISODES if listed else episodes, generator)
             if fault := fault_at(self.problem, visits.states):
                 return Evidence(gaps=(fault,)), (fault,)
-            if isinstance(oracle, TabularOracle):
+            # Walks out of the goal, and rare starts, may meet states that are not listed.
+            if isinstance(oracle, TabularOracle) and oracle.listing.holds(visits.states).all():
                 visited = by_oracle(self.guide, oracle, visits.states, self.starts, tolerance)
             else:
                 gauge = Gauge(self.guide, self.beta, visits.length, generator)
@@ -159,10 +168,8 @@ class Examiner:
     def _doubts_of_training(self, training: Training | None) -> tuple[str, ...]:
         if training is None:
             return ()
-        oracle = self.oracle
-        has_goal = isinstance(oracle, TabularOracle) and oracle.listing.mdp.terminal.any()
-        doubts = tuple(doubts_about(self.head, training, isinstance(oracle, TabularOracle)))
-        return doubts + (missed_goal(self.head, training) if has_goal else ())
+        doubts = tuple(doubts_about(self.head, training, isinstance(self.oracle, TabularOracle)))
+        return doubts + (missed_goal(self.head, training) if self._has_goal else ())
 
     def _doubts_of_return(self, cut: float, returns: Returns | None) -> tuple[str, ...]:
         if cut > ROUNDING_SHARE and returns:

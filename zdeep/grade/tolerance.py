@@ -6,15 +6,16 @@ from contextlib import closing
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.grade.verdict import Evidence
+from zdeep.pomdp.listed_beliefs import ListedBeliefs
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import by_factor, draw
 
 RELATIVE = 0.02  # of log Z, where a discount or chance makes it a long sum of means
-EPISODES, MOST_STEPS = 16, 10_000
+EPISODES, GYM_EPISODES, MOST_STEPS = 16, 4, 10_000
 DISCOUNT_SPANS = 3  # times 1 / (1 - gamma) steps without an end, which show a task to be continuing
 LOOKS = 32  # steps of the episodes at which the best reward is looked up
 
@@ -24,6 +25,7 @@ class Zero(NamedTuple):
 
     of_steps: float = 0.0
     of_end: float = 0.0
+    endless: bool = False  # it holds only if no episode can end
 
 
 NO_ZERO = Zero()
@@ -53,14 +55,14 @@ def zero_of(problem: Problem, ensemble: Ensemble) -> Zero:
     limit = min(MOST_STEPS, problem.max_steps)
     if gamma < 1 and not problem.acyclic:
         limit = min(limit, math.ceil(DISCOUNT_SPANS / (1 - gamma)))
-    slots, rewards = torch.arange(problem.copies or (2 if problem.truncates else EPISODES)), []
+    slots, rewards = torch.arange(problem.copies or (GYM_EPISODES if problem.truncates else EPISODES)), []
     with closing(problem.episodes(len(slots), generator, training=False)) as episodes:
         state = episodes.begin(slots)
         for time in range(limit):
             action = draw(by_factor(problem.legal(state).float(), problem.factors), generator)
             landed, reward, done, truncated = episodes.step(slots, state, action)
             if time < LOOKS or time % math.ceil(limit / LOOKS) == 0:
-                rewards.append(_best_reward(problem, state) if problem.has_model else reward.double())
+                rewards.append(_best_reward(problem, state, generator) if problem.has_model else reward.double())
             state = landed
             if (done | truncated | ~problem.legal(state).any(1)).any():
                 break
@@ -68,11 +70,17 @@ def zero_of(problem: Problem, ensemble: Ensemble) -> Zero:
     if done.all():
         final = ensemble.beta * float(problem.final_reward(state).max())
         return Zero(typical * sum(gamma**step for step in range(time + 1)), gamma ** (time + 1) * final)
-    return Zero(typical / (1 - gamma)) if gamma < 1 and not done.any() else NO_ZERO
+    return Zero(typical / (1 - gamma), endless=True) if gamma < 1 and not done.any() else NO_ZERO
 
 
-def _best_reward(problem: Problem, state: Tensor) -> Tensor:
+def _best_reward(problem: Problem, state: Tensor, generator: Generator) -> Tensor:
     """[B], the mean reward of the best action, so that penalties which can be avoided do not count."""
-    _, prob, reward = problem.outcomes(state)
-    mean = torch.where(prob > 0, prob.double() * reward, 0.0).sum(2) / prob.double().sum(2)
-    return mean.masked_fill(~problem.legal(state), -math.inf).amax(1)
+    legal = problem.legal(state)
+    if isinstance(problem, ListedBeliefs):  # its step pays the mean already
+        row, action = legal.nonzero().T
+        reward = problem.step(state[row], action, generator)[1].double()
+        mean = torch.zeros(legal.shape, dtype=torch.float64).masked_scatter(legal, reward)
+    else:
+        _, prob, reward = problem.outcomes(state)
+        mean = torch.where(prob > 0, prob.double() * reward, 0.0).sum(2) / prob.double().sum(2)
+    return mean.masked_fill(~legal, -math.inf).amax(1)

@@ -38,6 +38,11 @@ class Listing:
     def index(self, state: Tensor) -> Tensor:
         return _find(self._keys, self.problem.keys(state))
 
+    def holds(self, state: Tensor) -> Tensor:
+        """[B], true for the states that are listed."""
+        keys = self.problem.keys(state)
+        return self._keys[torch.searchsorted(self._keys, keys).clamp_(max=len(self._keys) - 1)] == keys
+
     @cached_property
     def _keys(self) -> Tensor:
         return self.problem.keys(self.states)
