@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from zdeep.api.agent import Agent
-from zdeep.api.loading import check_default_dtype, damage_named, reopen
+from zdeep.api.loading import check_default_dtype, damage_named, reopen, warn_of_change
 from zdeep.api.model import PathLike
 from zdeep.api.run import Callback, Run
 from zdeep.config.automatic import resolve
@@ -34,6 +34,7 @@ BUDGETS = ("steps", "env_steps", "minutes")
 CHANGEABLE = (*BUDGETS, "early_stop", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
 
 
+@torch.inference_mode(False)
 def fit(
     env: Any = None,
     *,
@@ -57,11 +58,16 @@ def fit(
         if run_dir is not None:
             raise InputError("a resumed run stays in its folder, so leave out run_dir")
         return resume(keys, env, verbose, encoder, callback)
-    groups = {group: keys.pop(group) for group in GROUPS if isinstance(keys.get(group), str)}
-    config, problem = _named(env, groups, keys) if isinstance(env, str) else _given(env, groups, keys)
+    config, problem = configured(env, keys)
     if encoder is not None and config.net.encoder:
         raise InputError("give encoder or net.encoder, not both")
     return start(config, problem, run_dir, verbose, encoder, callback)
+
+
+def configured(env: Any, keys: dict[str, Any]) -> tuple[TrainConfig, Problem]:
+    """From the arguments of `fit`."""
+    groups = {group: keys.pop(group) for group in GROUPS if isinstance(keys.get(group), str)}
+    return _named(env, groups, keys) if isinstance(env, str) else _given(env, groups, keys)
 
 
 def _named(name: str, groups: dict[str, str], keys: dict[str, Any]) -> tuple[TrainConfig, Problem]:
@@ -131,6 +137,7 @@ def resume(
                 f"the run was trained with learn.loss={config.learn.loss}, and resuming it imports that module: "
                 "add trust=true if you trust it"
             )
+        warn_of_change(saved, problem)
         if env is None and isinstance(problem, GymEnv | GymTable):
             problem = tried_again(problem)
         config = resolve(config, problem)
