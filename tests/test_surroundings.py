@@ -20,7 +20,7 @@ from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams.backend_context import Context
 
 import zdeep
-from zdeep.commands import cli
+from zdeep.commands.arguments import as_hydra_reads_it
 from zdeep.core.compiled import compiled
 from zdeep.record import console
 
@@ -72,7 +72,7 @@ def test_ray_gets_no_store_size_and_only_absolute_paths():
     config = yaml.safe_load((ROOT / "conf/cluster/ray.yaml").read_bytes())["hydra"]
     assert config["launcher"]["ray"]["init"]["object_store_memory"] is None
     assert config["sweep"]["dir"].startswith("${hydra.runtime.cwd}/")
-    assert cli._as_hydra_reads_it("hydra.sweep.dir=out", True, True) == f"hydra.sweep.dir='{Path.cwd() / 'out'}'"
+    assert as_hydra_reads_it("hydra.sweep.dir=out", True, True) == f"hydra.sweep.dir='{Path.cwd() / 'out'}'"
 
 
 def test_the_hparams_tab_has_the_keys_of_every_run(fit, tmp_path):

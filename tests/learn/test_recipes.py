@@ -7,13 +7,13 @@ import pytest
 import torch
 from gymnasium import spaces
 from scipy.special import logsumexp
+from zdeep.learn.general import Levels, tempered_mean
 
 import zdeep
 from zdeep.config.automatic import resolve
 from zdeep.config.overrides import defaults, override
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.envs import Maze, Tree
-from zdeep.learn.general import Levels, tempered_mean
 from zdeep.learn.regress import power_loss
 from zdeep.learn.schedules import Plateau
 from zdeep.nets.coding import MOVED, TOTAL, Coder, lay_out

@@ -13,8 +13,11 @@ from zdeep.config.ensemble import resolve_mu, settle
 from zdeep.config.environments import wrapped
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError, ZDeepWarning
+from zdeep.core.schema import keys_of
+from zdeep.core.spelling import suggestion
 from zdeep.grade.eubo import eubo
 from zdeep.grade.examiner import Examiner
+from zdeep.grade.settings import GradeSettings
 from zdeep.nets.function import FunctionHead
 from zdeep.record.folder import strict
 
@@ -52,7 +55,11 @@ def assess(
     if not callable(log_z):
         raise InputError(f"log_z must be a function from states [B, D] to log Z [B], not {log_z!r:.80}")
     if unknown := [key for key in keys if key.partition(".")[0] not in KEYS]:
-        raise InputError(f"assess trains nothing, and takes no {unknown[0]}; its keys are {', '.join(KEYS)}")
+        known = [*KEYS, *(f"grade.{key}" for key in keys_of(GradeSettings)), "beta", "mu", "gamma", "paths"]
+        raise InputError(
+            f"assess trains nothing, and takes no {unknown[0]}; its keys are {', '.join(KEYS)}"
+            + suggestion(unknown[0], known)
+        )
     config, problem = configured(env, keys | {"beta": beta, "mu": mu, "gamma": gamma})
     if not problem.has_model or problem.hides_state:
         raise InputError("assess needs a model of the transitions, and states that the agent sees")

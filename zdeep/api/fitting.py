@@ -21,7 +21,8 @@ from zdeep.config.presets import preset_for, presets
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.schema import dotted
+from zdeep.core.schema import dotted, keys_of
+from zdeep.core.spelling import suggestion
 from zdeep.gym.played import GymEnv
 from zdeep.gym.saved import tried_again
 from zdeep.gym.tabled import GymTable
@@ -32,6 +33,7 @@ from zdeep.record.folder import RunFolder, read_checkpoint
 
 BUDGETS = ("steps", "env_steps", "minutes")
 CHANGEABLE = (*BUDGETS, "early_stop", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
+ARGUMENTS = ("run_dir", "verbose", "encoder", "callback")  # of `fit`, beside the keys
 
 
 @torch.inference_mode(False)
@@ -78,7 +80,7 @@ def _named(name: str, groups: dict[str, str], keys: dict[str, Any]) -> tuple[Tra
         values = override(defaults("gym" if wrapped else preset_for(name), groups), {"env.id": name})
     else:
         raise InputError(f"{name!r} is neither a Gymnasium id nor a preset ({', '.join(presets())})")
-    config = validate(TrainConfig, override(values, keys))
+    config = validate(TrainConfig, override(values, keys), ARGUMENTS)
     return config, build_problem(config)
 
 
@@ -94,7 +96,7 @@ def _given(env: Any, groups: dict[str, str], keys: dict[str, Any]) -> tuple[Trai
     problem = from_object(env, **options)
     name = name_of(problem)
     values = defaults(gym_preset if name == "gym" else name, groups) | {"env": {"name": name}}
-    return validate(TrainConfig, override(values, keys)), problem
+    return validate(TrainConfig, override(values, keys), ARGUMENTS), problem
 
 
 def start(
@@ -127,7 +129,10 @@ def resume(
     with _open(path, fresh=False) as folder:
         saved = read_checkpoint(path)
         before = dict(dotted(saved["config"]))
+        known = [*keys_of(TrainConfig), *before, *ARGUMENTS]
         for key, value in dotted(changes):
+            if key not in known and not key.startswith("env.") and value is not None:
+                raise InputError(f"{key}: no such setting{suggestion(key, known)}")
             if key.partition(".")[0] not in CHANGEABLE and before.get(key) != value:
                 raise InputError(f"{key} cannot change on resuming; only {', '.join(CHANGEABLE[:-2])} can")
         changes = _with_one_budget(changes, saved["summary"])

@@ -14,8 +14,10 @@ from zdeep.api.budget import Budget
 from zdeep.api.model import Model
 from zdeep.api.signals import Interrupted, StopRequests
 from zdeep.config.build import build_head, build_learner, place
+from zdeep.config.memory import check_memory
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import DivergenceError, InputError, ZDeepError, ZDeepWarning
+from zdeep.core.limits import out_of_memory_named
 from zdeep.grade import clock
 from zdeep.grade.doubts import Training
 from zdeep.grade.examiner import Examiner
@@ -37,6 +39,7 @@ class Run:
     `config` is resolved. `saved` is a checkpoint to carry on from.
     """
 
+    @out_of_memory_named()
     def __init__(
         self,
         config: TrainConfig,
@@ -47,6 +50,7 @@ class Run:
     ) -> None:
         self.began = time.perf_counter()
         self.config = config
+        check_memory(config, problem)
         head = build_head(config, problem, encoder, saved)
         place(head, config.device, config.net.precision)
         self.model = Model(head, problem, config)
@@ -83,7 +87,7 @@ class Run:
                 folder.write_config(config)
             monitor = Monitor(self.examiner, folder, config, self._position(), verbose)
             try:
-                with contextlib.closing(monitor):
+                with contextlib.closing(monitor), out_of_memory_named():
                     self._loop(folder, monitor)
                     grade = self._conclude(folder, monitor)
             except Exception as error:

@@ -1,7 +1,6 @@
 """What the commands share: Hydra's start-up, and errors as a line or two."""
 
 import contextlib
-import difflib
 import logging
 import os
 import re
@@ -13,17 +12,18 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
 from tqdm import tqdm
 
+from zdeep.commands.arguments import as_hydra_reads_it
 from zdeep.config.presets import preset_for
 from zdeep.core.errors import ZDeepError, ZDeepWarning
+from zdeep.core.limits import out_of_memory_named
+from zdeep.core.schema import dotted
+from zdeep.core.spelling import suggestion
 from zdeep.core.terminal import say
-
-PATH_KEYS = ("env.file", "resume", "run", "runs", "starts", "out", "hydra.run.dir", "hydra.sweep.dir")
 
 
 def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> None:
@@ -35,7 +35,7 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> Non
         a.startswith(("experiment=", "cluster=")) for a in sys.argv
     )
     elsewhere = "cluster=ray" in sys.argv  # whose workers have working folders of their own
-    sys.argv[1:] = [_as_hydra_reads_it(argument, sweep, elsewhere) for argument in sys.argv[1:]]
+    sys.argv[1:] = [as_hydra_reads_it(argument, sweep, elsewhere) for argument in sys.argv[1:]]
     ids = [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]
     if ids and not any(argument.startswith("env.wrappers=") for argument in sys.argv):
         sys.argv[:] = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in sys.argv]
@@ -48,14 +48,13 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> Non
         sys.exit(1)
     except (ZDeepError, HydraException, OmegaConfBaseException, OSError) as error:
         sys.exit(f"error: {describe(error)}")
-    except MemoryError:
-        sys.exit("error: out of memory; use a smaller problem, network or batch")
 
 
 @contextlib.contextmanager
 def job() -> Iterator[Path]:
     """One job, maybe in a worker process: gives its folder, and removes that again if nothing was written to it."""
-    folder = Path(HydraConfig.get().runtime.output_dir)
+    runtime: Any = OmegaConf.to_container(HydraConfig.get().runtime)  # unresolved, since a path may hold ${x}
+    folder = Path(runtime["output_dir"])
     shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     try:
         with plainly():
@@ -82,7 +81,8 @@ def plainly() -> Iterator[None]:
     with warnings.catch_warnings(), _saying_what_is_read():
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            yield
+            with out_of_memory_named():
+                yield
         except (ZDeepError, OSError) as error:
             if in_sweep():
                 raise
@@ -121,7 +121,8 @@ def submitit_job() -> str | None:
 
 def typed_keys() -> list[str]:
     """The keys that the command line set."""
-    return [line.partition("=")[0].lstrip("+~") for line in HydraConfig.get().overrides.task]
+    lines: Any = OmegaConf.to_container(HydraConfig.get().overrides.task)
+    return [line.partition("=")[0].lstrip("+~") for line in lines]
 
 
 def describe(error: BaseException) -> str:
@@ -130,28 +131,12 @@ def describe(error: BaseException) -> str:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         return f"{group}={name}: no such config; choose from {', '.join(error.options)}"
     if found := re.match(r"Could not override '([^']*)'", text):
-        key, node = found[1], getattr(error.__cause__, "parent_node", None)
-        near = difflib.get_close_matches(key.rpartition(".")[2], [str(k) for k in node or []], n=1)
-        return f"{key}: no such setting" + (
-            f"; did you mean {key.rpartition('.')[0]}.{near[0]}?".replace(" .", " ") if near else ""
-        )
+        node = getattr(error.__cause__, "parent_node", None)
+        config: Any = {} if node is None else OmegaConf.to_container(node._get_root())
+        known = [key for key, _ in dotted(config) if key.startswith("hydra.") == found[1].startswith("hydra.")]
+        return f"{found[1]}: no such setting{suggestion(found[1], known)}"
+    if isinstance(error, InterpolationKeyError):
+        return f"{error.full_key}: {text.splitlines()[0]}; ${{...}} is text only in the name of a file that exists"
     if bad := getattr(error, "override", None):
         return f"cannot read {bad!r}; write key=value, and quote a value with special characters: 'key=\"a (b)\"'"
     return " ".join(text.split())
-
-
-def _as_hydra_reads_it(argument: str, sweep: bool, absolute: bool) -> str:
-    """Spare users Hydra's rules for quoting paths and labels, and for adding keys to `env.kwargs`."""
-    key, equals, value = argument.partition("=")
-    if key.startswith("env.kwargs"):
-        return f"++{argument}"
-    if equals and key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
-        paths = map(os.path.expanduser, value.split(",") if sweep else [value])
-        return f"{key}=" + ",".join(_quoted(str(Path(path).absolute()) if absolute else path) for path in paths)
-    if key in ("env.goal", "env.start") and re.fullmatch(r"(?!')[^][,\"$]+", value) and value != "null":
-        return f"{key}={_quoted(value)}"  # a label or a scramble, even if it looks like a number
-    return argument
-
-
-def _quoted(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()

@@ -38,9 +38,10 @@ def _start(values: dict[str, Any], folder: Path) -> None:
 def _typed(given: DictConfig) -> dict[str, Any]:
     """What the command line set, without the defaults."""
     typed = {key: OmegaConf.select(given, key) for key in cli.typed_keys()}
+    typed = {key: OmegaConf.to_object(value) if OmegaConf.is_config(value) else value for key, value in typed.items()}
     if "env" in typed:
         typed["env"] = {"name": given.env.name}
-    return plain(OmegaConf.create(typed))
+    return typed
 
 
 def _job_of_sweep(values: dict[str, Any], folder: Path) -> None:

@@ -1,13 +1,13 @@
 """The typed schema of each command's config."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, ValidationError, model_validator
 
 from zdeep.core.ensemble import Backup
-from zdeep.core.schema import Count, Natural, NonNegative, OrAuto, Positive, Settings, explain
+from zdeep.core.schema import Count, Natural, NonNegative, OrAuto, Positive, Settings, dotted, explain, keys_of
 from zdeep.exact.solver import Method
 from zdeep.grade.settings import GradeSettings
 from zdeep.learn.settings import ExploreSettings, LearnSettings, OptimSettings
@@ -98,8 +98,10 @@ class ReportConfig(Settings):
     x: str
 
 
-def validate(schema: type[Schema], values: Mapping[str, Any]) -> Schema:
+def validate(schema: type[Schema], values: Mapping[str, Any], beside: Collection[str] = ()) -> Schema:
+    """`beside` are names outside the config that a mistyped key may have meant."""
     try:
         return schema.model_validate(values)
     except ValidationError as error:
-        raise explain(error) from None
+        of_env = [key for key, _ in dotted(values) if key.startswith("env.")]
+        raise explain(error, [*keys_of(schema), *of_env, *beside]) from None

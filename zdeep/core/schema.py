@@ -1,12 +1,14 @@
 """Typed settings: pydantic does the checking, and its findings become one `InputError` that names each key."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+import inspect
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, ParamSpec, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, validate_call
 
 from zdeep.core.errors import InputError
+from zdeep.core.spelling import suggestion
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -37,15 +39,26 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def explain(error: ValidationError, prefix: str = "") -> InputError:
-    """One clause a key. The branches of a union each report the same key, and are joined with "or"."""
+def keys_of(schema: type[Settings]) -> Iterator[str]:
+    """Its dotted keys, and the names of its groups."""
+    for name, field in schema.model_fields.items():
+        yield name
+        if inspect.isclass(field.annotation) and issubclass(field.annotation, Settings):
+            yield from (f"{name}.{key}" for key in keys_of(field.annotation))
+
+
+def explain(error: ValidationError, known: Collection[str], prefix: str = "") -> InputError:
+    """One clause a key. The branches of a union each report the same key, and are joined with "or".
+
+    A key that does not exist gets the nearest of `known` as a suggestion.
+    """
     reasons: dict[str, list[str]] = {}
     for found in error.errors():
         path = [part for part in found["loc"] if isinstance(part, str) and part.isidentifier()]
         key = prefix + ".".join(part for part in path if part not in ("int", "float", "str", "bool"))
         reason = found["msg"].removeprefix("Value error, ").removeprefix("Input ")
         if found["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
-            reason = "no such setting"
+            reason = "no such setting" + suggestion(key, known)
         elif found["type"] == "missing_argument" or (found["type"] == "path_type" and found["input"] is None):
             reason = "must be given"
         elif path:
@@ -63,7 +76,8 @@ def checked(init: Callable[P, T]) -> Callable[P, T]:
         try:
             return validated(*args, **kwargs)
         except ValidationError as error:
-            raise explain(error, "env.") from None
+            known = [f"env.{name}" for name in inspect.signature(init).parameters if name != "self"]
+            raise explain(error, known, "env.") from None
 
     return call
 

@@ -1,0 +1,47 @@
+"""Sparing users Hydra's rules for quoting paths and labels, and for adding keys to `env.kwargs`."""
+
+import os
+import re
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+PATH_KEYS = ("env.file", "resume", "run", "runs", "starts", "out", "hydra.run.dir", "hydra.sweep.dir")
+
+
+def as_hydra_reads_it(argument: str, sweep: bool, absolute: bool) -> str:
+    """In a `sweep` commas part several paths. With `absolute`, paths no longer depend on the working folder."""
+    key, equals, value = argument.partition("=")
+    if key.startswith("env.kwargs"):
+        return f"++{argument}"
+    if equals and key in PATH_KEYS and (paths := _paths(value, sweep)):
+        return f"{key}=" + ",".join(
+            _quoted(_escaped(str(Path(path).absolute()) if absolute else path)) for path in paths
+        )
+    if key in ("env.goal", "env.start") and re.fullmatch(r"(?!')[^][,\"$]+", value) and value != "null":
+        return f"{key}={_quoted(value)}"  # a label or a scramble, even if it looks like a number
+    return argument
+
+
+def _paths(value: str, sweep: bool) -> list[str]:
+    """Empty if the value is to be left to Hydra."""
+    if value in ("", "null"):
+        return []
+    if value[0] in "'\"":
+        return [value[1:-1]] if "${" in value and _is_text(value[1:-1]) else []
+    paths = list(map(os.path.expanduser, value.split(",") if sweep else [value]))
+    return paths if all(map(_is_text, paths)) else []
+
+
+def _is_text(path: str) -> bool:
+    """`${x}` is an interpolation, unless a file or folder has it in its name."""
+    return all(part.exists() for part in (Path(path), *Path(path).parents) if "${" in part.name)
+
+
+def _escaped(text: str) -> str:
+    """So that OmegaConf sees no interpolation in it. Backslashes before one are doubled."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
