@@ -1,5 +1,6 @@
 """The product as users get it: the wheel, the launchers, the examples and the manual."""
 
+import importlib.metadata
 import json
 import os
 import re
@@ -19,7 +20,7 @@ from zdeep.core.schema import dotted
 from zdeep.grade.examiner import Examiner
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"  # each of its steps needs those before
 SELF_CONTAINED = [page for page in PAGES if page != TUTORIAL]
 
@@ -61,7 +62,11 @@ def test_the_wheel_runs_the_main_job_beside_a_users_own_conf(tmp_path):
     assert [path for path in shipped if not (site / path).exists()] == []
     (work / "conf").mkdir(parents=True)
     (work / "conf" / "__init__.py").touch()
-    job = [sys.executable, "-m", "zdeep.train", "env=maze", "env.size=7", "steps=24", "hydra.run.dir=run"]
+    (installed,) = importlib.metadata.distributions(path=[str(site)])
+    (script,) = installed.entry_points.select(group="console_scripts", name="zdeep")
+    assert installed.version == zdeep.__version__
+    job = [sys.executable, "-c", f"from {script.module} import {script.attr}; {script.attr}()", "train"]
+    job += ["env=maze", "env.size=7", "steps=24", "hydra.run.dir=run"]
     subprocess.run(job, cwd=work, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
     assert list(site.rglob("cli.*.pyc")) or os.environ.get("PYTHONDONTWRITEBYTECODE")
     assert json.loads((work / "run" / "summary.json").read_text())["status"] == "finished"

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from zdeep.protocol.check import check_env
     from zdeep.protocol.env import Env, Outcomes
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Agent",
     "DivergenceError",
@@ -60,7 +62,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]
 
 
 for _name in ("Maze", "Tree", "Lattice", "Hypergrid", "Ising", "Puzzle", "Hanoi", "Cube"):

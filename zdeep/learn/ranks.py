@@ -48,6 +48,8 @@ def synchronised(module: nn.Module, may_skip_weights: bool) -> nn.Module:
     """The module to call where gradients are to be averaged over the ranks."""
     if count() == 1:
         return module
-    return torch.nn.parallel.DistributedDataParallel(
-        module, forward_sync_buffers=False, find_unused_parameters=may_skip_weights
+    parallel = torch.nn.parallel.DistributedDataParallel(module, find_unused_parameters=may_skip_weights)
+    parallel.broadcast_buffers = (
+        False  # once is enough. As an argument, this has other names in other releases of torch
     )
+    return parallel
