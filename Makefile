@@ -6,7 +6,7 @@ PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 # need the bytecode of those before.
 TESTING := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE PYTHONDONTWRITEBYTECODE=
 
-.PHONY: train test test-e2e test-slow test-lowest lint bench bench-quick install
+.PHONY: train test test-e2e test-slow test-slurm test-lowest lint bench bench-quick install
 
 train: install
 	$(BIN)/python -m zdeep.train env=maze
@@ -21,6 +21,10 @@ test-e2e: .venv/dev-installed
 # The manual's training commands at their full length, and the longest tests of learning.
 test-slow: .venv/dev-installed
 	$(TESTING) $(BIN)/python $(PYTEST) -m slow
+
+# A sweep on a real Slurm of its own. Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
+test-slurm: .venv/dev-installed
+	$(TESTING) $(BIN)/python tests/real_slurm.py
 
 # The tests with the lowest versions that pyproject.toml allows.
 test-lowest:

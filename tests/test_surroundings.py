@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import runpy
 import signal
 import subprocess
 import sys
@@ -17,11 +18,16 @@ from tensorboard import context
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams import api_pb2
 from tensorboard.plugins.hparams.backend_context import Context
+from tensorboard.plugins.hparams.list_session_groups import Handler
 
 import zdeep
+from zdeep.api.signals import Interrupted
 from zdeep.commands.arguments import as_hydra_reads_it
+from zdeep.commands.slurm import requeued_if_stopped
 from zdeep.core.compiled import compiled
+from zdeep.learn import ranks
 from zdeep.record import console
 
 ROOT = Path(__file__).parent.parent
@@ -75,15 +81,31 @@ def test_ray_gets_no_store_size_and_only_absolute_paths():
     assert as_hydra_reads_it("hydra.sweep.dir=out", True, True) == f"hydra.sweep.dir='{Path.cwd() / 'out'}'"
 
 
+def hparams_backend(folder):
+    events = EventMultiplexer().AddRunsFromDirectory(str(folder))
+    events.Reload()
+    return Context(TBContext(data_provider=MultiplexerDataProvider(events, str(folder))))
+
+
+def test_the_hparams_tab_follows_a_runs_status_and_budget(fit, tmp_path):
+    def shown():
+        asked = api_pb2.ListSessionGroupsRequest(allowed_statuses=api_pb2.Status.values(), slice_size=9)
+        (group,) = Handler(context.RequestContext(), hparams_backend(tmp_path), "", asked).run().session_groups
+        return api_pb2.Status.Name(group.sessions[0].status), group.hparams["steps"].number_value
+
+    with pytest.raises(ZeroDivisionError):
+        fit("tree", steps=1, run_dir=tmp_path, callback=lambda *_: 1 / 0, **{"grade.samples": 0})
+    assert shown() == ("STATUS_FAILURE", 1)
+    meanwhile = []
+    fit(resume=tmp_path, steps=2, callback=lambda *_: meanwhile.append(shown()))
+    assert meanwhile == [("STATUS_UNKNOWN", 2)]
+    assert shown() == ("STATUS_SUCCESS", 2)
+
+
 def test_the_hparams_tab_has_the_keys_of_every_run(fit, tmp_path):
     fit("lattice", steps=1, run_dir=tmp_path / "a", **{"env.dims": 2, "env.size": 2})
     fit("hanoi", steps=1, run_dir=tmp_path / "b", **{"env.discs": 2})
-    events = EventMultiplexer().AddRunsFromDirectory(str(tmp_path))
-    events.Reload()
-    backend, request = (
-        Context(TBContext(data_provider=MultiplexerDataProvider(events, str(tmp_path)))),
-        context.RequestContext(),
-    )
+    backend, request = hparams_backend(tmp_path), context.RequestContext()
     found = backend.experiment_from_metadata(
         request, "", True, backend.hparams_metadata(request, ""), backend.hparams_from_data_provider(request, "", None)
     )
@@ -97,6 +119,48 @@ def test_no_kernel_needs_a_folder_for_its_cache():
     assert compiled(names["double"])(4) == 8
     direct = [path.name for path in Path(zdeep.__file__).parent.rglob("*.py") if "njit" in path.read_text("utf-8")]
     assert direct == ["compiled.py"]
+
+
+def test_a_kernel_outlives_its_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
+    (source := tmp_path / "kernel.py").write_text("def double(x):\n    return 2 * x\n")
+    double = runpy.run_path(str(source))["double"]
+    kernel = compiled(double)
+    (folder,) = (tmp_path / "cache").iterdir()
+    folder.rmdir()
+    folder.touch()  # nothing can be read or written below a file
+    assert kernel(4) == 8
+
+
+def test_a_stray_world_size_starts_no_process_group(monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "4")
+    monkeypatch.delenv("TORCHELASTIC_RUN_ID", raising=False)
+    monkeypatch.setattr("torch.distributed.init_process_group", pytest.fail)
+    ranks.join()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no such signals")
+@pytest.mark.parametrize(
+    ("said", "ending", "asks_to_be_requeued"),
+    [
+        ("JobState=COMPLETING Restarts=1 PreemptTime=None", SystemExit, False),
+        ("JobState=COMPLETING Restarts=0 PreemptTime=2026-01-01T00:00:00", SystemExit, True),
+        ("JobState=RUNNING Restarts=0 PreemptTime=None", SystemExit, True),
+        ("JobState=COMPLETING Restarts=0 PreemptTime=None", zdeep.ZDeepError, False),
+    ],
+    ids=["requeued by Slurm", "preempted", "signalled", "cancelled"],
+)
+def test_sigterm_requeues_a_job_unless_it_was_cancelled(tmp_path, monkeypatch, said, ending, asks_to_be_requeued):
+    (scontrol := tmp_path / "scontrol").write_text(f"#!/bin/sh\necho JobId=$3 {said}\n")
+    scontrol.chmod(0o755)
+    for name, value in {"PATH": tmp_path, "SUBMITIT_EXECUTOR": "slurm", "SLURM_JOB_ID": 7}.items():
+        monkeypatch.setenv(name, str(value))
+    monkeypatch.delenv("SLURM_RESTART_COUNT", raising=False)
+    raised = []
+    monkeypatch.setattr(signal, "raise_signal", lambda number: sys.exit(raised.append(number)))
+    with pytest.raises(ending), requeued_if_stopped(tmp_path):
+        raise Interrupted(signal.SIGTERM)
+    assert raised == [signal.SIGUSR2] * asks_to_be_requeued
 
 
 def test_a_path_may_end_in_a_backslash(command):

@@ -117,6 +117,8 @@ def test_a_full_disk_loses_no_checkpoint(fit, tmp_path, monkeypatch):
         fit("tree", run_dir=tmp_path, **QUICK)
     assert zdeep.load(tmp_path).summary["steps"] == 48
     assert not list(tmp_path.glob("*.partial"))
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["status"], summary["steps"]) == ("failed", 48)
 
 
 def test_a_run_needs_nothing_outside_its_folder(fit, tmp_path):
@@ -246,7 +248,9 @@ def test_one_writer_at_a_time(tmp_path):
 
 
 TWO_RANKS = """
-import os, torch, zdeep
+import gymnasium, numpy as np, os, torch, zdeep
+from zdeep.gym import trial
+from zdeep.learn import ranks
 keys = {"env.size": 7, "learn.replayed": 2000, "grade.samples": 64}
 agent = zdeep.fit("maze", run_dir="run", net="tiny", steps=400, checkpoint_every=100, **keys)
 
@@ -258,8 +262,27 @@ class Own(torch.nn.Module):
     def forward(self, state):
         return self.norm(self.table(state))
 
-own = zdeep.fit(zdeep.envs.Lattice(2, 4), encoder=Own(), callback=lambda step, *_: step > 16 * int(os.environ["RANK"]))
+rank = int(os.environ["RANK"])
+own = zdeep.fit(zdeep.envs.Lattice(2, 4), encoder=Own(), callback=None if rank else lambda step, *_: True)
 assert own.summary["steps"] == 16
+assert len(ranks.gather_on_first("replay")) == (0 if rank else 2)
+
+class Late(gymnasium.Env):
+    '''Its mask shows only after the short trial that a slow rank gives it.'''
+    observation_space, action_space = gymnasium.spaces.Box(0, 100, (1,)), gymnasium.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.age = 0
+        return np.float32([0]), {}
+
+    def step(self, action):
+        self.age += 1
+        return np.float32([self.age]), 0.0, self.age == 40, False, {"action_mask": [1, 0]} if self.age == 30 else {}
+
+trial.SECONDS = 1000 * rank
+late = zdeep.fit(Late, steps=32, net="tiny", grade={"samples": 0, "episodes": 2})
+assert late.env.masked
+assert ranks.gather(late.summary) == [late.summary] * 2
 weights = agent._head.state_dict() | own._head.state_dict(prefix="own.")
 torch.save(weights, f"{os.environ['RANK']}.pt")
 """

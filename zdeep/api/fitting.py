@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from zdeep.api.agent import Agent
+from zdeep.api.agreement import agreed
 from zdeep.api.loading import check_default_dtype, damage_named, reopen, warn_of_change
 from zdeep.api.model import PathLike
 from zdeep.api.run import Callback, Run
@@ -107,6 +108,8 @@ def start(
     encoder: nn.Module | None = None,
     callback: Callback | None = None,
 ) -> Agent:
+    ranks.join()
+    problem = agreed(problem)
     config = resolve(config, problem)
     with _process(config):
         run = Run(config, problem, encoder, callback)
@@ -145,6 +148,7 @@ def resume(
         warn_of_change(saved, problem)
         if env is None and isinstance(problem, GymEnv | GymTable):
             problem = tried_again(problem)
+        problem = agreed(problem)
         config = resolve(config, problem)
         with _process(config):
             with damage_named(path):
@@ -168,7 +172,6 @@ def _open(path: PathLike | None, fresh: bool) -> contextlib.AbstractContextManag
 @contextlib.contextmanager
 def _process(config: TrainConfig) -> Iterator[None]:
     """Sets the threads for the run only. Small networks gain nothing from a second one."""
-    ranks.join()
     earlier = torch.get_num_threads()
     automatic = earlier if config.net.width > 128 else 1
     torch.set_num_threads(automatic if config.threads == "auto" else config.threads)

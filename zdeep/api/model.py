@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from zdeep.config.environments import describe, name_of
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
+from zdeep.core.plain import plain_data
 from zdeep.core.tables import SUM_TOLERANCE, floats
 from zdeep.gym.played import GymEnv
 from zdeep.infer.guide import Merging, at
@@ -45,12 +46,12 @@ class Model:
         """What a checkpoint holds, but for the state of training."""
         return {
             "config": self.config.model_dump(mode="json"),
-            "env": describe(self.problem),
+            "env": plain_data(describe(self.problem)),
             "fingerprint": self._fingerprint,
             "weights": {name: tensor.cpu() for name, tensor in self.head.state_dict().items()},
             "own_encoder": getattr(self.head, "encoder", None) is not None,
             "architecture": self.head.architecture,
-            "layout": asdict(self.head.layout) if isinstance(self.head, GeneralHead) else None,
+            "layout": plain_data(asdict(self.head.layout)) if isinstance(self.head, GeneralHead) else None,
             "summary": summary,
             "parts": [part.contents(its_summary) for part, its_summary in self.parts],
         }

@@ -16,7 +16,7 @@ from zdeep.api.signals import Interrupted, StopRequests
 from zdeep.config.build import build_head, build_learner, place
 from zdeep.config.memory import check_memory
 from zdeep.config.schema import TrainConfig
-from zdeep.core.errors import DivergenceError, InputError, ZDeepError, ZDeepWarning
+from zdeep.core.errors import DivergenceError, InputError, ZDeepWarning
 from zdeep.core.limits import out_of_memory_named
 from zdeep.grade import clock
 from zdeep.grade.doubts import Training
@@ -83,11 +83,13 @@ class Run:
             stack.enter_context(self.stop.listening())
             stack.callback(self.learner.source.close)
             self._save(folder, "running")
-            if folder:
-                folder.write_config(config)
-            monitor = Monitor(self.examiner, folder, config, self._position(), verbose)
             try:
-                with contextlib.closing(monitor), out_of_memory_named():
+                if folder:
+                    folder.write_config(config)
+                with (
+                    Monitor(self.examiner, folder, config, self._position(), verbose) as monitor,
+                    out_of_memory_named(),
+                ):
                     self._loop(folder, monitor)
                     grade = self._conclude(folder, monitor)
             except Exception as error:
@@ -117,8 +119,8 @@ class Run:
                 "speed/env_steps_per_second": (budget.env_steps - played) / seconds,
             }
             monitor.after_round(metrics, self._position(seconds), self._seconds())
-            if self.callback:  # it is shown nothing of the oracle's, which must not reach stopping
-                self.called_off = any(ranks.gather(bool(self.callback(learner.steps, metrics, self.agent))))
+            # The callback is shown nothing of the oracle's, which must not reach stopping. Not every rank may have one.
+            self.called_off = ranks.any_of(bool(self.callback and self.callback(learner.steps, metrics, self.agent)))
             if config.minutes:  # the clock includes grading
                 budget.seconds += float(ranks.average(torch.tensor(time.perf_counter() - began)))
             if budget.progress() >= UNANCHORED_AT and not (counts["ended"] or warned) and config.gamma == 1:
@@ -171,8 +173,7 @@ class Run:
         if folder:
             error.add_note(f"the checkpoint of step {self.agent.summary['steps']} is kept in {folder.path}")
             status = "diverged" if isinstance(error, DivergenceError) else "failed"
-            with contextlib.suppress(ZDeepError):
-                folder.write_summary(self.agent.summary | {"status": status, "error": str(error)})
+            folder.write_failure(self.agent.summary | {"status": status, "error": str(error)})
 
     def _save(
         self, folder: RunFolder | None, status: str, grade: Grade | None = None, peak_memory_mb: float | None = None
@@ -196,8 +197,8 @@ class Run:
             "recovery": self.learner.recovery.summary(),
             "peak_memory_mb": peak_memory_mb,
         }
-        summary = strict(summary | (grade.summary() if grade else UNGRADED))
-        if folder or ranks.count() > 1:
+        summary = ranks.from_first(strict(summary | (grade.summary() if grade else UNGRADED)))  # a grade reads a clock
+        if ranks.any_of(folder is not None):
             training = {"learner": self.learner.state_dict(), "trained_seconds": self.budget.seconds}
             if folder:
                 folder.write_checkpoint(self.model.contents(summary) | training)

@@ -1,7 +1,6 @@
 """What `zdeep.train` does with its config: begin a run, or resume one."""
 
 import contextlib
-import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -9,14 +8,17 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from zdeep.api.fitting import resume, start
-from zdeep.api.signals import REQUEUE, Interrupted
 from zdeep.commands import cli
+from zdeep.commands.slurm import requeued_if_stopped
 from zdeep.config.build import build_problem
 from zdeep.config.overrides import plain
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import ZDeepError
 from zdeep.learn import ranks
 from zdeep.record.folder import CHECKPOINT, FORMAT, SUMMARY, RunFolder, write_json, write_whole
+from zdeep.record.lock import wait_until_free
+
+PREDECESSOR_SECONDS = 300  # for which a requeued job waits for the lock; NFS frees that of a dead node in about 90
 
 
 def train_and_record(given: DictConfig, folder: Path) -> None:
@@ -58,20 +60,14 @@ def _job_of_sweep(values: dict[str, Any], folder: Path) -> None:
 
 
 def _job_of_submitit(values: dict[str, Any], folder: Path) -> None:
-    """A job that is preempted or out of time saves, lets submitit requeue it, and resumes when it runs again."""
+    """It resumes if it has run before."""
     mark, job = folder / ".job", f"{cli.submitit_job()}\n{values}".encode()
-    try:
-        if (folder / CHECKPOINT).exists() and mark.exists() and mark.read_bytes() == job:
+    if ran_before := mark.exists() and mark.read_bytes() == job:
+        wait_until_free(folder, PREDECESSOR_SECONDS)
+    with requeued_if_stopped(folder):
+        if ran_before and (folder / CHECKPOINT).exists():
             resume({"resume": folder, "trust": True}, None, verbose=True)  # the job's own modules
         else:
             RunFolder(folder, fresh=True).refuse_taken()
             write_whole(mark, job)
             _start(values, folder)
-    except Interrupted as stop:
-        reason = f"stopped by {stop}"
-        if stop.number == REQUEUE:
-            try:
-                signal.raise_signal(stop.number)  # submitit's handler exits, unless the job is not to be requeued
-            except RuntimeError as refusal:
-                reason = str(refusal).rstrip(".")
-        raise ZDeepError(f"{reason}; the run is saved, so carry on with resume={folder}") from None

@@ -51,5 +51,11 @@ def override(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
                 raise InputError(f"{key}: no such setting")
             result[group] = override(inner, {rest: value} if rest else value)
         else:
-            result[key] = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+            result[key] = _without_numpy(value)
     return result
+
+
+def _without_numpy(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_without_numpy, value))
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value

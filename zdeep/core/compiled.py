@@ -1,6 +1,7 @@
 """Loops that NumPy cannot express are compiled on first use, and cached on disk where that can be written."""
 
 import functools
+import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -11,9 +12,25 @@ def compiled(function: Kernel) -> Kernel:
     import numba
 
     try:
-        return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+        kernel = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     except RuntimeError:  # no folder for the cache can be written
         return cast(Kernel, numba.njit(nogil=True, error_model="numpy")(function))
+    if cache := getattr(kernel, "_cache", None):  # Numba has no setting for a disk that fills up later
+        cache.load_overload = _optional(cache.load_overload)
+        cache.save_overload = _optional(cache.save_overload)
+    return cast(Kernel, kernel)
+
+
+def _optional(action: Callable[..., Any]) -> Callable[..., Any]:
+    """A cache that cannot be written, or was cut short, counts as empty."""
+
+    def attempt(*arguments: Any) -> Any:
+        try:
+            return action(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    return attempt
 
 
 def compiled_lazily(function: Kernel) -> Kernel:

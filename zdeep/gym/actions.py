@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -36,7 +36,7 @@ class Actions:
     @classmethod
     def of(cls, space: spaces.Space, bins: int = BINS) -> Self:
         if isinstance(space, spaces.Discrete):
-            return cls.numbered(int(space.n), int(space.start))
+            return replace(cls.numbered(int(space.n), int(space.start)), dtype=str(space.dtype))
         if isinstance(space, spaces.MultiDiscrete):
             values = [np.arange(first, first + n) for first, n in zip(space.start.flat, space.nvec.flat, strict=True)]
         elif isinstance(space, spaces.MultiBinary):

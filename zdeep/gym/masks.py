@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import gymnasium
@@ -34,7 +34,7 @@ def asked(found: list[Any]) -> list[Any]:
 
 def shown(*holders: Any) -> list[Any]:
     """The masks in an observation or an info."""
-    return [holder[key] for holder in holders if isinstance(holder, dict) for key in KEYS if key in holder]
+    return [holder[key] for holder in holders if isinstance(holder, Mapping) for key in KEYS if key in holder]
 
 
 def combined(actions: Actions, masks: Iterable[Any]) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """A vector environment, in any of Gymnasium's autoreset modes. All its slots step together."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from zdeep.gym.players import Players, Seen, explain_step, one_number
 SUSPECT_CUTS = 8  # in a row, whose last observation is the next episode's first
 MAX_FLUSHES = 100
 
+Infos = Mapping[str, Any] | Sequence[Mapping[str, Any]]  # of all slots; `DictInfoToList` makes a list of them
+
 
 class Vector(Players):
     """If a slot must begin before its episode is over and cannot be reset alone, all begin again after the round."""
@@ -26,7 +28,7 @@ class Vector(Players):
 
     def __init__(self, env: VectorEnv, actions: Actions, reads_masks: bool) -> None:
         super().__init__(actions, reads_masks)
-        self.env, self.size, self.observation_space = env, env.num_envs, env.single_observation_space
+        self.env, self.size, self.observation_space = env, int(env.num_envs), env.single_observation_space
         inner = env.unwrapped
         self._of_copies: Any = inner if isinstance(inner, SyncVectorEnv | AsyncVectorEnv) else None
         stated = getattr(inner, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
@@ -92,8 +94,8 @@ class Vector(Players):
         landed, ended = list(self._now), np.logical_or(done, truncated)
         if self.mode == AutoresetMode.SAME_STEP:
             self._fresh = ended
-            for slot in np.flatnonzero(ended):
-                landed[slot] = self._final(int(slot), info, bool(done[slot]))
+            for slot in np.flatnonzero(ended).tolist():
+                landed[slot] = self._final(slot, _own(info, slot), bool(done[slot]))
         else:
             self._over = ended
             for slot in np.flatnonzero(ended):  # whatever it does next is legal, since that is no step
@@ -102,8 +104,9 @@ class Vector(Players):
 
     def time_limit(self) -> int | None:
         if self._has("_max_episode_steps"):
-            return max(self._of_copies.get_attr("_max_episode_steps"))
-        return getattr(self.env.unwrapped, "max_episode_steps", None)
+            return int(max(self._of_copies.get_attr("_max_episode_steps")))
+        limit = getattr(self.env.unwrapped, "max_episode_steps", None)
+        return limit and int(limit)
 
     def close(self) -> None:
         self.env.close()
@@ -117,10 +120,10 @@ class Vector(Players):
             self._now = [new if reset else old for old, new, reset in zip(self._now, begun, which, strict=True)]
             self._over &= ~which
 
-    def _split(self, batch: Any, info: dict[str, Any]) -> list[Seen]:
+    def _split(self, batch: Any, info: Infos) -> list[Seen]:
         asked = self._asked() if self.reads_masks else [[]] * self.size
         each = enumerate(iterate(self.env.observation_space, batch))
-        return [Seen(obs, self._mask(slot, obs, info, asked[slot])) for slot, obs in each]
+        return [Seen(obs, self._mask(obs, _own(info, slot), asked[slot])) for slot, obs in each]
 
     def _asked(self) -> list[list[Any]]:
         """Each slot's `action_masks()`. A worker process can only be asked for its outermost one."""
@@ -130,15 +133,12 @@ class Vector(Players):
         own = [masks.asked(found) for found in self._maskers] or [[]] * self.size
         return [[*own[slot], *(batch[slot] for batch in batches)] for slot in range(self.size)]
 
-    def _mask(self, slot: int, obs: Any, info: dict[str, Any], asked: Sequence = ()) -> np.ndarray | None:
-        if not self.reads_masks:
-            return None
-        given = [key for key in masks.KEYS if key in info and (f"_{key}" not in info or info[f"_{key}"][slot])]
-        return masks.combined(self.actions, [*masks.shown(obs), *(info[key][slot] for key in given), *asked])
+    def _mask(self, obs: Any, info: Mapping[str, Any], asked: Sequence = ()) -> np.ndarray | None:
+        return masks.combined(self.actions, [*masks.shown(obs, info), *asked]) if self.reads_masks else None
 
-    def _final(self, slot: int, info: dict[str, Any], done: bool) -> Seen:
+    def _final(self, slot: int, info: Mapping[str, Any], done: bool) -> Seen:
         """Gymnasium does not copy it, so a reset that writes into the same array destroys it."""
-        obs = info["final_obs"][slot]
+        obs = info["final_obs"]
         if not done:
             self._suspect = self._suspect + 1 if data_equivalence(obs, self._now[slot].obs, exact=True) else 0
         if not done and self._suspect == SUSPECT_CUTS:
@@ -148,4 +148,15 @@ class Vector(Players):
                 ZDeepWarning,
                 stacklevel=2,
             )
-        return Seen(obs, self._mask(slot, obs, info.get("final_info", {})))
+        return Seen(obs, self._mask(obs, info.get("final_info", {})))
+
+
+def _own(info: Infos, slot: int) -> Mapping[str, Any]:
+    """What zdeep reads of one slot's info."""
+    if not isinstance(info, Mapping):
+        return info[slot]
+    given = [
+        key for key in (*masks.KEYS, "final_obs") if key in info and (f"_{key}" not in info or info[f"_{key}"][slot])
+    ]
+    final = {"final_info": _own(info["final_info"], slot)} if "final_info" in info else {}
+    return {key: info[key][slot] for key in given} | final

@@ -99,7 +99,7 @@ class Learner:
             part.restart()
 
     def state_dict(self) -> State:
-        """Every rank must call this."""
+        """Every rank must call this, and only rank 0 gets all of it."""
         context = self.context
         own = {
             "generator": context.generator.get_state(),
@@ -117,7 +117,7 @@ class Learner:
             "plateau": self.plateau.state_dict(),
             "recovery": self.recovery.state_dict(),
             "regress": self.regress.state_dict(),
-            "ranks": ranks.gather(own),
+            "ranks": ranks.gather_on_first(own),
         }
 
     def load_state_dict(self, saved: State) -> None:

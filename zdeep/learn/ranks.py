@@ -8,7 +8,9 @@ from torch import Tensor, distributed, nn
 
 
 def join() -> None:
-    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not distributed.is_initialized():
+    """Some schedulers set WORLD_SIZE for jobs that have no peers, so that alone starts nothing."""
+    has_peers = "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1
+    if has_peers and not distributed.is_initialized():
         distributed.init_process_group("gloo")  # gloo takes CPU and GPU tensors alike
 
 
@@ -42,6 +44,22 @@ def gather(item: Any) -> list[Any]:
     if count() > 1:
         distributed.all_gather_object(items, item)
     return items
+
+
+def gather_on_first(item: Any) -> list[Any]:
+    """Every rank's item on rank 0, and nothing on the others. For what is large."""
+    items = [] if index() else [item] * count()
+    if count() > 1:
+        distributed.gather_object(item, items or None)
+    return items
+
+
+def from_first(item: Any) -> Any:
+    """Rank 0's item, on every rank."""
+    items = [item]
+    if count() > 1:
+        distributed.broadcast_object_list(items, src=0)
+    return items[0]
 
 
 def synchronised(module: nn.Module, may_skip_weights: bool) -> nn.Module:

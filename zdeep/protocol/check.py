@@ -60,6 +60,8 @@ def _check_members(calls: Calls) -> None:
     calls.require(hasattr(env, "observation_space"), "has no observation_space")
     n_actions = getattr(env, "n_actions", None)
     calls.require(isinstance(n_actions, Integral) and int(n_actions) > 0, "needs n_actions, a positive whole number")
+    max_steps = env.max_steps
+    calls.require(isinstance(max_steps, Integral) and max_steps > 0, "needs max_steps, a positive whole number")
     shifted = any(any(leaf.first) for leaf in calls.problem.leaves)
     calls.require(not shifted, "needs discrete observations that count from 0")
 
@@ -92,7 +94,7 @@ def _play(calls: Calls, state: Tensor, generator: Generator) -> tuple[_Steps, Te
     liking = (strength * torch.randn(n, env.n_actions, generator=generator).double()).exp()
     slots, last, legal, kept = torch.arange(n), state.clone(), calls.legal(state), None
     seen = dict.fromkeys(enumerate(calls.problem.keys(state).tolist()), 0)
-    for age in range(1, 1 + env.max_steps * (10 if env.acyclic else 1)):
+    for age in range(1, 1 + int(env.max_steps) * (10 if env.acyclic else 1)):
         action = draw(liking[slots] * legal, generator)
         landed, reward = calls.step(state, action, generator)
         step = _Steps(state, action, landed, reward.double(), calls.terminal(landed))
@@ -107,8 +109,7 @@ def _play(calls: Calls, state: Tensor, generator: Generator) -> tuple[_Steps, Te
             _refuse_returns(calls, seen, slots, state, age)
         if not len(slots) or time.perf_counter() - began > MOST_SECONDS:
             break
-    if kept is None:
-        raise calls.fault("needs max_steps, a positive whole number")
+    assert kept
     return kept, last
 
 

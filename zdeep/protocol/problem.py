@@ -200,13 +200,19 @@ def members(interface: type) -> set[str]:
 
 
 class _Forwarded:
-    """Reads a member from `inner`. It has no setter, so an instance's own attribute comes first."""
+    """Reads a member from `inner`, and a NumPy number as Python's.
+
+    It has no setter, so an instance's own attribute comes first.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
 
     def __get__(self, outer: Any, owner: type) -> Any:
-        return self if outer is None else getattr(outer.inner, self.name)
+        if outer is None:
+            return self
+        found = getattr(outer.inner, self.name)
+        return found.item() if isinstance(found, np.generic) else found
 
 
 def forwards(interface: type) -> Callable[[Class], Class]:

@@ -14,7 +14,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from zdeep.core.schema import dotted
+from zdeep.record import hparams
 
 PREFIX = "events.out.tfevents."
 INTERVAL = ["eval/log_z", "verdict/low", "verdict/high"]
@@ -50,12 +50,11 @@ class Board:
             _EventFile(folder, first_step),
             _EventFile(folder / "env_steps", first_env_step),
         )
+        self._folder = folder
+        hparams.begin_session(folder, config)
         if not first_step:
-            shown = {k: v if isinstance(v, int | float) else str(v) for k, v in dotted(config) if v is not None}
             layout = summary.custom_scalars({"verdict": {"log Z in its interval": ["Multiline", INTERVAL]}})
-            # The first of the three would fix the HParams tab's columns for all runs. Without it, they are the union.
-            for part in (*summary.hparams(shown, {})[1:], layout):
-                self._main.write(summary=part)
+            self._main.write(summary=layout)
 
     def scalars(self, values: Mapping[str, Any], step: int, env_steps: int) -> None:
         self._main.scalars(values, step)
@@ -66,6 +65,9 @@ class Board:
         canvas.draw()
         image = summary.image(tag, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC")
         self._main.write(step=step, summary=image)
+
+    def end(self, succeeded: bool) -> None:
+        hparams.end_session(self._folder, succeeded)
 
     def close(self) -> None:
         self._main.records.close()

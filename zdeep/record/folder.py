@@ -6,6 +6,8 @@ import json
 import math
 import os
 import pickle
+import time
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,20 +19,24 @@ import torch
 import yaml
 
 from zdeep.compat import migrated
-from zdeep.core.errors import InputError, ZDeepError
+from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
+from zdeep.record.lock import FolderLock
 
 CHECKPOINT_FORMAT = 3
 FORMAT = 1  # of summaries, evaluations and solutions
 CHECKPOINT, SUMMARY, CONFIG = "checkpoint.pt", "summary.json", "config.yaml"
+SPARE_SUMMARY = ".failed.json"
+UNWRITTEN = "the run failed, and its summary could not be written; the disk may be full"
+RETRY_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
 PARTS = {"config": dict, "env": dict, "weights": dict, "summary": dict}
 
 
 class RunFolder:
-    """Holds the folder's lock while open. The system frees the lock if the process is killed."""
+    """Holds the folder's lock while open."""
 
     def __init__(self, path: Path, fresh: bool) -> None:
         self.path, self.fresh = path, fresh
-        self._lock = filelock.FileLock(path / ".lock", timeout=0)
+        self._lock = FolderLock(path)
 
     def __enter__(self) -> Self:
         try:
@@ -54,16 +60,37 @@ class RunFolder:
             raise InputError(f"{self.path} already holds a run; choose another folder, or carry on with resume=")
 
     def __exit__(self, *_: object) -> None:
+        with contextlib.suppress(OSError, ZDeepError):
+            self._lock.check()
+            (self.path / SPARE_SUMMARY).unlink()
         self._lock.release()
 
     def write_checkpoint(self, contents: Mapping[str, Any]) -> None:
         """Through memory, since torch reports a full disk as a RuntimeError that does not say so."""
         buffer = io.BytesIO()
         torch.save({"zdeep": True, "format": CHECKPOINT_FORMAT, **contents}, buffer)
+        buffer.seek(0)
+        if foreign := torch.serialization.get_unsafe_globals_in_checkpoint(buffer):
+            message = f"the checkpoint holds {min(foreign)}, which is never loaded, so the run cannot be opened again"
+            warnings.warn(f"{message}; use strings and numbers in its place", ZDeepWarning, stacklevel=2)
+        self._lock.check()
         write_whole(self.path / CHECKPOINT, buffer.getbuffer())
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
+        """That of a run in progress comes with a spare, which takes no more room to put in its place."""
+        self._lock.check()
+        if summary.get("status") == "running":
+            write_json(self.path / SPARE_SUMMARY, {**summary, "status": "failed", "error": UNWRITTEN})
         write_json(self.path / SUMMARY, summary)
+
+    def write_failure(self, summary: Mapping[str, Any]) -> None:
+        """As far as that can be done. It raises nothing, so as not to hide the failure itself."""
+        with contextlib.suppress(OSError, ZDeepError):
+            self._lock.check()
+            try:
+                self.write_summary(summary)
+            except ZDeepError:
+                _replace(self.path / SPARE_SUMMARY, self.path / SUMMARY)
 
     def write_figure(self, name: str, figure: Any) -> None:
         with whole(self.path / f"{name}.png") as partial:
@@ -81,11 +108,22 @@ def whole(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("ab") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         raise ZDeepError(f"cannot write {path}: {error.strerror}; what was saved before is intact") from None
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a reader, such as a virus scanner or a report, has either file open."""
+    for pause in RETRY_SECONDS:
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 def write_whole(path: Path, data: bytes | memoryview) -> None:

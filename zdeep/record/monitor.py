@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import psutil
 
@@ -65,6 +65,7 @@ class Monitor:
         self.history: list[tuple[int, float, Verdict]] = []
         self.estimate: Estimate | None = None
         self.peak_memory_mb = 0.0
+        self._finished = False
         self._process = psutil.Process()
 
     def after_round(self, metrics: Mapping[str, float], at: Position, seconds: float) -> None:
@@ -100,8 +101,15 @@ class Monitor:
             for name, figure in self._draw(grade, at.step).items():
                 self.folder.write_figure(name, figure)
         self._memory_mb()
+        self._finished = True
 
-    def close(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        failed = kind is not None and issubclass(kind, Exception)
+        if self.board and (failed or self._finished):
+            self.board.end(succeeded=not failed)
         for part in (self.bar, self.board):
             if part:
                 part.close()
