@@ -151,14 +151,14 @@ def test_a_stray_world_size_starts_no_process_group(monkeypatch):
     ids=["requeued by Slurm", "preempted", "signalled", "cancelled"],
 )
 def test_sigterm_requeues_a_job_unless_it_was_cancelled(tmp_path, monkeypatch, said, ending, asks_to_be_requeued):
-    (scontrol := tmp_path / "scontrol").write_text(f"#!/bin/sh\necho JobId=$3 {said}\n")
+    (scontrol := tmp_path / "scontrol").write_text(f"#!/bin/sh\ntest $3 = 7_2 && echo JobId=7 {said}\n")
     scontrol.chmod(0o755)
     for name, value in {"PATH": tmp_path, "SUBMITIT_EXECUTOR": "slurm", "SLURM_JOB_ID": 7}.items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.delenv("SLURM_RESTART_COUNT", raising=False)
     raised = []
     monkeypatch.setattr(signal, "raise_signal", lambda number: sys.exit(raised.append(number)))
-    with pytest.raises(ending), requeued_if_stopped(tmp_path):
+    with pytest.raises(ending), requeued_if_stopped("7_2", tmp_path):
         raise Interrupted(signal.SIGTERM)
     assert raised == [signal.SIGUSR2] * asks_to_be_requeued
 

@@ -14,6 +14,7 @@ from gymnasium.wrappers.vector import DictInfoToList
 import zdeep
 from zdeep.gym.actions import Actions
 from zdeep.gym.vector import Vector
+from zdeep.protocol.problem import as_problem
 
 BRIEF = {"steps": 1, "learn.envs": 2, "learn.unroll": 2, "grade.episodes": 2}
 Name = enum.StrEnum("Name", ["left"])
@@ -88,6 +89,11 @@ def test_an_env_may_hold_numpy_numbers(fit, tmp_path):
     agent = fit(Count(), run_dir=tmp_path, steps=1, recipe="standard", **{"grade.samples": 0})
     assert agent.summary["oracle"]["log_z"] == pytest.approx(3 * np.log(2))
     assert zdeep.load(tmp_path, env=Count()).log_z(0) == agent.log_z(0)
+
+
+def test_a_built_in_problem_may_be_given_a_numpy_number():
+    (tree := zdeep.envs.Tree()).max_steps = np.uint8(200)
+    assert as_problem(tree).max_steps * 10 == 2000
 
 
 def test_a_step_limit_that_is_no_whole_number_is_named():

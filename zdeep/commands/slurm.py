@@ -16,7 +16,7 @@ ANSWER_SECONDS = 20  # Slurm kills a job 30 seconds after SIGTERM, by default
 
 
 @contextlib.contextmanager
-def requeued_if_stopped(folder: Path) -> Iterator[None]:
+def requeued_if_stopped(job_id: str, folder: Path) -> Iterator[None]:
     """Ends the process without a result if the job will run again, so that the sweep goes on waiting for it.
 
     Slurm sends SIGTERM both to preempt a job and to cancel it, so it is asked which it meant.
@@ -24,7 +24,7 @@ def requeued_if_stopped(folder: Path) -> Iterator[None]:
     try:
         yield
     except Interrupted as stop:
-        reason, job = f"stopped by {stop}", _job_as_slurm_has_it() if stop.number == signal.SIGTERM else {}
+        reason, job = f"stopped by {stop}", _job_as_slurm_has_it(job_id) if stop.number == signal.SIGTERM else {}
         if int(job.get("Restarts", 0)) > int(os.environ.get("SLURM_RESTART_COUNT", "0")):  # Slurm has requeued it
             sys.exit(128 + stop.number)
         preempted = job.get("PreemptTime", "None") != "None" or job.get("JobState") == "RUNNING"
@@ -36,12 +36,17 @@ def requeued_if_stopped(folder: Path) -> Iterator[None]:
         raise ZDeepError(f"{reason}; the run is saved, so carry on with resume={folder}") from None
 
 
-def _job_as_slurm_has_it() -> dict[str, str]:
+def _job_as_slurm_has_it(job_id: str) -> dict[str, str]:
     """The fields that tell why this job is being stopped. Empty outside Slurm, or if that does not answer."""
     if os.environ.get("SUBMITIT_EXECUTOR") != "slurm":
         return {}
     try:
-        question = ["scontrol", "show", "job", os.environ["SLURM_JOB_ID"]]
+        question = [
+            "scontrol",
+            "show",
+            "job",
+            job_id,
+        ]  # not SLURM_JOB_ID, which for an array's last job names all of them
         answer = subprocess.run(question, capture_output=True, text=True, timeout=ANSWER_SECONDS, check=True)
     except (OSError, subprocess.SubprocessError):
         return {}

@@ -64,7 +64,7 @@ def _job_of_submitit(values: dict[str, Any], folder: Path) -> None:
     mark, job = folder / ".job", f"{cli.submitit_job()}\n{values}".encode()
     if ran_before := mark.exists() and mark.read_bytes() == job:
         wait_until_free(folder, PREDECESSOR_SECONDS)
-    with requeued_if_stopped(folder):
+    with requeued_if_stopped(str(cli.submitit_job()), folder):
         if ran_before and (folder / CHECKPOINT).exists():
             resume({"resume": folder, "trust": True}, None, verbose=True)  # the job's own modules
         else:

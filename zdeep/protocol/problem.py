@@ -276,7 +276,13 @@ class Adapter(Problem):
 
 
 def as_problem(env: Env) -> Problem:
-    return env if isinstance(env, Problem) else Adapter(env)
+    """A built-in problem is itself one, unless a user has given it NumPy numbers."""
+    if not isinstance(env, Problem):
+        return Adapter(env)
+    given = {name: getattr(env, name, None) for name in Env.__annotations__}
+    if numbers := {name: value.item() for name, value in given.items() if isinstance(value, np.generic)}:
+        vars(env := copy.copy(env)).update(numbers)
+    return env
 
 
 def with_time_limit(problem: Problem, steps: int | None) -> Problem:
