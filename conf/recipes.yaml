@@ -33,8 +33,8 @@ general:
   optim.lr: 0.01
   optim.precondition_every: 20
   learn.sweeps: 10000
-  explore.epsilon: 0.0
-  explore.final_epsilon: 0.0
+  explore.epsilon: 0.05
+  explore.final_epsilon: 0.05
 
 walks:
   belief.components: 32

@@ -53,7 +53,7 @@ def _by_part(learner: dict[str, Any]) -> dict[str, Any]:
 
 def _rank(rank: dict[str, Any]) -> dict[str, Any]:
     explorer = rank["collector"]["explorer"]
-    for old, new in (("scouts", "visits"), ("taste", "bias"), ("holders", "repeat")):
+    for old, new in (("scouts", "visits"), ("holders", "repeat")):
         explorer[new] = explorer.pop(old, None)
     source = _picked(rank, "collector", "replay", "known")
     backup = {"best_step": 0.0} | _picked(rank, "best_step", "best_end")

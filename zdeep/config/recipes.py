@@ -91,8 +91,9 @@ def general(config: TrainConfig, head: Head) -> Recipe:
     objective = partial(
         general_objective, power=learn.power, loss=_imported_loss(learn.loss) if learn.own_loss else None
     )
+    most_tabulated = config.env_steps // 2 if config.env_steps else MOST_STEPS
     return Recipe(
-        source=partial(Beams, most_tabulated=config.env_steps // 2 if config.env_steps else MOST_STEPS),
+        source=partial(Beams, explore=config.explore, most_tabulated=most_tabulated),
         backup=BeamBackup,
         multistep=partial(beam_trace, decay=learn.trace, power=learn.power),
         interpolate=beam_targets,

@@ -10,7 +10,8 @@ from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn.beams import BeamGraph, BeamRun
 from zdeep.learn.local_search import Examples, LocalSearch
 from zdeep.learn.parts import Context, Source, State
-from zdeep.learn.tabular import MOST_STEPS, Exploration, tabulate
+from zdeep.learn.settings import ExploreSettings
+from zdeep.learn.tabular import Exploration, tabulate
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.table import Table
 from zdeep.protocol.env import is_live
@@ -37,8 +38,9 @@ class Beams(Source):
 
     head: GeneralHead
 
-    def __init__(self, context: Context, most_tabulated: int = MOST_STEPS) -> None:
+    def __init__(self, context: Context, explore: ExploreSettings, most_tabulated: int) -> None:
         super().__init__(context)
+        self.explore = explore
         self.episode_length = context.settings.unroll
         self.search = LocalSearch(self.head, context.generator)
         self.room, self.lost = 1.0, False
@@ -55,7 +57,7 @@ class Beams(Source):
             self.head.table = Table(self.problem.n_actions)
 
     def draw(self, progress: float) -> BeamSample:
-        graph = self._run()
+        graph = self._run(self.explore.epsilon_at(progress))
         held, n_beams = graph.held, len(graph.log_z)
         self._adapt(graph)
         self.context.largest_step = max(self.context.largest_step, graph.largest_step)
@@ -77,7 +79,7 @@ class Beams(Source):
         self.counts["env_steps"] += self.search.steps_taken - before
         return BeamSample(graph, held.log_z, examples, progress)
 
-    def _run(self) -> BeamGraph:
+    def _run(self, epsilon: float) -> BeamGraph:
         """After a round in which no episode ended, all the room goes to one beam."""
         room, generator = math.ceil(self.room * self.context.settings.envs), self.context.generator
         n_beams = 1 if self.lost else math.ceil(room / WIDTH)
@@ -87,7 +89,7 @@ class Beams(Source):
         while not is_live(self.problem, starts).any():
             starts = self.problem.start(n_beams, generator)
         guide = self.head if self.table is None else self.head.with_table(self.table)
-        return BeamRun(guide, starts, math.ceil(room / n_beams), generator).graph()
+        return BeamRun(guide, starts, math.ceil(room / n_beams), epsilon, generator).graph()
 
     def _adapt(self, graph: BeamGraph) -> None:
         settings = self.context.settings

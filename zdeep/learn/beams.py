@@ -20,8 +20,6 @@ from zdeep.nets.general import GeneralHead
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 
-UNGUIDED = 0.05  # of a beam's room goes by weight alone, or the beam could only confirm the network's mistakes
-HEATED = 0.05  # and as much by a flattened flow, which reaches states that are underrated by many nats
 UNIFORM_TRIES = 0.25  # beside the policy's chances, where not all actions are tried
 NEGLIGIBLE = 6.0  # nats below what a beam has finished, at which it stops going round loops
 
@@ -73,10 +71,18 @@ class BeamGraph:
 
 
 class BeamRun:
-    """Beams of `width` states side by side, one from each of `starts`."""
+    """Beams of `width` states side by side, one from each of `starts`.
 
-    def __init__(self, guide: GeneralHead, starts: Tensor, width: int, generator: torch.Generator) -> None:
+    A share `epsilon` of a beam's room goes by weight alone, or it could only confirm the network's mistakes. As much
+    again goes by a flattened flow, which reaches states that are underrated by many nats.
+    """
+
+    def __init__(
+        self, guide: GeneralHead, starts: Tensor, width: int, epsilon: float, generator: torch.Generator
+    ) -> None:
         self.guide, self.problem, self.generator = guide, guide.problem, generator
+        heated = min(epsilon, 1 - epsilon)
+        self.shares = (1 - epsilon - heated, heated, epsilon)
         self.rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
         self.starts = starts[is_live(self.problem, starts)]
         self.room = np.full(len(self.starts), width)
@@ -159,7 +165,7 @@ class BeamRun:
         """The chance with which each state is kept, or 0 if it is dropped."""
         count = np.bincount(met.beam, minlength=len(self.room))
         score = np.zeros(len(flow))
-        for logs, share in ((flow, 1 - HEATED - UNGUIDED), (flow / self.temperature, HEATED), (met.weight, UNGUIDED)):
+        for logs, share in zip((flow, flow / self.temperature, met.weight), self.shares, strict=True):
             relative = np.exp(logs - logsumexp_by(logs, met.beam, len(count))[met.beam])
             score += chances(np.nan_to_num(relative), count, share * self.room)
         return keep_at_random(score, count, self.room, self.rng.random(len(count)))

@@ -9,16 +9,12 @@ import torch
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from torch import Generator, Tensor
-from torch.nn import functional
 
-from zdeep.learn.schedules import held_then_linear
 from zdeep.learn.settings import ExploreSettings
 from zdeep.nets.heads import ILLEGAL
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw, taken
 
-LARGEST_BIAS = 4.0  # nats
-PERTURBED_EPSILON = 0.03  # or a state that is thought too poor would never be seen again
 FEWEST_REPEATING, MOST_REPEATING = 0.06, 0.6  # shares of the episodes
 MEMORY = 16  # episodes
 ENTRIES = 2**18
@@ -36,7 +32,6 @@ class Exploration:
     whole_episodes: bool  # they begin where the task does
     stagger: int = 1  # first episodes are cut short within so many steps, so that not all are at the same stage
     count_based: float = 0.0  # the share of the episodes that head for the actions that were tried least
-    perturbed: float = 0.0  # the share that follow a perturbed policy
     least_gap: float = 0.0  # nats: where the action gap is smaller, episodes follow a colder policy
     adaptive_repeat: bool = False  # few episodes repeat their random actions, unless returns show no progress
 
@@ -45,7 +40,6 @@ class Explorer:
     """Follows the policy, with uniform actions mixed in.
 
     A uniform action is held for a heavy-tailed number of steps (Dabney et al., 2021), which builds up momentum.
-    A perturbed policy keeps one random bias for a whole episode, which leads it to modes that single steps miss.
     A sharpened policy follows even the faint preference that a far reward leaves.
     """
 
@@ -55,25 +49,18 @@ class Explorer:
         self.epsilon = self.settings.epsilon
         self.n_counting = round(exploration.count_based * n)
         self.visits = VisitCounts(problem) if self.n_counting else None
-        self.n_perturbed = round(exploration.perturbed * n)
-        self.bias = torch.zeros(self.n_perturbed, problem.n_actions)
-        self.bias_scale = 1.0
         self.held = torch.zeros((n, len(problem.factors)) if problem.factors else n, dtype=torch.long)
         self.holding = torch.zeros_like(self.held)
         self.repeat = ActionRepeat(n, generator) if exploration.adaptive_repeat else None
 
     def begin_round(self, progress: float) -> None:
-        first, final = self.settings.epsilon, self.settings.final_epsilon
-        self.epsilon = first + min(1.0, 2 * progress) * (final - first)
-        self.bias_scale = max(0.0, 2 * held_then_linear(progress) - 1)
+        self.epsilon = self.settings.epsilon_at(progress)
         if self.visits:
             self.visits.plan()
 
     def act(self, state: Tensor, log_z_sa: Tensor) -> tuple[Tensor, Tensor]:
         """Actions [N], and the probability with which each was taken."""
         legal, greedy = log_z_sa > ILLEGAL, self.settings.rule == "greedy"
-        if self.n_perturbed:
-            log_z_sa = log_z_sa + functional.pad(self.bias, (0, 0, 0, len(state) - self.n_perturbed))
         if self.least_gap:
             log_z_sa = _sharpened(log_z_sa, self.least_gap)
         prob = _uniform(log_z_sa == log_z_sa.amax(-1, keepdim=True)) if greedy else log_z_sa.softmax(-1)
@@ -81,9 +68,6 @@ class Explorer:
             prob = self._hold(prob, legal)
         elif self.epsilon:
             prob = prob.lerp(_uniform(legal), self.epsilon)
-        if self.n_perturbed:
-            perturbed = slice(self.n_perturbed)
-            prob[perturbed] = prob[perturbed].lerp(_uniform(legal[perturbed]), PERTURBED_EPSILON)
         if self.visits:
             prob[: self.n_counting] = _uniform(self.visits.choices(state[: self.n_counting], legal[: self.n_counting]))
         action = draw(prob, self.generator)
@@ -95,9 +79,6 @@ class Explorer:
             self.held, self.holding = action, self.holding * ~self._for_each_factor(cut)
         if self.repeat and cut.any():
             self.repeat.draw(cut)
-        if self.n_perturbed and len(anew := cut[: self.n_perturbed].nonzero()[:, 0]):
-            strength = LARGEST_BIAS * self.bias_scale * torch.rand(len(anew), 1, generator=self.generator)
-            self.bias[anew] = strength * torch.randn(len(anew), self.bias.shape[1], generator=self.generator)
         if self.visits:
             self.visits.observe(state, log_z_sa > ILLEGAL, action, following, cut)
 
@@ -124,7 +105,6 @@ class Explorer:
             "visits": self.visits and self.visits.state_dict(),
             "held": self.held,
             "holding": self.holding,
-            "bias": self.bias,
             "repeat": self.repeat and self.repeat.state_dict(),
         }
 
@@ -132,8 +112,6 @@ class Explorer:
         self.held, self.holding = saved["held"], saved["holding"]
         if self.repeat:
             self.repeat.load_state_dict(saved["repeat"])
-        if self.n_perturbed:
-            self.bias = saved["bias"]
         if self.visits:
             self.visits.load_state_dict(saved["visits"])
 

@@ -36,6 +36,10 @@ class Examples:
     state: Tensor
     action: Tensor
     log_z: Tensor
+    predicted: Tensor  # the network's log Z
+
+    def only(self, rows: Tensor) -> "Examples":
+        return Examples(self.state[rows], self.action[rows], self.log_z[rows], self.predicted[rows])
 
 
 class LocalSearch:
@@ -138,12 +142,12 @@ class LocalSearch:
         importance = chains.log_weight[moved] - log_policy.sum(1)
         to_come = importance[:, None] - (gains - log_policy).cumsum(1) + (gains - log_policy)
         if math.isnan(shortfall):
-            return Examples(state, taken, to_come[chain, time]), len(action)
+            return Examples(state, taken, to_come[chain, time], outputs[:, 0]), len(action)
         excess = importance - outputs[: len(action), 0] - shortfall
         target = to_come[chain, time] - excess[chain] * (1 - time / played.sum(1)[chain])
         missed = excess > MISSED
-        rows = missed[chain]
-        return Examples(state[rows], taken[rows], target[rows]) if missed.any() else None, int(missed.sum())
+        examples = Examples(state, taken, target, outputs[:, 0]).only(missed[chain])
+        return examples if missed.any() else None, int(missed.sum())
 
     def state_dict(self) -> State:
         return {"chains": self.chains and asdict(self.chains), "pace": [self.changes, self.rest, self.rested]}

@@ -47,11 +47,17 @@ class MeasuredLevel(Level):
         alpha = self.context.caution * max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
         moved = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
         log_z[:n] = torch.from_numpy(sample.predicted + moved + rest)
-        change = ranks.average(_by_count(moved, count, len(head.level)))
+        predicted, counts = sample.predicted, count
+        if examples := sample.examples:  # were they left out, the level and the trunk would pull apart without end
+            predicted = np.append(predicted, examples.predicted.numpy())
+            counts = np.append(count, head.counter(examples.state).numpy())
+        wanted = log_z.numpy() - predicted
+        change = ranks.average(_by_count(np.append(moved, wanted[n:]), counts, len(head.level)))
         head.level += change
-        left = torch.from_numpy(moved + rest) - change[count]
+        left = torch.from_numpy(wanted) - change[counts]
         if self.rounds in SLOPE_ROUNDS:
-            left = self._fit_slope(targets.state[:n][hopeful], left[hopeful], count[hopeful])
+            on_beams = self._fit_slope(targets.state[:n][hopeful], left[:n][hopeful], count[hopeful])
+            left = torch.cat([on_beams, left[n:]])
         if not self.context.steps:
             head.unit.fill_(max(1.0, _root_mean_square(left)))
         head.error_scale.copy_(head.unit.clamp(max=max(1.0, _root_mean_square(torch.from_numpy(rest[hopeful])))))

@@ -43,6 +43,10 @@ class ExploreSettings(Settings):
     scouts: Share
     restart: Count
 
+    def epsilon_at(self, progress: float) -> float:
+        """It reaches its final value half way through the run."""
+        return self.epsilon + min(1.0, 2 * progress) * (self.final_epsilon - self.epsilon)
+
 
 class OptimSettings(Settings):
     lr: OrAuto[Positive]
