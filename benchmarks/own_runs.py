@@ -27,6 +27,7 @@ import zdeep
 from zdeep.api.agent import model_of
 from zdeep.grade.paths import Trajectories
 from zdeep.grade.starts import Panel
+from zdeep.grade.visits import visits_of
 from zdeep.grade.witness import testify
 from zdeep.protocol.problem import as_problem
 
@@ -47,6 +48,7 @@ NAMED: dict[str, tuple[str, Callable[[int], Named]]] = {  # a title, and the pro
     "motifs": ("Strings of 60 bits near 20 hidden ones", lambda seed: HiddenStrings(seed=seed)),
 }
 EPISODES = 32  # of the exact policy
+OWN_STATES = 1024
 MODE_SAMPLES = 1000
 BEAM_SECONDS = 10.0
 MOST_SECONDS = 900  # of CPU time, at which a run is killed
@@ -65,11 +67,25 @@ def truth_of(env: Solved) -> float:
     return float(starts.prob @ env.exact_log_z(starts.states))
 
 
-def rmse_of(agent: zdeep.Agent, env: Solved, seed: int) -> float:
-    """Of the network, over the states that the exact policy visits."""
-    states = visited_states(env, EPISODES, seed)
+def rmse_of(agent: zdeep.Agent, env: Solved, states: torch.Tensor) -> float:
+    """Of the network, over those states whose Z is not 0."""
     learned = np.concatenate([agent.log_z(part.numpy()) for part in states.split(512)])
-    return float(np.sqrt(np.mean((learned - env.exact_log_z(states).numpy()) ** 2)))
+    error = learned - env.exact_log_z(states).numpy()
+    return float(np.sqrt(np.mean(error[np.isfinite(error)] ** 2)))
+
+
+def own_states(agent: zdeep.Agent, seed: int) -> torch.Tensor:
+    """Some of those that the network's policy visits."""
+    head, generator = model_of(agent).head, torch.Generator().manual_seed(seed + 100)
+    states = visits_of(head, head.ensemble.beta, EPISODES, generator).states
+    return states[torch.randperm(len(states), generator=generator)[:OWN_STATES]]
+
+
+def is_true(verdict: Row, error: float, whole: bool) -> bool:
+    """Within a factor of 2 of the tolerance either word is fair. Unless the error is `whole`, it is only the start's."""
+    if verdict["word"] == "close":
+        return error <= 2 * verdict["tolerance"]
+    return not (verdict["word"] == "off" and whole and error <= verdict["tolerance"] / 2)
 
 
 @contextlib.contextmanager
@@ -116,16 +132,19 @@ def findings(agent: zdeep.Agent, env: Solved, seed: int, beams: bool) -> Iterato
         return math.inf if log_z is None else log_z - truth
 
     verdict, estimate = summary["verdict"], summary["estimate"] or {}
-    within = abs(error(summary["log_z"])) <= verdict["tolerance"]
+    solved = not isinstance(env, Named) or env.solved_everywhere
+    at_start = abs(error(summary["log_z"]))
     yield "truth", truth
     yield "estimate", error(estimate.get("log_z"))
     yield "network", error(summary["log_z"])
     yield "ess", estimate.get("ess")
     yield "verdict", verdict["word"]
-    yield "verdict_true", verdict["word"] != ("off" if within else "close")
     yield from ((key, summary[key]) for key in ("steps", "table_states") if key in summary)
-    if not isinstance(env, Named) or env.solved_everywhere:
-        yield "rmse", rmse_of(agent, env, seed)
+    visited = 0.0
+    if solved:
+        yield "rmse", rmse_of(agent, env, visited_states(env, EPISODES, seed))
+        visited = rmse_of(agent, env, own_states(agent, seed))
+    yield "verdict_true", is_true(verdict, max(at_start, visited), solved)
     if isinstance(env, HiddenStrings):
         ends = np.stack([path.observations[-1] for path in agent.sample(MODE_SAMPLES, seed=seed)])
         yield "modes", env.modes_among(torch.from_numpy(ends))

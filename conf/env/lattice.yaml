@@ -4,7 +4,6 @@ env:
   dims: 4
   size: 15
 steps: 10000
-recipe: standard
 learn:
   envs: 256
   unroll: 16

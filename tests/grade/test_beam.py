@@ -12,12 +12,12 @@ from gymnasium import spaces
 from scipy.special import logsumexp
 
 import zdeep
+from zdeep.core.beam_kernels import keep_at_random
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Puzzle, Tree
 from zdeep.grade import clock
 from zdeep.grade.beam import run_beams
 from zdeep.grade.estimate import estimate
-from zdeep.core.beam_kernels import keep_at_random
 from zdeep.grade.paths import Trajectories
 from zdeep.gym.make import from_id
 from zdeep.protocol.listing import list_states

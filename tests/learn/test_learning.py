@@ -89,11 +89,11 @@ def test_beliefs_need_no_list_of_states(fit):
 def test_scouts_find_a_goal_that_random_actions_miss(scouts, found):
     maze = Maze(size=31, loops=0, starts="fixed")
     keys = {"net.width": 64, "learn.envs": 32, "explore": {"epsilon": 1, "scouts": scouts}}
-    collector = learner_for(maze, keys).collector
+    source = learner_for(maze, keys).source
     with torch.no_grad():
         for _ in range(100):
-            collector.collect(12, progress=0)
-    assert (collector.counts["ended"] > 0) == found
+            source.collector.collect(12, progress=0)
+    assert (source.counts["ended"] > 0) == found
 
 
 def test_dead_ends_count_for_nothing(fit, examples):

@@ -5,65 +5,19 @@ import math
 import numpy as np
 import pytest
 import torch
-from gymnasium import spaces
-from scipy.special import logsumexp
+from small_problems import Chain, Drift
 
 import zdeep
 from zdeep.config.automatic import resolve
 from zdeep.config.overrides import defaults, override
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.envs import Maze, Tree
-from zdeep.learn.general import Levels, tempered_mean
-from zdeep.learn.regress import power_loss
 from zdeep.learn.schedules import Plateau
-from zdeep.nets.coding import MOVED, TOTAL, Coder, lay_out
+from zdeep.nets.coding import Coder
+from zdeep.nets.layout import MOVED, TOTAL, lay_out
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
 from zdeep.protocol.reach import surely_more_states_than
-
-
-class Chain(zdeep.Env):
-    """Writes words from right to left, and pays for each pair of neighbours. It defines nothing optional."""
-
-    def __init__(self, length=24, words=2, acyclic=True):
-        self.length, self.n_actions, self.acyclic = length, words, acyclic
-        self.observation_space = spaces.MultiDiscrete([words + 1] * length)
-        self.pay = torch.randn(words + 1, words, generator=torch.Generator().manual_seed(0))
-
-    def start(self, n, generator):
-        return torch.zeros(n, self.length, dtype=torch.long)
-
-    def step(self, state, action, generator):
-        place = ((state == 0).sum(1, keepdim=True) - 1).clamp(min=0)
-        last = state.gather(1, (place + 1) % self.length)[:, 0]
-        return state.scatter(1, place, action[:, None] + 1), self.pay[last, action]
-
-    def terminal(self, state):
-        return state[:, 0] > 0
-
-    def truth(self, beta=1.0, steps=None):
-        pay, by_word = beta * self.pay.numpy(), beta * self.pay[0].numpy()
-        for _ in range((steps or self.length) - 1):
-            by_word = logsumexp(by_word[:, None] + pay[1:], axis=0)
-        return logsumexp(by_word)
-
-
-class Drift(zdeep.Env):
-    """A float state (x, time). Ten steps of -1 or 1, and at the end a reward of x / 2."""
-
-    n_actions, acyclic, observation_space = 2, True, spaces.Box(-20, 20, (2,))
-
-    def start(self, n, generator):
-        return torch.tensor([[0.0, 1.0]]).repeat(n, 1)
-
-    def step(self, state, action, generator):
-        return state + torch.stack([2.0 * action - 1, torch.full(action.shape, -0.1)], dim=1), torch.zeros(action.shape)
-
-    def terminal(self, state):
-        return state[:, 1] < 0.05
-
-    def final_reward(self, state):
-        return state[:, 0] / 2
 
 
 class Ring(Chain):
@@ -82,7 +36,7 @@ def resolved(env, **keys):
     [
         (Chain, {}, "general"),
         (lambda: Chain(acyclic=False), {}, "general"),
-        (lambda: Ring(acyclic=False), {}, "standard"),
+        (lambda: Ring(acyclic=False), {}, "general"),
         (lambda: Ring(acyclic=False), {"horizon": 9}, "general"),
         (Chain, {"gamma": 0.9}, "standard"),
         (Chain, {"beta_range": [0, 1]}, "standard"),
@@ -113,37 +67,19 @@ def layout_of(env):
 
 def test_written_entries_are_shown_by_how_long_ago_they_were_written():
     layout = layout_of(Chain(length=4))
-    assert (layout.clock, layout.length, layout.dead_ends) == (MOVED, 4, False)
-    assert layout.columns[:3].tolist() == [[3, 1, 2, 1], [2, 1, 2, 2], [1, 1, 2, 3]]
+    assert (layout.counter.entry, layout.length, layout.dead_ends) == (MOVED, 4, False)
+    assert layout.written_at.tolist() == [-1, 3, 2, 1]  # the first is set only when the episode ends
     features = Coder(layout)(torch.tensor([[0, 0, 1, 2]]), torch.tensor([2]))[0]
-    assert features[:3].tolist() == pytest.approx([-math.exp(-1 / 16), 1, 0])
+    assert features[2:5].tolist() == pytest.approx([0, 1, -math.exp(-0.02)])
     assert features[5:7].tolist() == [1, -1]  # the latest first
 
 
-def test_other_clocks_and_dead_ends_are_found(examples):
-    assert layout_of(zdeep.envs.Hypergrid(3, 9)).clock == TOTAL
-    drift = layout_of(Drift())
-    assert (drift.clock, drift.tick, drift.n_cursors) == (1, pytest.approx(0.1), 10)
+def test_other_counters_and_dead_ends_are_found(examples):
+    assert layout_of(zdeep.envs.Hypergrid(3, 9)).counter.entry == TOTAL
+    drift = layout_of(Drift()).counter
+    assert (drift.entry, drift.tick) == (1, pytest.approx(-0.1))
+    assert layout_of(Ring(acyclic=False)).counter.size == 1
     assert layout_of(examples["own_env"].Queens(6)).dead_ends
-
-
-def test_a_change_of_level_crosses_cursors_that_a_round_missed():
-    levels, on = Levels(4, length=10**9), torch.tensor([True, True, False])
-    found = levels.changes(torch.tensor([1.0, 2, 4, 0]), torch.arange(3), torch.arange(1, 4), on)
-    assert found.tolist() == pytest.approx([7, 6, 4, 0])
-    found = levels.changes(
-        torch.tensor([1.0, 0, 4, 0]), torch.tensor([0, 0, 2]), torch.tensor([1, 3, 3]), torch.arange(3) == 0
-    )
-    assert found.tolist() == pytest.approx([1 + 4 / 2, 4, 4, 0])
-
-
-def test_the_tempered_loss_rests_at_the_tempered_mean():
-    target, weight = torch.tensor([0.0, 2 * math.log(3)]), torch.tensor([3.0, 1.0])
-    mean = tempered_mean(target, weight, torch.zeros(2, dtype=torch.long), 2, unit=2)
-    assert mean.tolist() == pytest.approx([2 * math.log(1.5), 0])
-    log_z = mean[0].clone().requires_grad_()
-    (weight @ power_loss(log_z, target, 0.5)).backward()
-    assert log_z.grad == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize(("error", "end"), [(lambda n: 0.001, 80), (lambda n: 0.3, 400), (lambda n: 100 / n, None)])
@@ -156,7 +92,7 @@ def test_a_run_cools_down_once_it_stops_improving(error, end):
 
 def test_a_long_chain_is_learned_saved_and_used_without_its_code(fit, tmp_path):
     env = Chain()
-    agent = fit(env, beta=3, steps=400, run_dir=tmp_path, **{"grade.max_states": 10**5, "learn.envs": 48})
+    agent = fit(env, beta=3, steps=400, run_dir=tmp_path, grade={"max_states": 10**5}, learn={"envs": 48, "sweeps": 0})
     assert agent.summary["log_z"] == pytest.approx(env.truth(3), abs=0.1)
     assert (agent.summary["verdict"]["word"], agent.summary["oracle"]) == ("close", None)
     assert agent.summary["estimate"]["ess"] > 0.9
@@ -177,7 +113,7 @@ def test_a_long_chain_is_learned_saved_and_used_without_its_code(fit, tmp_path):
     ],
 )
 def test_other_kinds_of_problem(fit, make, keys, truth):
-    agent = fit(make(), steps=320, **{"grade.max_states": 0, "learn.envs": 48, "learn.unroll": 10} | keys)
+    agent = fit(make(), steps=320, **{"grade.max_states": 0, "learn.sweeps": 0, "learn.envs": 48} | keys)
     assert agent.summary["log_z"] == pytest.approx(truth, abs=0.1)
     assert agent.summary["estimate"]["ess"] > 0.8
 
@@ -185,7 +121,7 @@ def test_other_kinds_of_problem(fit, make, keys, truth):
 @pytest.mark.parametrize(
     ("make", "keys"),
     [
-        (Chain, {}),
+        (Chain, {"learn.sweeps": 0}),
         (lambda: Chain(5), {}),
         (lambda: Maze(size=9), {"recipe": "map", "learn.updates": 8, "learn.sweeps": 8, "net": "tiny"}),
     ],

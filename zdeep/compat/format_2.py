@@ -26,6 +26,8 @@ def to_format_3(saved: dict[str, Any]) -> None:
 def _add_to_gated(weights: dict[str, Tensor]) -> None:
     """What the present head has beyond the old one, at values that change no answer."""
     weights["corrections"] = weights.pop("table")
+    if "coder.fade" in weights:
+        weights["old_coder.fade"] = weights.pop("coder.fade")
     weights |= {"slope": torch.zeros(0), "unit": torch.ones(()), "error_scale": torch.ones(())}
     weights |= {f"table.{name}": torch.zeros(0) for name in ("keys", "log_z", "choices", "log_policy")}
 

@@ -2,14 +2,11 @@
 
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
-from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn.backups import MOST_TRIED
-from zdeep.learn.tabular import Exploration
 from zdeep.nets.heads import BACKUP_POWERS
 from zdeep.pomdp.hidden import list_hidden
 from zdeep.protocol.listing import TooManyStatesError
-from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.walks import states_within_reach
 
@@ -56,15 +53,7 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
     if may_map and problem.starts_anywhere and not problem.acyclic and (problem.n_states or 0) > LARGE_MAP:
         return "map"
     unmapped = problem.tabular() is None and problem.plane is None and not problem.starts_anywhere
-    return "general" if may_general and unmapped and _ends_are_near(wrapped(problem, config)) else "standard"
-
-
-def _ends_are_near(problem: Problem) -> bool:
-    """Beams need episodes that finish. Where only a long search finds one, count-based exploration is the better."""
-    if problem.acyclic:
-        return True
-    played = probe(problem)
-    return played.ended or not played.cut_off or Exploration(problem, Ensemble()).finds_an_end()
+    return "general" if may_general and unmapped else "standard"
 
 
 def _can_list(problem: Problem) -> bool:

@@ -28,7 +28,7 @@ from zdeep.grade.oracle import Comparison, Oracle, OracleGrade, TabularOracle, c
 from zdeep.grade.pomdp import Returns, returns_of
 from zdeep.grade.readings import Gauge
 from zdeep.grade.settings import GradeSettings
-from zdeep.grade.starts import learned_at, sampling_error, starts_of
+from zdeep.grade.starts import DRAWN, learned_at, sampling_error, starts_of
 from zdeep.grade.tolerance import NO_ZERO, Zero, is_absolute, tolerance_for, zero_of
 from zdeep.grade.verdict import Evidence, judge
 from zdeep.grade.visited import Survey, by_oracle
@@ -204,7 +204,7 @@ class Examiner:
         if isinstance(self.oracle, TabularOracle) and math.isfinite(self.starts.draws):
             log_z = torch.from_numpy(self.oracle.solution.log_z)[self.oracle.listing.index(self.starts.states)]
             margin = half_width(sampling_error(self.starts, log_z), int(self.starts.draws))
-        return Evidence(oracle.log_z - margin, oracle.log_z + margin, oracle.rmse)
+        return Evidence(oracle.log_z - margin, oracle.log_z + margin, oracle.rmse, shared=margin)
 
     def _by_sampling(self, found: Estimate | None, training: Training | None) -> Evidence:
         if found is None:
@@ -214,6 +214,10 @@ class Examiner:
         low = -math.inf if found.lower_bound is None else found.lower_bound
         high = math.inf if found.upper_bound is None else found.upper_bound
         evidence = Evidence(low, high, sampled=not found.exact, gaps=found.doubts)
+        if found.stderr is not None and math.isfinite(found.stderr):
+            of_starts = sampling_error(self.starts, learned_at(self.guide, self.starts.states, self.beta))
+            paired = math.sqrt(max(0.0, found.stderr**2 - of_starts**2))
+            evidence = replace(evidence, shared=half_width(found.stderr - paired, DRAWN))
         if isinstance(self.problem, ListedBeliefs):
             gap = "the upper end comes from a short search and is often loose, so more training may not close the gap"
             evidence = replace(evidence, sampled=False, gaps=(*evidence.gaps, gap))

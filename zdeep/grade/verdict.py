@@ -52,6 +52,7 @@ class Evidence:
     sampled: bool = False
     gaps: tuple[str, ...] = ()  # why an end is missing or far, and what would settle it
     visited: Visited | None = None
+    shared: float = 0.0  # of each end's margin: the error of a sample of starts, which the network's log Z has too
     objections: tuple[str, ...] = ()  # to `close`, whatever the numbers say
 
 
@@ -62,7 +63,7 @@ def judge(log_z: float, evidence: Evidence, tolerance: float, advice: str) -> Ve
     word: Word
     if faults := _faults(log_z, evidence, tolerance):
         word, reasons = "off", [f"{' and '.join(faults)}, where {tolerance:.2g} would do", advice]
-    elif not max(log_z - low, high - log_z) <= tolerance:
+    elif not max(log_z - low, high - log_z) - evidence.shared <= tolerance:
         wide = f"that leaves open whether the network is within {tolerance:.2g} nats"
         word, reasons = "unchecked", list(evidence.gaps or [f"{wide}; train for longer, or raise grade.samples"])
     else:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from zdeep.core.beam_kernels import logsumexp_by
+from zdeep.learn import ranks
 from zdeep.learn.beams import BeamGraph, BeamRun
 from zdeep.learn.local_search import Examples, LocalSearch
 from zdeep.learn.parts import Context, Source, State
@@ -15,10 +16,13 @@ from zdeep.learn.tabular import Exploration, tabulate
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.table import Table
 from zdeep.protocol.env import is_live
+from zdeep.protocol.probe import episode_limit
 
 WIDTH = 32  # states in a beam. Many narrow ones have more ancestors among them than a wide one has
 LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
+SLACK = 1.25  # times the planned size that rounds may have before there are fewer of them
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
+SAVED = ("room", "lost", "rounds", "planned_rounds")
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class BeamSample:
     predicted: np.ndarray  # the network's log Z at the graph's states
     examples: Examples | None
     progress: float
+    round: int  # from 1
 
 
 class Beams(Source):
@@ -44,13 +49,18 @@ class Beams(Source):
         self.episode_length = context.settings.unroll
         self.search = LocalSearch(self.head, context.generator)
         self.room, self.lost = 1.0, False
+        self.rounds, self.planned_rounds = 0, 0.0  # the second is their cost, in rounds of the planned size
         self.table: Table | None = None
         self._metrics: dict[str, float] = {}
         if context.settings.sweeps:
             exploration = Exploration(self.problem, self.ensemble, most_tabulated)
             self.table = tabulate(exploration, context.settings.sweeps)
             self.counts["env_steps"] = exploration.steps_taken
-        self.needed_share = 1.0 if self.table is None else DISTILLED
+
+    @property
+    def needed_share(self) -> float:
+        overrun = self.planned_rounds / max(1, self.rounds) / SLACK
+        return (1.0 if self.table is None else DISTILLED) / max(1.0, overrun)
 
     def before_round(self) -> None:
         if len(self.head.table):
@@ -70,14 +80,14 @@ class Beams(Source):
         if self.table is not None:
             beta = torch.full((len(held.state),), self.ensemble.beta)
             predicted = torch.cat(list(map(self.head.live_log_z, held.state.split(2048), beta.split(2048))))
-            return BeamSample(graph, predicted.numpy(), None, progress)
+            return BeamSample(graph, predicted.numpy(), None, progress, self.rounds)
         by_start = logsumexp_by(graph.log_z - held.log_z[:n_beams], graph.start_of, graph.start_of.max() + 1)
         by_start -= np.log(np.bincount(graph.start_of))
         shortfall = math.nan if self.lost else float(by_start[np.isfinite(by_start)].mean())
         before = self.search.steps_taken
         examples = self.search.missed(shortfall)
         self.counts["env_steps"] += self.search.steps_taken - before
-        return BeamSample(graph, held.log_z, examples, progress)
+        return BeamSample(graph, held.log_z, examples, progress, self.rounds)
 
     def _run(self, epsilon: float) -> BeamGraph:
         """After a round in which no episode ended, all the room goes to one beam."""
@@ -95,7 +105,11 @@ class Beams(Source):
         settings = self.context.settings
         self.lost = not graph.episodes_ended
         wanted = settings.envs * settings.unroll / len(graph.held.beam)
-        self.room = min(MOST_ROOM, max(LEAST_ROOM, self.room * (max(1.5, wanted) if self.lost else wanted)))
+        size = (1 / wanted + len(graph.first_at_depth) / (settings.unroll + 1)) / 2
+        self.rounds += 1
+        self.planned_rounds += float(ranks.average(torch.tensor(size)))
+        died_out = self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
+        self.room = min(MOST_ROOM, max(LEAST_ROOM, self.room * (max(1.5, wanted) if died_out else wanted)))
 
     def finish(self) -> None:
         if self.table is not None:
@@ -105,8 +119,9 @@ class Beams(Source):
         return self._metrics
 
     def state_dict(self) -> State:
-        return {"room": self.room, "lost": self.lost, "search": self.search.state_dict()}
+        return {name: getattr(self, name) for name in SAVED} | {"search": self.search.state_dict()}
 
     def load_state_dict(self, saved: State) -> None:
-        self.room, self.lost = saved["room"], saved["lost"]
+        for name in SAVED:
+            setattr(self, name, saved[name])
         self.search.load_state_dict(saved["search"])

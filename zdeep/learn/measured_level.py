@@ -11,13 +11,13 @@ from zdeep import functional as zf
 from zdeep.learn import ranks
 from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beam_targets import power_means
-from zdeep.learn.parts import Context, Level, Residuals, State, Targets
+from zdeep.learn.parts import Context, Level, Residuals, Targets
 from zdeep.learn.schedules import held_then_linear
 from zdeep.nets.general import GeneralHead
 
 LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
-SLOPE_ROUNDS = (0, 1, 2, 4, 8, 16)
+SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS, RIDGE = 8192, 1e-3
 EXPLAINED = 0.5  # of the errors' variance, for a slope to be more than noise
 
@@ -34,7 +34,6 @@ class MeasuredLevel(Level):
     def __init__(self, context: Context, power: float) -> None:
         super().__init__(context)
         self.power = power
-        self.rounds = 0
 
     def follow(self, sample: BeamSample, residuals: Residuals, targets: Targets) -> Targets:
         head, n, scale = self.head, len(sample.predicted), float(self.head.error_scale)
@@ -55,13 +54,12 @@ class MeasuredLevel(Level):
         change = ranks.average(_by_count(np.append(moved, wanted[n:]), counts, len(head.level)))
         head.level += change
         left = torch.from_numpy(wanted) - change[counts]
-        if self.rounds in SLOPE_ROUNDS:
+        if sample.round in SLOPE_ROUNDS:
             on_beams = self._fit_slope(targets.state[:n][hopeful], left[:n][hopeful], count[hopeful])
             left = torch.cat([on_beams, left[n:]])
         if not self.context.steps:
             head.unit.fill_(max(1.0, _root_mean_square(left)))
         head.error_scale.copy_(head.unit.clamp(max=max(1.0, _root_mean_square(torch.from_numpy(rest[hopeful])))))
-        self.rounds += 1
         has_policy = torch.cat([torch.from_numpy(hopeful), torch.ones(len(log_z) - n, dtype=torch.bool)])
         extra = (*targets.extra, head.error_scale.clone().expand(len(log_z)), has_policy)
         return replace(targets, log_z=log_z[:, None], extra=extra)
@@ -87,12 +85,6 @@ class MeasuredLevel(Level):
         head.slope += slope
         head.level -= ranks.average(_by_count((inputs.double() @ slope).numpy(), group.numpy(), len(head.level)))
         return left
-
-    def state_dict(self) -> State:
-        return {"rounds": self.rounds}
-
-    def load_state_dict(self, saved: State) -> None:
-        self.rounds = saved["rounds"]
 
 
 def _by_count(values: np.ndarray, count: np.ndarray, n: int) -> Tensor:

@@ -128,11 +128,15 @@ class Source(Part, ABC):
     """Chooses the states to learn from. It keeps `counts` and `context.largest_step` up to date."""
 
     episode_length = 1  # with `settings.unroll`, it tells early stopping how many rounds news takes to travel
-    needed_share = 1.0  # of the budget, where a run may stop early
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.counts = {"env_steps": 0, "episodes": 0, "ended": 0}  # on this rank
+
+    @property
+    def needed_share(self) -> float:
+        """Of the budget, where a run may stop early. It must be the same on every rank."""
+        return 1.0
 
     @abstractmethod
     def draw(self, progress: float) -> Any:

@@ -77,9 +77,6 @@ class Exploration:
         states = torch.cat(draws)
         return states[is_live(self.problem, states)]
 
-    def finds_an_end(self) -> bool:
-        return any((landed == ENDED).any() for *_, landed in self._expansions())
-
     def graph(self) -> Graph | None:
         """None if it is of no use: no step was affordable, or not all were and the rest cannot be mere detours."""
         chunks = list(self._expansions())
@@ -109,6 +106,8 @@ class Exploration:
                 counts = np.bincount(parent[kept], minlength=len(state))
                 yield counts, action[kept].astype(np.int32), (steps.gain + steps.final)[kept], landed[kept]
             layer = torch.cat(following)
+            if not len(layer):  # a rare start may be reachable from no other
+                layer = self._numbered(self.draw_starts())[1]
 
     def _numbered(self, state: Tensor) -> tuple[np.ndarray, Tensor]:
         """Each state's number, and the states that are new."""

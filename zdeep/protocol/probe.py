@@ -20,7 +20,6 @@ class Probe:
     age: Tensor  # [B], the steps that led there
     length: int  # of the longest episode
     dead_ends: bool
-    ended: bool  # some episode came to a terminal state
     cut_off: bool  # some episode was still running at the limit on steps
 
     @property
@@ -41,18 +40,17 @@ def probe(problem: Problem) -> Probe:
     state = state[is_live(problem, state)]
     layers: list[Tensor] = []
     landings = []
-    dead_ends = ended = False
+    dead_ends = False
     while len(state) and len(layers) < episode_limit(problem):
         landed = problem.step(state, draw(problem.legal(state).float(), generator), generator)[0]
         layers.append(state)
         landings.append(landed)
         done = problem.terminal(landed)
         stuck = ~done & ~problem.legal(landed).any(1)
-        ended |= bool(done.any())
         dead_ends |= bool(stuck.any())
         state = landed[~done & ~stuck]
         if len(state) and stuck.any():
             copies = torch.randint(len(state), (int(stuck.sum()),), generator=generator)
             state = torch.cat([state, state[copies]])
     age = torch.arange(len(layers)).repeat_interleave(torch.tensor([len(layer) for layer in layers]))
-    return Probe(torch.cat(layers), torch.cat(landings), age, len(layers), dead_ends, ended, len(state) > 0)
+    return Probe(torch.cat(layers), torch.cat(landings), age, len(layers), dead_ends, len(state) > 0)

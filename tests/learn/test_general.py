@@ -1,0 +1,120 @@
+"""The general recipe's parts: its beams, its table and its local search; and that restating a problem changes little."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from scipy.special import logsumexp
+from small_problems import Chain, Line, Motifs
+
+import zdeep
+from zdeep.api.agent import model_of
+from zdeep.learn.beams import BeamRun
+
+NO_TABLE = {"learn.sweeps": 0, "grade.max_states": 0}
+UNGRADED = {"grade.samples": 0, "grade.max_states": 0}
+
+
+@pytest.mark.parametrize(("length", "words"), [(12, 2), (4, 12)])
+def test_beams_are_unbiased_whatever_the_network_says(fit, length, words):
+    env = Chain(length, words)
+    head = model_of(fit(env, steps=1, **NO_TABLE | UNGRADED)).head
+    with torch.no_grad():
+        head.trunk.last.weight.normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
+        starts = head.problem.start(2000, torch.Generator())
+        found = BeamRun(head, starts, 4, 0.05, torch.Generator().manual_seed(0)).graph().log_z
+    assert found.std() > 0.1
+    assert logsumexp(found) - math.log(len(found)) == pytest.approx(env.truth(), abs=0.06)
+
+
+def test_a_table_is_exact_and_is_saved_and_exported_with_the_network(fit, tmp_path):
+    env = Chain(8)
+    agent = fit(env, beta=40, steps=4, run_dir=tmp_path)
+    assert agent.summary["table_states"] == 2**8 - 1
+    assert agent.summary["log_z"] == pytest.approx(env.truth(40), rel=1e-6)
+    assert agent.summary["oracle"]["rmse"] < 1e-3
+    obs = agent.sample(1)[0].observations[:-1]
+    assert np.array_equal(zdeep.load(tmp_path).log_z_sa(obs), agent.log_z_sa(obs))
+    agent.export(tmp_path / "agent.pt2")
+    policy = torch.export.load(tmp_path / "agent.pt2").module()(torch.tensor(obs).long())[1]
+    assert policy.detach().numpy() == pytest.approx(agent.policy(obs), abs=1e-5)
+
+
+def test_a_table_of_the_near_states_serves_a_problem_with_loops_and_too_many_to_list(fit):
+    env = Line(10**6, goal=30)
+    summary = fit(env, mu=-0.8, steps=4, **UNGRADED).summary
+    assert summary["table_states"] == 30
+    assert summary["log_z"] == pytest.approx(env.truth(-0.8), abs=1e-4)
+
+
+def test_loops_are_learned_without_a_table(fit):
+    env = Line(100, goal=8)
+    summary = fit(env, mu=-0.8, steps=300, **NO_TABLE | {"learn.envs": 64}).summary
+    assert summary["table_states"] == 0
+    assert summary["log_z"] == pytest.approx(env.truth(-0.8), abs=0.2)
+
+
+def test_loops_that_gain_are_refused(fit):
+    with pytest.raises(zdeep.DivergenceError, match="Z is infinite"):
+        fit(Line(30, goal=20, reward=0.0), mu=-0.1, steps=4, **UNGRADED)
+
+
+@pytest.mark.parametrize("max_states", [0, 10**5])
+def test_the_spread_of_random_starts_does_not_count_against_an_exact_answer(fit, max_states):
+    summary = fit(Line(40, 0, reward=-30.0, random_goal=True), steps=4, grade={"max_states": max_states}).summary
+    verdict = summary["verdict"]
+    assert verdict["high"] - verdict["low"] > 4 * verdict["tolerance"]
+    assert verdict["word"] == "close"
+
+
+def test_local_search_leads_the_policy_to_hidden_modes(fit):
+    env = Motifs(30, 4)
+    agent = fit(env, steps=400, **NO_TABLE | UNGRADED | {"learn.envs": 48})
+    ends = np.stack([path.observations[-1] for path in agent.sample(200)])
+    assert (ends[:, None] != env.modes.numpy()).sum(2).min(0).max() <= 2
+    assert agent.summary["recovery"] is None
+
+
+class Restated(zdeep.Env):
+    """`Chain`, with the same log Z at the start."""
+
+    acyclic = True
+
+    def __init__(self, actions=False, entries=False, useless=False, potential=0.0, constant=0.0):
+        self.plain, generator = Chain(12, words=3), torch.Generator().manual_seed(1)
+        self.n_actions, self.extra, self.constant = 3, int(useless), constant
+        self.action = torch.tensor([2, 0, 1] if actions else [0, 1, 2])
+        self.order = torch.randperm(12, generator=generator) if entries else torch.arange(12)
+        self.worth = potential * torch.randn(12, generator=generator)
+        self.observation_space = spaces.MultiDiscrete([4] * 12 + [5] * self.extra)
+
+    def plainly(self, state):
+        return state[:, :12][:, self.order.argsort()]
+
+    def potential(self, plain):
+        return (plain.float() @ self.worth) * ~self.plain.terminal(plain)
+
+    def start(self, n, generator):
+        return torch.cat([self.plain.start(n, generator), torch.randint(5, (n, self.extra), generator=generator)], 1)
+
+    def step(self, state, action, generator):
+        before = self.plainly(state)
+        after, reward = self.plain.step(before, self.action[action], generator)
+        reward = reward + self.potential(after) - self.potential(before) + self.constant
+        return torch.cat([after[:, self.order], state[:, 12:]], dim=1), reward
+
+    def terminal(self, state):
+        return self.plain.terminal(self.plainly(state))
+
+
+@pytest.mark.parametrize(
+    "change", [{}, {"actions": True}, {"entries": True}, {"useless": True}, {"potential": 1.0}, {"constant": 100.0}]
+)
+def test_a_restated_problem_is_learned_about_as_well(fit, change):
+    env = Restated(**change)
+    summary = fit(env, mu=-env.constant, steps=200, **NO_TABLE | {"learn.envs": 96}).summary
+    assert summary["log_z"] == pytest.approx(env.plain.truth(), abs=0.1)
+    assert summary["visited"]["rmse"] < 0.2
+    assert summary["estimate"]["ess"] > 0.9
