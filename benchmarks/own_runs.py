@@ -82,7 +82,7 @@ def own_states(agent: zdeep.Agent, seed: int) -> torch.Tensor:
 
 
 def is_true(verdict: Row, error: float, whole: bool) -> bool:
-    """Within a factor of 2 of the tolerance either word is fair. Unless the error is `whole`, it is only the start's."""
+    """Within a factor of 2 of the tolerance either word is fair. Unless the error is `whole`, it is the start's."""
     if verdict["word"] == "close":
         return error <= 2 * verdict["tolerance"]
     return not (verdict["word"] == "off" and whole and error <= verdict["tolerance"] / 2)

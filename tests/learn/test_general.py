@@ -1,4 +1,4 @@
-"""The general recipe's parts: its beams, its table and its local search; and that restating a problem changes little."""
+"""The general recipe's parts: its beams, table and local search; and that restating a problem changes little."""
 
 import math
 

@@ -98,7 +98,7 @@ class Vector(Players):
                 landed[slot] = self._final(slot, _own(info, slot), bool(done[slot]))
         else:
             self._over = ended
-            for slot in np.flatnonzero(ended):  # whatever it does next is legal, since that is no step
+            for slot in np.flatnonzero(ended).tolist():  # whatever it does next is legal, since that is no step
                 self._now[slot] = self._now[slot]._replace(mask=None)
         return [Seen(*landed[i][:2], one_number(reward[i]), bool(done[i]), bool(truncated[i])) for i in slots]
 
