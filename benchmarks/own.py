@@ -35,6 +35,11 @@ SHARES: dict[str, tuple[Callable[[Row], bool], float | None]] = {  # a test of a
     ),
     "The ESS is at least 0.3": (lambda row: ess_of(row) >= 0.3, 0.7),
     "The verdict is true": (lambda row: row.get("verdict_true", False), 1.0),
+    "The interval holds the truth": (lambda row: row.get("covered", False), 0.93),
+    "The grade takes at most a third of the training time, or 10 s": (
+        lambda row: "trained" in row and row["cpu"] - row["trained"] <= max(10, row["trained"] / 3),
+        1.0,
+    ),
     "The run takes at most 3 CPU minutes and 1 GB": (
         lambda row: size(row, "cpu") <= 180 and size(row, "mb") <= 1024,
         1.0,

@@ -88,6 +88,12 @@ def is_true(verdict: Row, error: float, whole: bool) -> bool:
     return not (verdict["word"] == "off" and whole and error <= verdict["tolerance"] / 2)
 
 
+def covers(verdict: Row, truth: float) -> bool:
+    """Whether the interval holds the truth. An end that is missing excludes nothing."""
+    low, high = verdict["low"], verdict["high"]
+    return (low is None or low <= truth) and (high is None or truth <= high)
+
+
 @contextlib.contextmanager
 def cut_off_after(seconds: float) -> Iterator[None]:
     """Leave the block once it has taken so much CPU time."""
@@ -139,6 +145,7 @@ def findings(agent: zdeep.Agent, env: Solved, seed: int, beams: bool) -> Iterato
     yield "network", error(summary["log_z"])
     yield "ess", estimate.get("ess")
     yield "verdict", verdict["word"]
+    yield "covered", covers(verdict, truth)
     yield from ((key, summary[key]) for key in ("steps", "table_states") if key in summary)
     visited = 0.0
     if solved:
@@ -162,7 +169,7 @@ def measure(name: str, seed: int, keys: Row, beams: bool) -> Row:
         row["problem"] = repr(env)
     try:
         try:
-            agent = fit(env, **{"seed": seed} | keys)
+            agent = fit(env, callback=lambda *_: row.update(trained=time.process_time()), **{"seed": seed} | keys)
         finally:
             row["cpu"] = time.process_time()
             row["mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -12,19 +12,23 @@ from small_problems import Chain, Line, Motifs
 import zdeep
 from zdeep.api.agent import model_of
 from zdeep.learn.beams import BeamRun
+from zdeep.learn.slope import slope_of_final_reward
 
 NO_TABLE = {"learn.sweeps": 0, "grade.max_states": 0}
 UNGRADED = {"grade.samples": 0, "grade.max_states": 0}
 
 
-@pytest.mark.parametrize(("length", "words"), [(12, 2), (4, 12)])
-def test_beams_are_unbiased_whatever_the_network_says(fit, length, words):
+@pytest.mark.parametrize(("length", "words", "screens"), [(12, 2, False), (4, 12, False), (2, 80, True)])
+def test_beams_are_unbiased_whatever_the_network_says(fit, length, words, screens):
     env = Chain(length, words)
     head = model_of(fit(env, steps=1, **NO_TABLE | UNGRADED)).head
     with torch.no_grad():
         head.trunk.last.weight.normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
+        head.unit.fill_(3.0 if screens else 1.0)
         starts = head.problem.start(2000, torch.Generator())
-        found = BeamRun(head, starts, 4, 0.05, torch.Generator().manual_seed(0)).graph().log_z
+        graph = BeamRun(head, starts, 4, 0.05, torch.Generator().manual_seed(0)).graph()
+    found = graph.log_z
+    assert (graph.steps_taken > len(graph.tried.parent)) == screens
     assert found.std() > 0.1
     assert logsumexp(found) - math.log(len(found)) == pytest.approx(env.truth(), abs=0.06)
 
@@ -67,6 +71,42 @@ def test_the_spread_of_random_starts_does_not_count_against_an_exact_answer(fit,
     verdict = summary["verdict"]
     assert verdict["high"] - verdict["low"] > 4 * verdict["tolerance"]
     assert verdict["word"] == "close"
+
+
+class PaidLate(Chain):
+    """Each word has a price for its place, and all is paid at the end. No word may follow itself."""
+
+    def __init__(self, picky):
+        super().__init__(40, 3)
+        self.price, self.picky = 20 * torch.randn(40, 4, generator=torch.Generator().manual_seed(0)), picky
+
+    def legal(self, state):
+        return state.gather(1, (state == 0).sum(1, keepdim=True) % self.length) != torch.arange(1, 4)
+
+    def step(self, state, action, generator):
+        return super().step(state, action, generator)[0], torch.zeros(len(state))
+
+    def final_reward(self, state):
+        if self.picky and ((state[:, 1:] == state[:, :-1]) & (state[:, 1:] > 0)).any():
+            raise ValueError("no episode ends here")
+        return self.price[torch.arange(40), state].sum(1)
+
+
+@pytest.mark.parametrize("picky", [False, True])
+def test_a_final_reward_that_is_a_sum_is_credited_to_each_choice(fit, picky):
+    env = PaidLate(picky)
+    head = model_of(fit(env, steps=1, **NO_TABLE | UNGRADED)).head
+    slope, _ = slope_of_final_reward(head, torch.Generator().manual_seed(0))
+    if picky:
+        assert slope is None
+    else:
+        assert slope[:120].view(40, 3).diff().numpy() == pytest.approx(env.price[:, 1:].diff(), abs=0.1)
+
+
+def test_the_level_ends_right_along_a_path_that_has_all_the_weight(fit):
+    env = Chain(10, words=5)
+    summary = fit(env, beta=300, steps=60, **NO_TABLE | UNGRADED | {"learn.envs": 128}).summary
+    assert summary["log_z"] == pytest.approx(env.truth(300), abs=0.3)
 
 
 def test_local_search_leads_the_policy_to_hidden_modes(fit):

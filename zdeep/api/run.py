@@ -25,7 +25,7 @@ from zdeep.grade.grade import UNGRADED, Grade
 from zdeep.learn import ranks
 from zdeep.nets.general import GeneralHead
 from zdeep.protocol.problem import Problem
-from zdeep.record.console import folder_lines, grade_lines, show, verdict_line, weights_line
+from zdeep.record.console import folder_lines, grade_lines, show, table_lines, verdict_line, weights_line
 from zdeep.record.folder import FORMAT, RunFolder, strict
 from zdeep.record.monitor import Monitor, Position
 
@@ -99,7 +99,8 @@ class Run:
         for doubt in grade.warnings if not ranks.index() else ():
             warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         if verbose:
-            lines = [*grade_lines(grade), weights_line(self.agent.summary), *(folder_lines(path) if path else [])]
+            lines = [*grade_lines(grade), *table_lines(self.agent.summary), weights_line(self.agent.summary)]
+            lines += folder_lines(path) if path else []
             lines += [("stopped", f"carry on with resume={path}")] if path and interrupted else []
             show([*lines, verdict_line(grade)])
         if interrupted:

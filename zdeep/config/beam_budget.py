@@ -5,13 +5,13 @@ from typing import Any
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
 from zdeep.learn.backups import MOST_TRIED
+from zdeep.learn.beam_source import MOST_ENTRIES
 from zdeep.nets.coding import Coder
 from zdeep.nets.layout import lay_out
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 
 STATES, FEWEST_HELD = 5000, 48  # in a round, and at one depth
-MOST_ENTRIES = 2**24  # of a round's states
 LOOPING_LENGTH = 128  # random play is no guide to how long the policy will go round loops
 BATCH, PASSES = 512, 1.5  # rows of a gradient step, and how often each row is used
 MOST_UPDATES, FEWEST_ROUNDS = 200, 20

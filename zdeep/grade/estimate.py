@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 
 from zdeep.grade import clock
 from zdeep.grade.earned import Earned, earned_by_playing, earned_in_model
+from zdeep.grade.exhaustive import exhaust
 from zdeep.grade.importance import play_from
 from zdeep.grade.lookahead import Lookahead
 from zdeep.grade.paths import Residuals, Trajectories
@@ -26,8 +27,8 @@ from zdeep.protocol.spaces import brief
 MIN_ESS, USEFUL_ESS = 0.05, 0.2  # for a policy to be fit to sample with, and for its episodes to be a witness
 PRECISE = 0.002  # nats of standard error, below which spare time is left unspent
 ROUGH = 0.01  # nats of standard error
-SHARE, SHARE_IF_ROUGH = 0.1, 1 / 3  # of the training time, which the last grade may take
-LEAST_SECONDS, MOST_SECONDS = 10.0, 120.0
+SHARE, SHARE_IF_ROUGH = 0.1, 0.22  # of the training time, which the last estimate may take
+LEAST_SECONDS, MOST_SECONDS = 6.0, 120.0
 FEWEST = 256  # episodes or states of a later witness, however short the time
 HOTTER = 0.7
 FEWER_EPISODES = 16  # with listed beliefs, where each is played until the discount has run out
@@ -69,12 +70,15 @@ class _Allowance:
         share = SHARE_IF_ROUGH if stderr > ROUGH else SHARE
         return self.began + min(share * self.trained_seconds, MOST_SECONDS) - clock.now()
 
-    def affordable(self, n: int, seconds: float) -> int:
-        """The room for each of three more passes, after a first with room n took so long."""
-        if not self.trained_seconds:
-            return n
+    def first(self, call: Callable[[int], Witness], n: int) -> "_Heard":
+        """With room n; or, if a narrow pass shows that there is no time for three such, with less."""
+        narrow = max(FEWEST, n // 8)
+        if not self.trained_seconds or narrow >= n:
+            return _hear(call, n)
+        trial = _hear(call, narrow)
         left = max(self.left(math.inf), self.began + LEAST_SECONDS - clock.now())
-        return min(n, max(FEWEST, n // 8, int(n * left / 3 / seconds)))
+        room = min(n, int(narrow * left / 3 / trial.seconds))
+        return _hear(call, room) if room > 2 * narrow else trial
 
 
 def estimate(
@@ -108,10 +112,13 @@ def _hear(call: Callable[[int], Witness], room: int) -> _Heard:
 
 
 def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Generator, allowance: _Allowance) -> Estimate:
-    """Three witnesses: beams with the network and without, and the policy's episodes or else hotter beams."""
+    """Three witnesses: beams with the network and without, and the policy's episodes or else hotter beams.
+
+    A sum over every state, where that is affordable, replaces them.
+    """
     guided, plain = (Trajectories(guide, beta, guided) for guided in (True, False))
-    heard = [_hear(partial(testify, guided, panel, generator), n)]
-    with_network, n = heard[0].witness, allowance.affordable(n, heard[0].seconds)
+    heard = [allowance.first(partial(testify, guided, panel, generator), n)]
+    with_network, n = heard[0].witness, heard[0].room
     reached_the_end = with_network.finished and with_network.log_z > -math.inf
     limit = with_network.steps if reached_the_end else guide.problem.max_steps
     ess, cut_off, all_heard = None, 0, False
@@ -119,7 +126,10 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         began, play = clock.now(), partial(play_from, guide, beta, limit, panel, generator)
         episodes = play(n)
         ess, cut_off = episodes.ess(panel, with_network.by_start), episodes.cut_off
-        if not with_network.exact:
+        spare = 0.0 if with_network.exact else allowance.left(with_network.stderr)
+        if guide.problem.acyclic and spare > 0 and (whole := exhaust(plain, panel, with_network.steps, spare)):
+            heard = [heard[0]._replace(witness=whole, seconds=math.inf)]
+        elif not with_network.exact:
             if reached_the_end and ess >= USEFUL_ESS:
                 seconds = clock.now() - began
                 heard.append(_Heard(lambda more: play(more).witness(panel), n, episodes.witness(panel), seconds))

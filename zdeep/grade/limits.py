@@ -4,7 +4,10 @@ import math
 from typing import NamedTuple
 
 DEFAULT_SAMPLES = 2048  # whoever asks for more gets as much more time
-LEAST_SECONDS, MOST_SECONDS = 120.0, 300.0  # for the start; its wider beams stop at a third of the training time
+LEAST_SECONDS, MOST_SECONDS = (
+    120.0,
+    300.0,
+)  # for the start; its wider beams stop long before, by a share of the training time
 VISITED_SHARE = 1 / 12  # of the training time
 VISITED_LEAST, VISITED_FIRST = 3.0, 15.0  # seconds that are always allowed: for any round, and for the first
 

@@ -20,6 +20,7 @@ from zdeep.protocol.probe import episode_limit
 
 WIDTH = 32  # states in a beam. Many narrow ones have more ancestors among them than a wide one has
 LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
+MOST_ENTRIES, STEP_ENTRIES = 2**24, 12  # of a round's states, and as many as one of its steps takes in memory
 SLACK = 1.25  # times the planned size that rounds may have before there are fewer of them
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
 SAVED = ("room", "lost", "rounds", "planned_rounds")
@@ -71,7 +72,7 @@ class Beams(Source):
         held, n_beams = graph.held, len(graph.log_z)
         self._adapt(graph)
         self.context.largest_step = max(self.context.largest_step, graph.largest_step)
-        self.counts["env_steps"] += len(graph.tried.parent)
+        self.counts["env_steps"] += graph.steps_taken
         self.counts["episodes"] += int(np.diff(graph.first_at_depth).max())
         self.counts["ended"] += graph.episodes_ended
         self._metrics = {
@@ -109,7 +110,9 @@ class Beams(Source):
         self.rounds += 1
         self.planned_rounds += float(ranks.average(torch.tensor(size)))
         died_out = self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
-        self.room = min(MOST_ROOM, max(LEAST_ROOM, self.room * (max(1.5, wanted) if died_out else wanted)))
+        entries = graph.held.state.shape[1] + STEP_ENTRIES * len(graph.tried.parent) / len(graph.held.beam)
+        fitting = max(1.0, MOST_ENTRIES / (settings.envs * settings.unroll * entries))
+        self.room = min(MOST_ROOM, fitting, max(LEAST_ROOM, self.room * (max(1.5, wanted) if died_out else wanted)))
 
     def finish(self) -> None:
         if self.table is not None:

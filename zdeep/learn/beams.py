@@ -21,6 +21,8 @@ from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 
 UNIFORM_TRIES = 0.25  # beside the policy's chances, where not all actions are tried
+STEEP = 2.0  # nats of the network's unit, above which a step's reward says much about which actions to try
+MOST_SCREENED = 64  # actions whose rewards are then looked at, which costs no evaluation
 NEGLIGIBLE = 6.0  # nats below what a beam has finished, at which it stops going round loops
 
 
@@ -63,6 +65,7 @@ class BeamGraph:
     start_of: np.ndarray  # [beams], equal for beams that have the same start
     log_z: np.ndarray  # [beams], the weight of the episodes that each one finished
     episodes_ended: int
+    steps_taken: int
     largest_step: float  # of |beta r + mu|, with the final reward
 
     @property
@@ -88,6 +91,7 @@ class BeamRun:
         self.room = np.full(len(self.starts), width)
         self.finished = np.full(len(self.starts), -math.inf)
         self.temperature = 2 * float(guide.error_scale)
+        self.screens, self.screened = float(guide.unit) > STEEP, 0
 
     def graph(self) -> BeamGraph:
         n = len(self.starts)
@@ -109,7 +113,8 @@ class BeamRun:
         ends = tried.final & ~tried.live
         sizes = np.abs(tried.gain[tried.live | ends]).max(initial=0) + np.abs(tried.log_z[ends]).max(initial=0)
         start_of = np.unique(self.problem.keys(self.starts).numpy(), return_inverse=True)[1]
-        return BeamGraph(held, tried, np.array(first), start_of, self.finished, int(ends.sum()), float(sizes))
+        taken = len(tried.parent) + self.screened
+        return BeamGraph(held, tried, np.array(first), start_of, self.finished, int(ends.sum()), taken, float(sizes))
 
     def _evaluated(self, state: Tensor, legal: Tensor, beam: np.ndarray, weight: np.ndarray) -> Held:
         log_z, log_policy = self.guide.evaluate(state, torch.full((len(state),), self.guide.ensemble.beta), legal)
@@ -155,11 +160,25 @@ class BeamRun:
         parent, action = now.legal.nonzero()
         if self.problem.n_actions <= MOST_TRIED:
             return parent, action, np.zeros(len(parent))
-        count = now.legal.sum(1)
-        score = np.exp(now.log_policy[parent, action]) + UNIFORM_TRIES / count[parent]
-        chance = keep_at_random(score, count, np.full(len(count), MOST_TRIED), self.rng.random(len(count)))
-        chosen = chance > 0
-        return parent[chosen], action[chosen], np.log(chance[chosen])
+        score = np.exp(now.log_policy[parent, action]) + UNIFORM_TRIES / now.legal.sum(1)[parent]
+        log_chance = np.zeros(len(parent))
+        if self.screens:
+            rows, log_chance = self._some(parent, score, MOST_SCREENED)
+            parent, action, score = parent[rows], action[rows], score[rows] / np.exp(log_chance)
+            state = now.state.index_select(0, torch.from_numpy(parent))
+            reward = self.problem.step(state, torch.from_numpy(action), self.generator)[1].double().numpy()
+            self.screened += len(parent)
+            heated = self.guide.ensemble.beta * reward / self.temperature
+            score = score + np.exp(heated - logsumexp_by(heated, parent, len(now.beam))[parent])
+        rows, last_chance = self._some(parent, score, MOST_TRIED)
+        return parent[rows], action[rows], log_chance[rows] + last_chance
+
+    def _some(self, parent: np.ndarray, score: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """At most n rows of each parent, drawn by their score, and the logs of their chances."""
+        count = np.bincount(parent)
+        chance = keep_at_random(score, count, np.full(len(count), n), self.rng.random(len(count)))
+        rows = np.flatnonzero(chance)
+        return rows, np.log(chance[rows])
 
     def _chances(self, met: Held, flow: np.ndarray) -> np.ndarray:
         """The chance with which each state is kept, or 0 if it is dropped."""

@@ -1,6 +1,5 @@
 """The part of log Z that many states share, which is set from the beams' targets and takes no gradient."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,17 +7,20 @@ import torch
 from torch import Tensor
 
 from zdeep import functional as zf
+from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
 from zdeep.learn.beam_source import BeamSample
-from zdeep.learn.beam_targets import power_means
+from zdeep.learn.beam_targets import beam_trace, power_means
 from zdeep.learn.parts import Context, Level, Residuals, Targets
 from zdeep.learn.schedules import held_then_linear
+from zdeep.learn.slope import explains, least_squares, root_mean_square, slope_of_final_reward
 from zdeep.nets.general import GeneralHead
 
 LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
-MOST_ROWS, RIDGE = 8192, 1e-3
+MOST_ROWS = 8192
+NOTABLE, CLEAR = 0.25, 4.0  # nats, and times its noise, that the last measure of a level must exceed
 EXPLAINED = 0.5  # of the errors' variance, for a slope to be more than noise
 
 
@@ -35,9 +37,17 @@ class MeasuredLevel(Level):
         super().__init__(context)
         self.power = power
 
+    def before_round(self) -> None:
+        if self.context.steps:
+            return
+        slope, steps = slope_of_final_reward(self.head, self.context.generator)
+        self.context.source.counts["env_steps"] += steps
+        if slope is not None:
+            self.head.slope.copy_(slope)
+
     def follow(self, sample: BeamSample, residuals: Residuals, targets: Targets) -> Targets:
         head, n, scale = self.head, len(sample.predicted), float(self.head.error_scale)
-        count, log_z = head.counter(targets.state[:n]).numpy(), targets.log_z[:, 0].clone()
+        count, log_z = _counts(head, targets.state[:n]), targets.log_z[:, 0].clone()
         stage = count if len(head.level) > 1 else sample.graph.depth
         error = log_z[:n].numpy() - sample.predicted
         hopeful = np.isfinite(error)
@@ -49,42 +59,70 @@ class MeasuredLevel(Level):
         predicted, counts = sample.predicted, count
         if examples := sample.examples:  # were they left out, the level and the trunk would pull apart without end
             predicted = np.append(predicted, examples.predicted.numpy())
-            counts = np.append(count, head.counter(examples.state).numpy())
+            counts = np.append(count, _counts(head, examples.state))
         wanted = log_z.numpy() - predicted
         change = ranks.average(_by_count(np.append(moved, wanted[n:]), counts, len(head.level)))
         head.level += change
         left = torch.from_numpy(wanted) - change[counts]
         if sample.round in SLOPE_ROUNDS:
-            on_beams = self._fit_slope(targets.state[:n][hopeful], left[:n][hopeful], count[hopeful])
+            on_beams = self._fit_slope(targets.state, np.flatnonzero(hopeful), left, count)
             left = torch.cat([on_beams, left[n:]])
         if not self.context.steps:
-            head.unit.fill_(max(1.0, _root_mean_square(left)))
-        head.error_scale.copy_(head.unit.clamp(max=max(1.0, _root_mean_square(torch.from_numpy(rest[hopeful])))))
+            head.unit.fill_(max(1.0, root_mean_square(left)))
+        head.error_scale.copy_(head.unit.clamp(max=max(1.0, root_mean_square(torch.from_numpy(rest[hopeful])))))
         has_policy = torch.cat([torch.from_numpy(hopeful), torch.ones(len(log_z) - n, dtype=torch.bool)])
         extra = (*targets.extra, head.error_scale.clone().expand(len(log_z)), has_policy)
         return replace(targets, log_z=log_z[:, None], extra=extra)
 
-    def _fit_slope(self, state: Tensor, error: Tensor, count: np.ndarray) -> Tensor:
-        """Add to `head.slope` the least-squares fit of the errors, if they are large and it explains them.
+    def finish(self) -> None:
+        """Measure the level once more, over the states that carry the flow, and move it where it is clearly wrong.
 
-        Gives what is left of a sample of them. A network would take most of a run to learn so steep a trend.
+        Where a few paths have nearly all the weight, most of a beam's states are far from them. Training serves those
+        too, and leaves the level between the two.
         """
         head = self.head
-        rows = torch.randperm(len(state), generator=self.context.generator)[:MOST_ROWS]
-        if not len(head.slope) or _root_mean_square(error) <= 1:
+        if len(head.table) or len(head.level) == 1 or not self.context.steps:
+            return
+        head.level += ranks.average(torch.from_numpy(self._clear_errors(self.context.source.draw(1.0))))
+
+    def _clear_errors(self, sample: BeamSample) -> np.ndarray:
+        """For each count, the mean error by flow; 0 where the beams or their states differ too much to tell."""
+        graph, predicted, size = sample.graph, sample.predicted, len(self.head.level)
+        if len(graph.log_z) < 2 or not np.isfinite(graph.log_z).all():
+            return np.zeros(size)
+        residuals = Residuals(torch.from_numpy(predicted), torch.zeros(len(predicted)))
+        error = beam_trace(self.network, sample, residuals, 1.0, decay=1.0, power=self.power).numpy()[: len(predicted)]
+        flow = graph.held.weight + predicted + error - graph.log_z[graph.held.beam]
+        count, error = _counts(self.head, graph.held.state), np.nan_to_num(error, neginf=0.0)
+        share = np.exp(flow - logsumexp_by(flow, count, size).clip(min=-1e300)[count])
+        mean = np.bincount(count, share * error, size)
+        of_beams = np.var(graph.log_z - predicted[: len(graph.log_z)], ddof=1) / len(graph.log_z)
+        noise = np.sqrt(of_beams + np.bincount(count, (share * (error - mean[count])) ** 2, size))
+        return np.where(np.abs(mean) > np.maximum(NOTABLE, CLEAR * noise), mean, 0.0)
+
+    def _fit_slope(self, state: Tensor, usable: np.ndarray, error: Tensor, count: np.ndarray) -> Tensor:
+        """Add to `head.slope` the least-squares fit of the `usable` errors, if they are large and it explains them.
+
+        Gives what is left of a sample of them.
+        """
+        head = self.head
+        rows = torch.from_numpy(usable)[torch.randperm(len(usable), generator=self.context.generator)[:MOST_ROWS]]
+        error, group = error[rows], torch.from_numpy(count)[rows]
+        if not len(head.slope) or root_mean_square(error) <= 1:
             return error
-        inputs, error, group = head.plain_inputs(state[rows]).float(), error[rows], torch.from_numpy(count)[rows]
+        inputs = head.plain_inputs(state[rows]).float()
         visits = torch.bincount(group, minlength=len(head.level)).clamp(min=1)[:, None]
         centred = inputs - (inputs.new_zeros(len(visits), inputs.shape[1]).index_add_(0, group, inputs) / visits)[group]
-        covariance = ranks.average(centred.T @ centred / max(1, len(rows))).double()
-        moments = ranks.average(centred.T.double() @ error / max(1, len(rows)))
-        slope = torch.linalg.solve(covariance + RIDGE * torch.eye(len(moments)), moments)
-        left = error - centred.double() @ slope
-        if _root_mean_square(left) ** 2 > (1 - EXPLAINED) * _root_mean_square(error) ** 2:
+        slope = least_squares(centred, error)
+        if not explains(fitted := centred.double() @ slope, error, EXPLAINED):
             return error
         head.slope += slope
         head.level -= ranks.average(_by_count((inputs.double() @ slope).numpy(), group.numpy(), len(head.level)))
-        return left
+        return error - fitted
+
+
+def _counts(head: GeneralHead, state: Tensor) -> np.ndarray:
+    return torch.cat(list(map(head.counter, state.split(MOST_ROWS)))).numpy()
 
 
 def _by_count(values: np.ndarray, count: np.ndarray, n: int) -> Tensor:
@@ -94,8 +132,3 @@ def _by_count(values: np.ndarray, count: np.ndarray, n: int) -> Tensor:
     if not len(met):
         return torch.zeros(n, dtype=torch.float64)
     return torch.from_numpy(np.interp(np.arange(n), met, np.bincount(count, values, n)[met] / visits[met]))
-
-
-def _root_mean_square(values: Tensor) -> float:
-    """Alike on every rank."""
-    return math.sqrt(float(ranks.average(values.square().mean().nan_to_num(0.0))))

@@ -66,19 +66,25 @@ class Coder(nn.Module):
         return torch.cat([self._categories(state), (state.index_select(1, self.numbers) - self.mean) / self.spread], 1)
 
     def _categories(self, state: Tensor, fade: Tensor | float = 1.0) -> Tensor:
-        value = state.index_select(1, self.coded).long() + self.first_value[self.coded]
+        value = self._value(state)
+        if self.n_columns == len(self.coded):  # each entry has one column, as bits and spins do
+            return _looked_up(self.sign, value) * fade
         return self._scattered(value, self.first_column, self.n_columns, fade)
+
+    def _value(self, state: Tensor) -> Tensor:
+        """[B, coded], places in `column` and `sign`."""
+        coded = state if len(self.coded) == state.shape[1] else state.index_select(1, self.coded)
+        return (coded.long() + self.first_value[self.coded]).clamp_(0, len(self.sign) - 1)
 
     def _latest(self, state: Tensor, count: Tensor) -> Tensor:
         entry, slots = self.recent.index_select(0, count), self.recent.shape[1]
-        value = state.gather(1, entry).long() + self.first_value.take(entry)
+        value = (state.gather(1, entry).long() + self.first_value.take(entry)).clamp_(0, len(self.sign) - 1)
         first_column = self.recent_width * torch.arange(slots, device=state.device)
         return self._scattered(value, first_column, self.recent_width * slots, 1.0)
 
     def _scattered(self, value: Tensor, first_column: Tensor, width: int, factor: Tensor | float) -> Tensor:
-        value = value.clamp(0, len(self.sign) - 1)
         blank = self.sign.new_zeros(value.shape[0], width)
-        return blank.scatter_(1, self.column.take(value) + first_column, self.sign.take(value) * factor)
+        return blank.scatter_(1, _looked_up(self.column, value) + first_column, _looked_up(self.sign, value) * factor)
 
     def _numbers(self, state: Tensor) -> list[Tensor]:
         if not len(self.numbers):
@@ -92,6 +98,11 @@ class Coder(nn.Module):
             unit = 2 / self.top.log1p()
             parts += [room.clamp(min=0).log1p() * unit - 1 for room in (number, self.top - number)]
         return parts
+
+
+def _looked_up(table: Tensor, place: Tensor) -> Tensor:
+    """`table[place]`, but faster."""
+    return table.index_select(0, place.flatten()).view(place.shape)
 
 
 def _values(layout: Layout) -> dict[str, Tensor]:

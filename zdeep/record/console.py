@@ -120,6 +120,11 @@ def weights_line(summary: Mapping[str, Any]) -> tuple[str, str]:
     return "weights", f"beta {summary['beta']:.4g}, mu {summary['mu']:.4g}"
 
 
+def table_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    listed = summary["table_states"]
+    return [("table", f"{listed:,} states are answered by tabular Z-learning, not by the network")] if listed else []
+
+
 def verdict_line(grade: Grade) -> tuple[str, str]:
     return "verdict", str(grade.verdict)
 

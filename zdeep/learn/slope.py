@@ -1,0 +1,72 @@
+"""Least-squares fits of the part of log Z that is linear in a state's entries.
+
+A network would take most of a run to learn a steep trend. Shapes: B states with P plain inputs.
+"""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from zdeep.learn import ranks
+from zdeep.nets.general import GeneralHead
+from zdeep.protocol.probe import random_play
+
+RIDGE = 1e-4
+EPISODES_AN_INPUT, FEWEST_EPISODES = 4, 256
+MOST_ENTRIES = 2**28  # of all the states of those episodes
+ADDITIVE = 0.9  # of the final reward's variance, for it to count as a sum over the entries
+
+
+def least_squares(inputs: Tensor, values: Tensor) -> Tensor:
+    """[P] for `inputs` [B, P] and `values` [B], which are centred."""
+    n = max(1, len(values))
+    covariance = ranks.average(inputs.T @ inputs / n).double()
+    moments = ranks.average(inputs.T.double() @ values / n)
+    return torch.linalg.solve(covariance + RIDGE * torch.eye(len(moments)), moments)
+
+
+def explains(fitted: Tensor, values: Tensor, share: float) -> bool:
+    """Whether it takes away that share of the mean square of `values`."""
+    return root_mean_square(values - fitted) ** 2 <= (1 - share) * root_mean_square(values) ** 2
+
+
+def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tensor | None, int]:
+    """What each category adds to the final reward, if that is nearly a sum; and the number of steps that this took.
+
+    It credits a choice when it is made, however late it is paid. Numbers are left out, since they may move back.
+    Episodes that got past many dead ends have few ancestors, too few to tell the entries apart. So the fit is to
+    their last states with each entry shuffled among them, and the real ones check it.
+    """
+    if head.coder is None or not head.coder.n_columns or not head.problem.defines("final_reward"):
+        return None, 0
+    n_columns, layout = head.coder.n_columns, head.layout
+    n = max(FEWEST_EPISODES, EPISODES_AN_INPUT * n_columns)
+    if n * layout.length * len(layout.sizes) > MOST_ENTRIES:
+        return None, 0
+    ends, steps = [], 0
+    for step in random_play(head.problem, n, generator):
+        ends.append(step.landed[step.done])
+        steps += len(step.state)
+    real = torch.cat(ends)
+    if ranks.any_of(len(real) < n // 2) or not root_mean_square(paid := _centred_reward(head, real)) > 1:
+        return None, steps
+    shuffled = real.gather(0, torch.randint(len(real), real.shape, generator=generator))
+    try:
+        would_pay = _centred_reward(head, shuffled)
+    except Exception:  # no episode need end in such a state, so the environment need not take it
+        would_pay = torch.zeros_like(paid)
+    real_inputs, shuffled_inputs = (head.plain_inputs(state).float() for state in (real, shuffled))
+    shuffled_inputs[:, n_columns:] = 0.0
+    slope = least_squares(shuffled_inputs - shuffled_inputs.mean(0), would_pay)
+    return slope if explains((real_inputs - real_inputs.mean(0)).double() @ slope, paid, ADDITIVE) else None, steps
+
+
+def _centred_reward(head: GeneralHead, state: Tensor) -> Tensor:
+    paid = head.ensemble.beta * head.problem.final_reward(state).double()
+    return (paid - paid.mean()).nan_to_num(0.0, 0.0, 0.0)
+
+
+def root_mean_square(values: Tensor) -> float:
+    """Alike on every rank."""
+    return math.sqrt(float(ranks.average(values.square().mean().nan_to_num(0.0))))
