@@ -53,6 +53,29 @@ def test_a_table_of_the_near_states_serves_a_problem_with_loops_and_too_many_to_
     assert summary["log_z"] == pytest.approx(env.truth(-0.8), abs=1e-4)
 
 
+class FarGoal(zdeep.Env):
+    """Walk from the middle of a long line to a goal 40 steps to the left."""
+
+    n_actions, observation_space = 2, spaces.Discrete(10**4)
+
+    def start(self, n, generator):
+        return torch.full((n, 1), 5000)
+
+    def step(self, state, action, generator):
+        return (state + 2 * action[:, None] - 1).clamp(0, 10**4 - 1), torch.full(action.shape, -1.0)
+
+    def terminal(self, state):
+        return state[:, 0] == 4960
+
+
+def test_a_table_that_cannot_be_trusted_shows_the_way_but_gives_no_answer(fit, monkeypatch):
+    monkeypatch.setattr("zdeep.learn.tabular.MOST_STEPS", 200)
+    summary = fit(FarGoal(), mu=-0.8, steps=200, **UNGRADED | {"learn.envs": 32}).summary
+    weight = math.exp(-1.8)
+    assert summary["table_states"] == 0
+    assert summary["log_z"] == pytest.approx(40 * math.log((1 - (1 - 4 * weight**2) ** 0.5) / (2 * weight)), abs=0.5)
+
+
 def test_loops_are_learned_without_a_table(fit):
     env = Line(100, goal=8)
     summary = fit(env, mu=-0.8, steps=300, **NO_TABLE | {"learn.envs": 64}).summary

@@ -5,7 +5,7 @@ from typing import Any
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
 from zdeep.learn.backups import MOST_TRIED
-from zdeep.learn.beam_source import MOST_ENTRIES
+from zdeep.learn.beams import MOST_ENTRIES
 from zdeep.nets.coding import Coder
 from zdeep.nets.layout import lay_out
 from zdeep.protocol.probe import probe

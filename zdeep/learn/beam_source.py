@@ -8,7 +8,7 @@ import torch
 
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
-from zdeep.learn.beams import BeamGraph, BeamRun
+from zdeep.learn.beams import MOST_ENTRIES, STEP_ENTRIES, BeamGraph, BeamRun
 from zdeep.learn.local_search import Examples, LocalSearch
 from zdeep.learn.parts import Context, Source, State
 from zdeep.learn.settings import ExploreSettings
@@ -20,7 +20,6 @@ from zdeep.protocol.probe import episode_limit
 
 WIDTH = 32  # states in a beam. Many narrow ones have more ancestors among them than a wide one has
 LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
-MOST_ENTRIES, STEP_ENTRIES = 2**24, 12  # of a round's states, and as many as one of its steps takes in memory
 SLACK = 1.25  # times the planned size that rounds may have before there are fewer of them
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
 SAVED = ("room", "lost", "rounds", "planned_rounds")
@@ -39,7 +38,8 @@ class Beams(Source):
     """`learn.envs` states are held at once, more or less, so that a round has about `learn.unroll` times as many.
 
     With a table, that guides the beams and gives their values. The head gets it only when training ends, so that a
-    run's curves are those of its network.
+    run's curves are those of its network. A table that lacks some of Z only shows the way: at first, and after a round
+    in which the network found no end.
     """
 
     head: GeneralHead
@@ -52,23 +52,25 @@ class Beams(Source):
         self.room, self.lost = 1.0, False
         self.rounds, self.planned_rounds = 0, 0.0  # the second is their cost, in rounds of the planned size
         self.table: Table | None = None
+        self.table_is_right = False
         self._metrics: dict[str, float] = {}
         if context.settings.sweeps:
             exploration = Exploration(self.problem, self.ensemble, most_tabulated)
-            self.table = tabulate(exploration, context.settings.sweeps)
+            self.table, self.table_is_right = tabulate(exploration, context.settings.sweeps)
             self.counts["env_steps"] = exploration.steps_taken
 
     @property
     def needed_share(self) -> float:
         overrun = self.planned_rounds / max(1, self.rounds) / SLACK
-        return (1.0 if self.table is None else DISTILLED) / max(1.0, overrun)
+        return (DISTILLED if self.table_is_right else 1.0) / max(1.0, overrun)
 
     def before_round(self) -> None:
         if len(self.head.table):
             self.head.table = Table(self.problem.n_actions)
 
     def draw(self, progress: float) -> BeamSample:
-        graph = self._run(self.explore.epsilon_at(progress))
+        table = self.table if self.table_is_right or self.lost or progress < DISTILLED else None
+        graph = self._run(self.head if table is None else self.head.with_table(table), progress)
         held, n_beams = graph.held, len(graph.log_z)
         self._adapt(graph)
         self.context.largest_step = max(self.context.largest_step, graph.largest_step)
@@ -78,7 +80,7 @@ class Beams(Source):
         self._metrics = {
             "train/entropy": float(torch.special.entr(torch.from_numpy(held.log_policy).exp()).sum(1).mean())
         }
-        if self.table is not None:
+        if table is not None:
             beta = torch.full((len(held.state),), self.ensemble.beta)
             predicted = torch.cat(list(map(self.head.live_log_z, held.state.split(2048), beta.split(2048))))
             return BeamSample(graph, predicted.numpy(), None, progress, self.rounds)
@@ -90,7 +92,7 @@ class Beams(Source):
         self.counts["env_steps"] += self.search.steps_taken - before
         return BeamSample(graph, held.log_z, examples, progress, self.rounds)
 
-    def _run(self, epsilon: float) -> BeamGraph:
+    def _run(self, guide: GeneralHead, progress: float) -> BeamGraph:
         """After a round in which no episode ended, all the room goes to one beam."""
         room, generator = math.ceil(self.room * self.context.settings.envs), self.context.generator
         n_beams = 1 if self.lost else math.ceil(room / WIDTH)
@@ -99,8 +101,7 @@ class Beams(Source):
             starts[::2] = self.problem.start(len(starts[::2]), generator)
         while not is_live(self.problem, starts).any():
             starts = self.problem.start(n_beams, generator)
-        guide = self.head if self.table is None else self.head.with_table(self.table)
-        return BeamRun(guide, starts, math.ceil(room / n_beams), epsilon, generator).graph()
+        return BeamRun(guide, starts, math.ceil(room / n_beams), self.explore.epsilon_at(progress), generator).graph()
 
     def _adapt(self, graph: BeamGraph) -> None:
         settings = self.context.settings
@@ -115,7 +116,7 @@ class Beams(Source):
         self.room = min(MOST_ROOM, fitting, max(LEAST_ROOM, self.room * (max(1.5, wanted) if died_out else wanted)))
 
     def finish(self) -> None:
-        if self.table is not None:
+        if self.table is not None and self.table_is_right:
             self.head.table = self.table
 
     def metrics(self) -> dict[str, float]:

@@ -23,6 +23,7 @@ from zdeep.protocol.probe import episode_limit
 UNIFORM_TRIES = 0.25  # beside the policy's chances, where not all actions are tried
 STEEP = 2.0  # nats of the network's unit, above which a step's reward says much about which actions to try
 MOST_SCREENED = 64  # actions whose rewards are then looked at, which costs no evaluation
+MOST_ENTRIES, STEP_ENTRIES = 2**24, 12  # of a round's states, and as many as one of its steps takes in memory
 NEGLIGIBLE = 6.0  # nats below what a beam has finished, at which it stops going round loops
 
 
@@ -98,11 +99,15 @@ class BeamRun:
         now = self._evaluated(self.starts, self.problem.legal(self.starts), np.arange(n), np.zeros(n))
         layers: list[Held] = []
         steps: list[Tried] = []
-        first = [0]
+        first, entries = [0], 0
+        allowed = MOST_ENTRIES * (1.5 if self.problem.acyclic else 0.5)
         while len(now.beam) and len(layers) < episode_limit(self.problem):
             layers.append(now)
             first.append(first[-1] + len(now.beam))
             tried, now = self._advance(now)
+            entries += layers[-1].state.numel() + STEP_ENTRIES * len(tried.parent)
+            if entries > allowed:  # the episodes are far longer than was planned
+                self.room, allowed = np.maximum(2, self.room // 2), allowed + MOST_ENTRIES / 8
             child = np.where(
                 (tried.child >= 0) & (len(layers) < episode_limit(self.problem)), tried.child + first[-1], -1
             )

@@ -79,13 +79,21 @@ class Exploration:
 
     def graph(self) -> Graph | None:
         """None if it is of no use: no step was affordable, or not all were and the rest cannot be mere detours."""
-        chunks = list(self._expansions())
-        expanded = sum(len(counts) for counts, *_ in chunks)
-        if not chunks or (self.problem.acyclic and expanded < self.n_states):
+        # Pages that are never written cost nothing, and a list of chunks would leave the heap full of holes.
+        columns = [np.empty(self.most_steps, dtype) for dtype in (np.int32, np.float64, np.int32)]
+        counts, end = [], 0
+        for of_states, *found in self._expansions():
+            counts.append(of_states)
+            begin, end = end, end + len(found[0])
+            for column, values in zip(columns, found, strict=True):
+                column[begin:end] = values
+        expanded = sum(map(len, counts))
+        if not counts or (self.problem.acyclic and expanded < self.n_states):
             return None
-        counts, action, gain, landed = map(np.concatenate, zip(*chunks, strict=True))
-        whole = Graph(self._keys, np.append(0, counts.cumsum()), action, gain, landed, len(self._starts))
-        return whole.nearest(len(counts))
+        action, gain, landed = (column[:end] for column in columns)
+        landed[landed >= expanded] = OUTSIDE
+        self._slots, self._keys = np.zeros(0, np.int32), self._keys[:expanded].copy()
+        return Graph(self._keys, np.append(0, np.concatenate(counts).cumsum()), action, gain, landed, len(self._starts))
 
     def _expansions(self) -> Iterator[tuple[np.ndarray, ...]]:
         """For each chunk of states: how many steps each one has, and those steps' actions, gains and landings."""
@@ -104,7 +112,7 @@ class Exploration:
                 entries += new.numel()
                 kept = steps.live | steps.ended
                 counts = np.bincount(parent[kept], minlength=len(state))
-                yield counts, action[kept].astype(np.int32), (steps.gain + steps.final)[kept], landed[kept]
+                yield counts, action[kept], (steps.gain + steps.final)[kept], landed[kept]
             layer = torch.cat(following)
             if not len(layer):  # a rare start may be reachable from no other
                 layer = self._numbered(self.draw_starts())[1]
@@ -121,27 +129,29 @@ class Exploration:
         return number, state[torch.from_numpy(new)]
 
 
-def tabulate(exploration: Exploration, sweeps: int) -> Table | None:
-    """The table of a problem whose states are few, or whose far states add nothing to Z. Otherwise None.
+def tabulate(exploration: Exploration, sweeps: int) -> tuple[Table | None, bool]:
+    """The table of the states within reach, if an episode ends among them; and whether its answers are right.
+
+    They are if the states are few, or if the far ones add nothing to Z. Otherwise they are too low, but lead to an end.
 
     Raises:
         DivergenceError: If the steps show that Z is infinite.
     """
     graph = exploration.graph()
     if graph is None or not (graph.landed == ENDED).any():
-        return None
+        return None, False
     half = len(graph.keys) // 2
     if not graph.closed and half < graph.n_starts:
-        return None
+        return None, False
     # Where a start holds its own instance, the table would only memorise those that were drawn.
     other_starts = exploration.problem.keys(exploration.draw_starts()).numpy()
     if np.isin(other_starts, graph.keys).mean() < COVERED or (log_z := _swept(graph, sweeps)) is None:
-        return None
-    if not graph.closed:
-        nearer, starts = _swept(graph.nearest(half), sweeps), slice(graph.n_starts)
-        if nearer is None or not (nearer[starts] > log_z[starts] - SETTLED).all():
-            return None
-    return _as_table(graph, log_z, exploration.problem.n_actions)
+        return None, False
+    right = graph.closed
+    if not right and (nearer := _swept(graph.nearest(half), sweeps)) is not None:
+        right = bool((nearer[: graph.n_starts] > log_z[: graph.n_starts] - SETTLED).all())
+    table = _as_table(graph, log_z, exploration.problem.n_actions)
+    return table, right and table is not None
 
 
 def _swept(graph: Graph, sweeps: int) -> np.ndarray | None:
@@ -179,12 +189,13 @@ def _as_table(graph: Graph, log_z: np.ndarray, n_actions: int) -> Table | None:
     row = np.zeros(len(log_z), np.int32)
     row[listed] = np.arange(len(listed))
     log_z_sa = graph.gain + np.append(log_z, [-math.inf, 0.0])[graph.landed]  # OUTSIDE and ENDED index the last two
-    useful = np.isfinite(log_z_sa)
-    origin = graph.origin[useful]
-    log_policy = (log_z_sa[useful] - log_z[origin]).astype(np.float32)
+    useful, origin = np.isfinite(log_z_sa), graph.origin
+    log_z_sa -= np.nan_to_num(log_z)[origin]
+    log_policy = log_z_sa.astype(np.float32)[useful]
+    del log_z_sa
     table = Table(n_actions)
     table.keys, table.log_z = torch.from_numpy(graph.keys[listed]), torch.from_numpy(log_z[listed].clip(min=DEAD_END))
-    table.choices, order = torch.from_numpy(row[origin] * np.int32(n_actions) + graph.action[useful]).sort()
+    table.choices, order = torch.from_numpy((row[origin] * np.int32(n_actions) + graph.action)[useful]).sort()
     table.log_policy = torch.from_numpy(log_policy)[order]
     return table if len(table.choices) else None
 
