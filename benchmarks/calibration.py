@@ -14,7 +14,7 @@ import gymnasium
 import numpy as np
 import torch
 from calibration_problems import Coins, Glass, Inventory, Magnet, Queens, Subsets, random_table
-from harness import record, run_sections, train
+from harness import record, run_sections, share, train
 
 import zdeep
 from zdeep.envs import Hanoi, Ising, Maze, Puzzle
@@ -91,11 +91,6 @@ def graded_runs(cases: dict[str, Case], seeds: tuple[int, ...], budgets: tuple[i
                     json.dumps({k: round(v, 3) if isinstance(v, float) else v for k, v in run.items()}), file=sys.stderr
                 )
                 yield run
-
-
-def share(what: str, runs: list[dict], good: Callable[[dict], bool], least: float) -> None:
-    count = sum(map(good, runs))
-    record(what, f"{count} of {len(runs)} ({count / len(runs):.0%})", f"{least:.0%}", count >= least * len(runs))
 
 
 def verdicts() -> None:

@@ -41,6 +41,11 @@ def record(what: str, measured: str, target: str = "", met: bool | None = None) 
     path.write_text(json.dumps(rows, indent=1) + "\n")
 
 
+def share(what: str, runs: list[dict], good: Callable[[dict], bool], least: float) -> None:
+    count = sum(map(good, runs))
+    record(what, f"{count} of {len(runs)} ({count / len(runs):.0%})", f"{least:.0%}", count >= least * len(runs))
+
+
 def train(folder: Path, *overrides: str) -> dict:
     """Run the command as a user does. Gives its summary, with the whole process's `wall` seconds and `peak_mb`."""
     began = time.perf_counter()
