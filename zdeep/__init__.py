@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from zdeep.api.loading import load
     from zdeep.protocol.check import check_env
     from zdeep.protocol.env import Env, Outcomes
+    from zdeep.rewards.differentiable import log_likelihood
+    from zdeep.rewards.fitting import fit_rewards
 
 __all__ = [
     "Agent",
@@ -34,8 +36,10 @@ __all__ = [
     "envs",
     "exact",
     "fit",
+    "fit_rewards",
     "functional",
     "load",
+    "log_likelihood",
 ]
 
 # Imported on first use, so that the oracle's users never wait for torch.
@@ -48,6 +52,8 @@ _HOMES = {
     "Env": "protocol.env",
     "Outcomes": "protocol.env",
     "check_env": "protocol.check",
+    "fit_rewards": "rewards.fitting",
+    "log_likelihood": "rewards.differentiable",
 }
 
 

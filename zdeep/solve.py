@@ -18,20 +18,14 @@ keys:    env backup beta mu gamma horizon prior tol betas paths seed hydra.run.d
 from omegaconf import DictConfig
 
 from zdeep.commands import cli
-from zdeep.core.errors import InputError
 
 
 def solve(given: DictConfig) -> None:
     from zdeep.commands.solve import solve_and_record  # after --help, which should not wait for torch
-    from zdeep.config.overrides import plain
-    from zdeep.config.schema import SolveConfig, validate
+    from zdeep.config.schema import SolveConfig
 
     with cli.job() as folder:
-        known = SolveConfig.model_fields
-        if unknown := [key for key in cli.typed_keys() if key.partition(".")[0] not in (*known, "cluster")]:
-            raise InputError(f"{unknown[0]}: no such setting for zdeep.solve")
-        values = {key: value for key, value in plain(given).items() if key in known}
-        solve_and_record(validate(SolveConfig, values), folder)
+        solve_and_record(cli.settings(SolveConfig, given, "solve"), folder)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -20,14 +20,18 @@ from omegaconf.errors import OmegaConfBaseException
 from tqdm import tqdm
 
 from zdeep.config.presets import preset_for
-from zdeep.core.errors import ZDeepError, ZDeepWarning
+from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
 from zdeep.core.terminal import say
 
+if TYPE_CHECKING:
+    from zdeep.core.schema import Settings
+
+Schema = TypeVar("Schema", bound="Settings")
 PATH_KEYS = ("env.file", "resume", "run", "runs", "starts", "out", "hydra.run.dir", "hydra.sweep.dir")
 
 
-def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> None:
-    """Run `task` on conf/`name`.yaml as the command line changes it."""
+def main(name: str, task: Callable[[DictConfig], Any], usage: str | None, files: tuple[str, ...] = ()) -> None:
+    """Run `task` on conf/`name`.yaml as the command line changes it. `files` are its own keys that name a file."""
     if {"-h", "--help"} & set(sys.argv[1:]):
         print((usage or "").strip())
         return
@@ -35,7 +39,7 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> Non
         a.startswith(("experiment=", "cluster=")) for a in sys.argv
     )
     elsewhere = "cluster=ray" in sys.argv  # whose workers have working folders of their own
-    sys.argv[1:] = [_as_hydra_reads_it(argument, sweep, elsewhere) for argument in sys.argv[1:]]
+    sys.argv[1:] = [_as_hydra_reads_it(argument, sweep, elsewhere, files) for argument in sys.argv[1:]]
     ids = [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]
     if ids and not any(argument.startswith("env.wrappers=") for argument in sys.argv):
         sys.argv[:] = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in sys.argv]
@@ -124,6 +128,17 @@ def typed_keys() -> list[str]:
     return [line.partition("=")[0].lstrip("+~") for line in HydraConfig.get().overrides.task]
 
 
+def settings(schema: type[Schema], given: DictConfig, command: str) -> Schema:
+    """Those keys that the command has. An environment's file sets others too, but the command line may not."""
+    from zdeep.config.overrides import plain
+    from zdeep.config.schema import validate  # after --help, which should not wait for torch
+
+    known = schema.model_fields
+    if unknown := [key for key in typed_keys() if key.partition(".")[0] not in (*known, "cluster")]:
+        raise InputError(f"{unknown[0]}: no such setting for zdeep.{command}")
+    return validate(schema, {key: value for key, value in plain(given).items() if key in known})
+
+
 def describe(error: BaseException) -> str:
     text = "; ".join([str(error), *getattr(error, "__notes__", [])])
     if isinstance(error, MissingConfigException) and error.options:
@@ -140,12 +155,18 @@ def describe(error: BaseException) -> str:
     return " ".join(text.split())
 
 
-def _as_hydra_reads_it(argument: str, sweep: bool, absolute: bool) -> str:
+def _as_hydra_reads_it(argument: str, sweep: bool, absolute: bool, files: tuple[str, ...]) -> str:
     """Spare users Hydra's rules for quoting paths and labels, and for adding keys to `env.kwargs`."""
     key, equals, value = argument.partition("=")
     if key.startswith("env.kwargs"):
         return f"++{argument}"
-    if equals and key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
+    if (
+        equals
+        and key in (*PATH_KEYS, *files)
+        and value not in ("", "null")
+        and value[0] not in "'\""
+        and "${" not in value
+    ):
         paths = map(os.path.expanduser, value.split(",") if sweep else [value])
         return f"{key}=" + ",".join(_quoted(str(Path(path).absolute()) if absolute else path) for path in paths)
     if key in ("env.goal", "env.start") and re.fullmatch(r"(?!')[^][,\"$]+", value) and value != "null":

@@ -46,18 +46,24 @@ def by_comments(path: PathLike, lines: Sequence[str]) -> bool | None:
 
 def oriented(path: PathLike, listed: Listed, directed: bool | None) -> tuple[Edges, str]:
     """All the edges that can be taken, and their direction in words."""
+    two_way, words = needing_a_reverse(path, listed, directed)
+    return listed.edges.and_back(two_way), words
+
+
+def needing_a_reverse(path: PathLike, listed: Listed, directed: bool | None) -> tuple[Bools, str]:
+    """The two-way edges whose reverse is not listed, and the direction of all in words."""
     edges, (one_way, why) = listed.edges, (listed.one_way, listed.why) if directed is None else (directed, "as asked")
     if one_way is None:
         one_way, why = _by_rows(path, edges, listed.hint), "the file does not say"
     if np.all(one_way):
-        return edges, f"directed ({why})"
+        return np.zeros(len(edges.source), bool), f"directed ({why})"
     two_way = np.broadcast_to(np.logical_not(one_way), len(edges.source))
     if not (listed.once and listed.one_way is False):
         two_way = two_way & _lack_a_reverse(
             path, edges, two_way, same_price=directed is False or listed.one_way is False
         )
     kind = f"{np.sum(one_way):,} of them one-way" if np.any(one_way) else "undirected"
-    return edges.and_back(two_way), f"{kind} ({why})"
+    return two_way, f"{kind} ({why})"
 
 
 def _by_rows(path: PathLike, edges: Edges, hint: str | None) -> bool:

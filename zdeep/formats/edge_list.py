@@ -19,7 +19,7 @@ from zdeep.formats.rows import content
 from zdeep.formats.text import PathLike, doubt, fault
 
 _PLAIN_SOURCE = ("from", "src", "from_node", "from_node_id", "node1", "origin")
-_NAMES = {
+NAMES = {
     "source": (*_PLAIN_SOURCE, "u", "tail", "start", "parent"),
     "target": ("to", "dst", "dest", "to_node", "to_node_id", "node2", "destination", "v", "head", "end", "child"),
     "weight": ("w", *WEIGHT_NAMES[1:]),
@@ -41,6 +41,11 @@ def read_edge_list(path: PathLike, lines: list[str], directed: bool | None) -> L
     edges = Edges(labels, source, target, _weights(path, sheet))
     if not sheet.headings and len(source) > 2:
         _say_lone_first_edge(path, sheet, labels, source, target)
+    return with_direction(path, lines, sheet, edges, directed)
+
+
+def with_direction(path: PathLike, lines: list[str], sheet: Sheet, edges: Edges, directed: bool | None) -> Listed:
+    """The edges of a sheet, with what its columns or the comments say of their direction."""
     found = direction_columns.by_columns(path, sheet) if directed is None else None
     if found is None:
         one_way = by_comments(path, lines) if directed is None else None
@@ -48,7 +53,7 @@ def read_edge_list(path: PathLike, lines: list[str], directed: bool | None) -> L
         hint = heading if _DIRECTIONAL.search(key_of(heading)) else None
         return Listed(edges, one_way, "its comments say so", sheet.describe(ignored=direction_columns.NAMES), hint=hint)
     ways, used = found
-    backward = ways == direction_columns.BACKWARD
+    backward, source, target = ways == direction_columns.BACKWARD, edges.source, edges.target
     edges = edges._replace(source=np.where(backward, target, source), target=np.where(backward, source, target))
     described = sheet.describe(ignored=direction_columns.NAMES.keys() - {used})
     return Listed(edges, ways != direction_columns.BOTH, f"its column {sheet.headings[used]!r}", described)
@@ -57,10 +62,10 @@ def read_edge_list(path: PathLike, lines: list[str], directed: bool | None) -> L
 def _sheet(path: PathLike, lines: list[str]) -> Sheet:
     """Beside "u" and "v", a third column is the weight whatever its heading. Beside "source" it must be named so."""
     read = partial(read_sheet, path, lines, required=2, need_header=False, by_name=direction_columns.NAMES)
-    names, sheet = _NAMES, read(_NAMES)
+    names, sheet = NAMES, read(NAMES)
     has_flags = "oneway" in sheet.columns or "twoway" in sheet.columns
     if not has_flags and (renamed := direction_columns.under_another_name(path, sheet.unused)):
-        names = _NAMES | renamed
+        names = NAMES | renamed
         sheet = read(names)
     plainly_named = key_of(sheet.headings.get("source", "")) in map(key_of, ("source", *_PLAIN_SOURCE))
     unused = tuple(sheet.unused)

@@ -28,7 +28,7 @@ from zdeep.formats.twins import say_twins, say_typos
 __all__ = ["read_table"]
 
 END = "(end)"
-_NAMES = {
+NAMES = {
     "state": ("s", "from", "from_state"),
     "action": ("a",),
     "next_state": ("s'", "s2", "next", "to", "to_state"),
@@ -36,7 +36,7 @@ _NAMES = {
     "prob": ("p", "probability"),
     "done": ("terminal", "terminated", "is_done", "is_terminal", "dones", "terminals", "terminations", "ended"),
 }
-_REQUIRED = list(_NAMES)[:4]
+_REQUIRED = list(NAMES)[:4]
 _ENDING = re.compile(  # a heading that means `done` if true and false stand below it
     r"(next(state)?|episode|game)?(is|has)?(episode|game)?"
     r"(final|done|terminal|terminate[sd]|absorbing|end(s|ed)?|finish(e[sd])?|over|last)(state|step|flag|(of)?episode)?"
@@ -54,10 +54,10 @@ def read_table(path: PathLike, start: int | str | None = None) -> TabularMDP:
         say_read(path, _counts(mdp))
         return mdp
     lines = read_lines(path)
-    sheet = read_sheet(path, lines, _NAMES, len(_REQUIRED), need_header=True)
+    sheet = read_sheet(path, lines, NAMES, len(_REQUIRED), need_header=True)
     if "done" not in sheet.columns and (heading := _done_among(path, sheet.unused)):
         with warnings.catch_warnings(action="ignore"):  # the first reading gave them
-            sheet = read_sheet(path, lines, _NAMES | {"done": (heading,)}, len(_REQUIRED), need_header=True)
+            sheet = read_sheet(path, lines, NAMES | {"done": (heading,)}, len(_REQUIRED), need_header=True)
     columns = sheet.columns
     if "prob" in columns:
         prob, reward = read_numbers([columns["prob"], columns["reward"]], sheet.delimiter)
@@ -164,13 +164,13 @@ def _read_npz(path: PathLike, start: int | str | None) -> TabularMDP:
         others = {
             name: [str(value) for value in values[:SAMPLE]]
             for name, values in arrays.items()
-            if name not in _NAMES and values.ndim == 1 and values.shape == arrays["state"].shape
+            if name not in NAMES and values.ndim == 1 and values.shape == arrays["state"].shape
         }
         if "done" not in arrays and (ending := _done_among(path, others)):
             arrays["done"] = arrays.pop(ending)
-        if unused := set(arrays) - set(_NAMES):
+        if unused := set(arrays) - set(NAMES):
             doubt(path, None, f"the arrays {', '.join(sorted(unused))} are not used")
-        shapes = {name: arrays[name].shape for name in _NAMES if name in arrays}
+        shapes = {name: arrays[name].shape for name in NAMES if name in arrays}
         if len(set(shapes.values())) > 1 or arrays["state"].ndim != 1 or not arrays["state"].size:
             raise InputError(f"the arrays must be equally long lists, and not empty; their shapes are {shapes}")
         columns = {name: _column(name, arrays[name]) for name in shapes if name not in ("prob", "reward")}

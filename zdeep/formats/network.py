@@ -1,0 +1,141 @@
+"""Features in CSV files: of a graph's edges, of its turns, and of a table's transitions."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import networkx
+import numpy as np
+
+from zdeep.core.errors import InputError
+from zdeep.core.graphs import Edges
+from zdeep.core.mdp import TabularMDP
+from zdeep.core.segments import Floats, Ints
+from zdeep.formats import edge_list, table
+from zdeep.formats.cells import TRUTH, Column, plain, read_labels, read_numbers
+from zdeep.formats.delimited import Sheet, read_sheet
+from zdeep.formats.direction import needing_a_reverse
+from zdeep.formats.headers import Names, key_of
+from zdeep.formats.text import PathLike, counted, fault, read_lines, say_read
+from zdeep.formats.twins import say_twins
+
+__all__ = ["read_network"]
+
+BUILT_IN = ("links", "u_turns")  # features that a graph has without an attribute
+_EDGES = {name: others for name, others in edge_list.NAMES.items() if name != "weight"}
+_EDGES |= {"id": ("link", "link_id", "edge", "edge_id")}
+_TURNS = {"from": ("source", "from_node"), "via": ("at", "node", "through"), "to": ("target", "to_node")}
+
+
+def read_network(path: PathLike, features: Sequence[str], directed: bool | None = None) -> networkx.DiGraph:
+    """An edge list with a header, as a directed NetworkX graph whose nodes are the file's labels, as text.
+
+    Args:
+        path: The file. A column named link or id gives each edge its attribute `id`.
+        features: The columns that become attributes. They hold numbers, or yes and no.
+        directed: Whether every edge goes one way; by default what the file says. A two-way edge becomes two.
+
+    Returns:
+        A `DiGraph`, or a `MultiDiGraph` if some edges are parallel.
+    """
+    if isinstance(features, str):
+        raise InputError(f"features must be a list of columns, such as [{features!r}]")
+    lines = read_lines(path)
+    present = _columns_among(path, lines, dict(list(_EDGES.items())[:2]), BUILT_IN)
+    features = [name for name in features if name in present or name not in BUILT_IN]
+    sheet, values = _with_features(path, lines, _EDGES, 2, features)
+    labels, (source, target) = read_labels(sheet.columns["source"], sheet.columns["target"])
+    say_twins(path, "node", labels)
+    filled = {name: column for name, column in sheet.columns.items() if any(column.texts)}  # a blank one says nothing
+    edges = Edges(labels, source, target, np.zeros(len(source)))
+    listed = edge_list.with_direction(path, lines, replace(sheet, columns=filled), edges, directed)
+    two_way, direction = needing_a_reverse(path, listed, directed)
+    say_read(path, f"{counted(len(labels), 'node')}, {counted(len(source), 'edge')}, {direction}", listed.described)
+
+    columns: dict[str, Sequence[Any]] = {name: column.tolist() for name, column in values.items()}
+    if ids := filled.get("id"):
+        columns["id"] = [plain(ids.texts[code]) for code in ids.codes]
+    graph = networkx.MultiDiGraph()
+    graph.add_nodes_from(labels)
+    for row, (tail, head) in enumerate(zip(listed.edges.source, listed.edges.target, strict=True)):
+        attributes = {name: column[row] for name, column in columns.items()}
+        ways = [(tail, head), (head, tail)] if two_way[row] and tail != head else [(tail, head)]
+        graph.add_edges_from((labels[u], labels[v], attributes) for u, v in ways)
+    simple = networkx.DiGraph(graph)
+    return simple if simple.number_of_edges() == graph.number_of_edges() else graph
+
+
+@dataclass(frozen=True, eq=False)
+class Turns:
+    path: PathLike
+    lines: Ints
+    rows: dict[tuple[str, ...], int]  # of each turn
+    features: dict[str, Floats]
+
+    def on(self, graph: Any) -> dict[str, Callable[[Any, Any, Any], float]]:
+        """Each feature as a function of a turn's nodes. It is 0 at a turn that is not listed."""
+        for (a, b, c), row in self.rows.items():
+            if not (graph.has_edge(a, b) and graph.has_edge(b, c)):
+                raise fault(self.path, self.lines[row], f"the graph has no turn from {a!r} through {b!r} to {c!r}")
+        return {name: partial(self._value, column) for name, column in self.features.items()}
+
+    def _value(self, column: Floats, *turn: str) -> float:
+        return column[self.rows[turn]] if turn in self.rows else 0.0
+
+
+def read_turns(path: PathLike, features: Sequence[str]) -> Turns:
+    """The columns from, via and to, and those of the `features` that the file has."""
+    lines = read_lines(path)
+    if not (own := _columns_among(path, lines, _TURNS, features)):
+        raise InputError(f"{path} has none of the features {', '.join(features)} as a column")
+    sheet, values = _with_features(path, lines, _TURNS, 3, own)
+    labels, nodes = read_labels(*(sheet.columns[name] for name in _TURNS))
+    turns = Turns(path, sheet.columns["via"].lines, {}, values)
+    for row, turn in enumerate(zip(*nodes, strict=True)):
+        if turns.rows.setdefault(tuple(labels[node] for node in turn), row) != row:
+            raise fault(path, turns.lines[row], "this turn is listed twice")
+    say_read(path, counted(len(turns.rows), "turn"), sheet.describe())
+    return turns
+
+
+def read_table_features(path: PathLike, mdp: TabularMDP, features: Sequence[str]) -> dict[str, Floats]:
+    """Further columns of the table that `mdp` was read from, each as its mean [S, A] over a choice's transitions."""
+    with warnings.catch_warnings(action="ignore"):  # reading the table gave them
+        sheet, values = _with_features(path, read_lines(path), table.NAMES, 3, features)
+    columns = sheet.columns
+    state, action = read_labels(columns["state"], columns["next_state"])[1][0], read_labels(columns["action"])[1][0]
+    prob = read_numbers([columns["prob"]], sheet.delimiter)[0] if "prob" in columns else np.ones(len(state))
+    choice, shape = state * mdp.n_actions + action, (mdp.n_states, mdp.n_actions)
+    total = np.bincount(choice, prob, np.prod(shape)).clip(min=1e-300)
+    return {name: (np.bincount(choice, prob * own, len(total)) / total).reshape(shape) for name, own in values.items()}
+
+
+def _columns_among(path: PathLike, lines: Sequence[str], required: Names, features: Sequence[str]) -> list[str]:
+    """The features that a file with the `required` columns has too."""
+    with warnings.catch_warnings(action="ignore"):
+        headings = read_sheet(path, lines, required, len(required), need_header=True).unused
+    return [name for name in features if key_of(name) in map(key_of, headings)]
+
+
+def _with_features(
+    path: PathLike, lines: Sequence[str], names: Names, required: int, features: Sequence[str]
+) -> tuple[Sheet, dict[str, Floats]]:
+    """A feature's heading means the feature, even if it is another name for one of the other columns."""
+    taken = set(map(key_of, features))
+    if clash := [name for name in list(names)[:required] if key_of(name) in taken]:
+        raise InputError(f"the column {clash[0]!r} of {path} cannot be a feature")
+    others = {name: [other for other in names[name] if key_of(other) not in taken] for name in names}
+    sheet = read_sheet(path, lines, others | dict.fromkeys(features, ()), required, need_header=True)
+    if missing := [name for name in features if name not in sheet.columns]:
+        spare = ", ".join(map(repr, sheet.unused)) or "none"
+        raise InputError(f"{path} has no column {missing[0]!r}; those that are not used are {spare}")
+    numeric = [name for name in features if not _is_flags(sheet.columns[name])]
+    numbers = dict(zip(numeric, read_numbers([sheet.columns[name] for name in numeric], sheet.delimiter), strict=True))
+    return sheet, {name: numbers[name] if name in numbers else 1.0 * sheet.columns[name].flags() for name in features}
+
+
+def _is_flags(column: Column) -> bool:
+    """Whether it is written in words, such as yes and no. Among numbers, an empty cell is no 0."""
+    return all(text.lower() in TRUTH for text in column.texts) and any(text.isalpha() for text in column.texts)

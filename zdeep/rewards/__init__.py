@@ -1,0 +1,1 @@
+"""Fitting rewards to observed paths."""
