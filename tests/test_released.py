@@ -9,14 +9,16 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 
 import zdeep
+from zdeep.commands.inverse import InverseConfig
 from zdeep.config.overrides import defaults
 from zdeep.config.presets import presets
 from zdeep.config.schema import EvaluateConfig, ReportConfig, SolveConfig, TrainConfig
 
 MODULES = ["zdeep", "zdeep.classic", "zdeep.envs", "zdeep.exact", "zdeep.functional", "zdeep.papers"]
-MODULES += [f"zdeep.formats.{name}" for name in ("couplings", "graph", "maze", "sheet", "starts", "table")]
+MODULES += [f"zdeep.formats.{name}" for name in ("couplings", "graph", "maze", "network", "sheet", "starts", "table")]
 COMMANDS = {"train": TrainConfig, "solve": SolveConfig, "evaluate": EvaluateConfig, "report": ReportConfig}
-RETURNED = ["api.tracker.Tracker", "grade.estimate.Estimate", "infer.sample.Trajectory"]
+COMMANDS["inverse"] = InverseConfig
+RETURNED = ["api.tracker.Tracker", "grade.estimate.Estimate", "infer.sample.Trajectory", "rewards.result.FittedRewards"]
 
 
 def arguments(name, function):

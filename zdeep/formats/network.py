@@ -34,7 +34,7 @@ def read_network(path: PathLike, features: Sequence[str], directed: bool | None 
 
     Args:
         path: The file. A column named link or id gives each edge its attribute `id`.
-        features: The columns that become attributes. They hold numbers, or yes and no.
+        features: The columns that become attributes. They hold numbers, or yes and no. "links" and "u_turns" need none.
         directed: Whether every edge goes one way; by default what the file says. A two-way edge becomes two.
 
     Returns:
@@ -43,9 +43,7 @@ def read_network(path: PathLike, features: Sequence[str], directed: bool | None 
     if isinstance(features, str):
         raise InputError(f"features must be a list of columns, such as [{features!r}]")
     lines = read_lines(path)
-    present = _columns_among(path, lines, dict(list(_EDGES.items())[:2]), BUILT_IN)
-    features = [name for name in features if name in present or name not in BUILT_IN]
-    sheet, values = _with_features(path, lines, _EDGES, 2, features)
+    sheet, values = _with_features(path, lines, _EDGES, 2, [name for name in features if name not in BUILT_IN])
     labels, (source, target) = read_labels(sheet.columns["source"], sheet.columns["target"])
     say_twins(path, "node", labels)
     filled = {name: column for name, column in sheet.columns.items() if any(column.texts)}  # a blank one says nothing
@@ -88,7 +86,9 @@ class Turns:
 def read_turns(path: PathLike, features: Sequence[str]) -> Turns:
     """The columns from, via and to, and those of the `features` that the file has."""
     lines = read_lines(path)
-    if not (own := _columns_among(path, lines, _TURNS, features)):
+    with warnings.catch_warnings(action="ignore"):  # the second reading gives them
+        headings = set(map(key_of, read_sheet(path, lines, _TURNS, 3, need_header=True).unused))
+    if not (own := [name for name in features if key_of(name) in headings]):
         raise InputError(f"{path} has none of the features {', '.join(features)} as a column")
     sheet, values = _with_features(path, lines, _TURNS, 3, own)
     labels, nodes = read_labels(*(sheet.columns[name] for name in _TURNS))
@@ -110,13 +110,6 @@ def read_table_features(path: PathLike, mdp: TabularMDP, features: Sequence[str]
     choice, shape = state * mdp.n_actions + action, (mdp.n_states, mdp.n_actions)
     total = np.bincount(choice, prob, np.prod(shape)).clip(min=1e-300)
     return {name: (np.bincount(choice, prob * own, len(total)) / total).reshape(shape) for name, own in values.items()}
-
-
-def _columns_among(path: PathLike, lines: Sequence[str], required: Names, features: Sequence[str]) -> list[str]:
-    """The features that a file with the `required` columns has too."""
-    with warnings.catch_warnings(action="ignore"):
-        headings = read_sheet(path, lines, required, len(required), need_header=True).unused
-    return [name for name in features if key_of(name) in map(key_of, headings)]
 
 
 def _with_features(

@@ -12,6 +12,7 @@ from zdeep.core.segments import Ints
 from zdeep.formats.cells import Column, plain, read_labels, read_numbers
 from zdeep.formats.delimited import ROW_NUMBERS, Sheet, read_sheet
 from zdeep.formats.headers import Names, key_of
+from zdeep.formats.rows import top
 from zdeep.formats.sheet import unguard
 from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
 
@@ -102,16 +103,17 @@ def read_trips(path: PathLike, graph: Any) -> list[Path]:
 
 
 def _trip_sheet(path: PathLike, lines: list[str]) -> Sheet:
+    lines = _with_two_columns(lines)
     for form in _TRIP_FORMS:
         try:
             with warnings.catch_warnings(action="ignore"):
-                read_sheet(path, _with_two_columns(lines), form, len(form), need_header=True)
+                read_sheet(path, top(lines), form, len(form), need_header=True)
         except InputError as error:
             if re.search("there is no header|the header lacks", str(error)):
                 continue
             raise
         names = {**form, **_TRIP} | ({} if "nodes" in form else {"trip": (*_TRIP["trip"], "path", "route")})
-        return _sheet(path, _with_two_columns(lines), names, len(form), () if "nodes" in form else ("trip",))
+        return _sheet(path, lines, names, len(form), () if "nodes" in form else ("trip",))
     raise InputError(
         f"{path} needs a header that names its columns: trip and node; trip and link; trip, from and to; "
         "or nodes, with a whole trip in each cell"
@@ -119,8 +121,9 @@ def _trip_sheet(path: PathLike, lines: list[str]) -> Sheet:
 
 
 def _with_two_columns(lines: list[str]) -> list[str]:
-    """A header is known by its delimiter, so one that only says "nodes" gets one."""
-    return [f"{line}\t" if key_of(line) in ("nodes", "route", "path") else line for line in lines]
+    """A header is known by its delimiter, so a file with the one column "nodes" gets an empty second."""
+    alone = any(line.strip(' "').lower() in ("nodes", "route", "path") for line in top(lines))
+    return [f"{line}\t" for line in lines] if alone else lines
 
 
 def _sheet(path: PathLike, lines: list[str], names: Names, required: int, needed: Sequence[str]) -> Sheet:

@@ -187,10 +187,11 @@ class Network:
     def _refuse_divergence(self, decisions: Decisions, reward: Floats) -> None:
         """The solver would find that out too, but takes many times as long, since it also finds a mu that would do."""
         mdp = decisions.mdp
-        if self.gamma < 1 or self.horizon or np.abs(reward).max(initial=0.0) > LARGEST_REWARD:
+        if self.gamma < 1 or self.horizon:
             return
         live = np.isfinite(self.hops(self.node[mdp.terminal]))
-        weights = sparse.csr_array((np.exp(reward), mdp.next_state, mdp.state_ptr), shape=(len(live),) * 2)
+        weight = np.exp(reward.clip(max=LARGEST_REWARD))  # if the sum of smaller weights is infinite, so is Z
+        weights = sparse.csr_array((weight, mdp.next_state, mdp.state_ptr), shape=(len(live),) * 2)
         if _factorise(weights[live][:, live])[1] <= 0:
             raise DivergenceError(
                 "Z is infinite, since trips can go round in cycles at too little cost; lower the rewards, or set a horizon"

@@ -194,7 +194,13 @@ class EnvModel(ListedModel):
         played = replay(self.problem, paths, self.options.horizon)
         state, time = self._index(played.state, played.steps.time), played.steps.time
         choice = find_choices(self.listing.mdp, state, played.action.numpy())
-        return Observed(played.steps, choice, self.features, partial(self.decisions.evaluate, choice=choice, time=time))
+        return Observed(
+            played.steps,
+            self.listing.mdp,
+            choice,
+            self.features,
+            partial(self.decisions.evaluate, choice=choice, time=time),
+        )
 
     def policy(self, coef: Floats, at: Any, time: int) -> Floats:
         if at is None:

@@ -27,6 +27,7 @@ from zdeep.rewards.model import Options
 
 # The weights judge the network, so it needs no grade. A table was out of reach already.
 TRAINING = {"mu": 0.0, "grade.samples": 0, "grade.episodes": 0, "grade.max_states": 0, "learn.sweeps": 0}
+TRAINING["learn.updates"] = 20  # in a round; short runs would otherwise spend most of their time on beams
 
 
 class Rewarded(Env):

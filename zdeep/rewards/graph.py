@@ -15,7 +15,7 @@ import numpy as np
 
 from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.segments import Bools, Floats, Ints, gather, owners, pointers
+from zdeep.core.segments import Bools, Floats, gather, owners, pointers
 from zdeep.formats.cells import plain
 from zdeep.formats.network import BUILT_IN
 from zdeep.formats.paths import Path
@@ -88,7 +88,7 @@ class GraphModel(ListedModel):
             column[turning] = [_number(given(*turn), name, f"at the turn {tuple(turn)!r}") for turn in nodes]
         elif not isinstance(given, str):
             raise InputError(f"the feature {name!r} must name an edge attribute, or be a function of three nodes")
-        elif given == "links" and not any(given in attributes for attributes in self._attributes):
+        elif given == "links":
             column[:] = 1.0
         else:
             column = np.array([self._attribute(i, given) for i in range(len(self.links))])[self.link]
@@ -143,16 +143,16 @@ class GraphModel(ListedModel):
             state = np.where(steps.time == 0, state, len(self.nodes) + np.roll(link, 1))
         choice = self.network.mdp.state_ptr[state] + link - self._first_link[self._tail[link]]
         evaluate = partial(self.network.evaluate, choice=choice, time=steps.time, destination=destination)
-        return Observed(steps, choice, self.features, evaluate)
+        return Observed(steps, self.network.mdp, choice, self.features, evaluate)
 
-    def first_guess(self, paths: Sequence[Path], held: Floats, free: Bools) -> Floats:
+    def first_guess(self, paths: Sequence[Path], held: Floats, free: Bools) -> Floats | None:
         """Each destination costs solves of its own, so the early steps of a fit are taken with a few of them."""
         goals = list(dict.fromkeys(path.destination for path in paths))
         if len(goals) > 2 * FEW:
             few = set(goals[:: len(goals) // FEW])
             with contextlib.suppress(ZDeepError):  # so few trips may not determine every coefficient
                 return self.fit([path for path in paths if path.destination in few], held, free).coef
-        return held
+        return None
 
     def policy(self, coef: Floats, at: Any, time: int) -> dict[tuple[Any, ...], float]:
         if not isinstance(at, Hashable) or (goal := self._node(at)) == NONE:

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zdeep.core.errors import DivergenceError, InputError
+from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import Bools, Floats, Ints
 from zdeep.formats.paths import Path
+from zdeep.rewards.barrier import PATIENCE, from_inside, stopping
 from zdeep.rewards.likelihood import Evaluation
-from zdeep.rewards.newton import Likelihood, Point, check_identified, finite_start, maximise, typical_sizes
+from zdeep.rewards.newton import Point, check_identified, finite, maximise, starting_point, typical_sizes
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Observed:
     """Paths through a listed problem."""
 
     steps: Steps
+    mdp: TabularMDP
     choice: Ints  # [N]
     features: Floats  # [C, F]
     evaluate: Callable[[Floats, Floats], Evaluation]  # of a reward [C], with derivatives for some features [C, F']
@@ -129,27 +132,27 @@ class ListedModel(Model):
         at = observed.evaluate(observed.features @ coef, observed.features[:, :0])
         return np.bincount(observed.steps.path, at.log_prob).astype(np.float64)
 
-    def first_guess(self, paths: Sequence[Path], held: Floats, free: Bools) -> Floats:
-        """Coefficients [F] to begin from."""
-        return held
+    def first_guess(self, paths: Sequence[Path], held: Floats, free: Bools) -> Floats | None:
+        """Coefficients [F] to begin from, where there is a cheap way to good ones."""
+        return None
 
     def fit(self, paths: Sequence[Path], held: Floats, free: Bools) -> Maximum:
         observed, names = self.observe(paths), self.names_of(free)
         sizes = typical_sizes(observed.features[:, free])
         features, offset = observed.features[:, free] / sizes, observed.features @ held
 
-        def likelihood_in(columns: Floats) -> Likelihood:
-            return lambda coef: observed.possible(observed.evaluate(offset + columns @ coef, columns))
+        def likelihood(coef: Floats) -> Evaluation:
+            return observed.possible(observed.evaluate(offset + features @ coef, features))
 
-        likelihood, start = likelihood_in(features), self.first_guess(paths, held, free)[free] * sizes
+        guess = self.first_guess(paths, held, free)
+        start = None if guess is None else finite(likelihood, guess[free] * sizes)
+        start = start or starting_point(likelihood, features)
+        check_identified(start.at, names)
         try:
-            at = likelihood(start)
+            best = maximise(likelihood, start, names, PATIENCE)
         except DivergenceError:
-            tolled = likelihood_in(np.column_stack([features, np.ones(len(features))]))
-            start = finite_start(tolled, len(names), lambda first: check_identified(first, names))
-            at = likelihood(start)
-        check_identified(at, names)
-        best = maximise(likelihood, Point(start, at), names)
+            inside = from_inside(likelihood, stopping(observed.mdp, offset, features), start, names)
+            best = maximise(likelihood, inside or start, names)
         return in_own_units(best, held, free, sizes, observed.steps.path, len(observed.choice))
 
 
@@ -158,7 +161,7 @@ def in_own_units(best: Point, held: Floats, free: Bools, sizes: Floats, path: In
     coef = held.copy()
     coef[free] = best.coef / sizes
     information = best.at.information * np.outer(sizes, sizes)
-    return Maximum(coef, float(best.at.log_prob.sum()), best.at.scores * sizes, path, information, n_choices)
+    return Maximum(coef, best.height, best.at.scores * sizes, path, information, n_choices)
 
 
 def named(features: Any, wanted: str) -> dict[str, Any]:

@@ -14,17 +14,25 @@ from zdeep.rewards.likelihood import Evaluation
 
 Likelihood = Callable[[Floats], Evaluation]  # of coefficients; it raises DivergenceError where Z is infinite
 
-MOST_STEPS, MOST_HALVINGS = 200, 40
-CONVERGED = 1e-9  # the squared length of the next step, in standard errors
+MOST_STEPS, MOST_HALVINGS = 200, 14
+CONVERGED = 1e-7  # the squared length of the next step, in standard errors
 SETTLED = 1e-4  # its length in nats
 LONGEST_STEP = 5.0  # nats, or as far again as the coefficients are from 0
 NO_EFFECT = 1e-6  # a score that float32's round-off can give
-LARGEST_TOLL = 1e9
+SCALES = (1, 3, 10, 30, 100, 300, 1000)  # nats, of the first guesses
+CYCLES = (
+    "since paths can go round in cycles at too little cost; add a feature that is 1 at every step, as 'links' is on a "
+    "graph, or set gamma below 1 or a horizon"
+)
 
 
 class Point(NamedTuple):
     coef: Floats
     at: Evaluation
+
+    @property
+    def height(self) -> float:
+        return float(self.at.log_prob.sum())
 
 
 def typical_sizes(features: Floats) -> Floats:
@@ -33,20 +41,19 @@ def typical_sizes(features: Floats) -> Floats:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def curvature(at: Evaluation) -> Floats:
-    """The information or, where the likelihood is not concave, the scores' outer product (Berndt et al., 1974)."""
-    return at.information if _is_positive(at.information) else at.scores.T @ at.scores
-
-
 def newton_step(at: Evaluation) -> Floats:
-    return np.linalg.pinv(curvature(at), 1e-15, hermitian=True) @ at.scores.sum(0)
+    """Where the likelihood is not concave, each curvature counts by its size, so that the step still leads uphill."""
+    bends, axes = np.linalg.eigh(at.information)
+    bends = np.abs(bends).clip(min=1e-16 * np.abs(bends).max() + 1e-100)
+    return axes @ (at.scores.sum(0) @ axes / bends)
 
 
-def maximise(likelihood: Likelihood, point: Point, names: Sequence[str]) -> Point:
+def maximise(likelihood: Likelihood, point: Point, names: Sequence[str], patience: int = MOST_HALVINGS) -> Point:
     """From a point where Z is finite.
 
     Raises:
         InputError: If the likelihood rises without end, because features predict some choices perfectly.
+        DivergenceError: If Z is still infinite after a step has been halved `patience` times.
         ZDeepError: If no maximum is found.
     """
     flat_length = np.inf  # of the last step, if it gained nothing
@@ -54,48 +61,36 @@ def maximise(likelihood: Likelihood, point: Point, names: Sequence[str]) -> Poin
         step = newton_step(point.at)
         length, flat = np.abs(step).max(), step @ point.at.scores.sum(0) < CONVERGED
         if flat and length < SETTLED:
-            if not _is_positive(point.at.information):
+            if np.linalg.eigvalsh(point.at.information)[0] <= 0:
                 break
-            return point
+            return point._replace(coef=point.coef + step)  # too short a step to change the derivatives
         if flat and length > flat_length / 2:  # near a maximum each step is a small part of the one before
             raise _separated(step, names)
         flat_length = length if flat else np.inf
-        if (better := _search(likelihood, point, step)) is None:
-            break
-        point = better
-    raise ZDeepError(
-        f"the fit did not converge: the log-likelihood stopped at {point.at.log_prob.sum():.6g}, which is no maximum; "
-        "try fewer features, or hold some coefficients with fixed="
-    )
+        point = _search(likelihood, point, step, patience)
+    raise _not_converged(point)
 
 
-def finite_start(tolled: Likelihood, n: int, check: Callable[[Evaluation], None]) -> Floats:
-    """n coefficients at which Z is finite, where cycles make it infinite at 0.
+def starting_point(likelihood: Likelihood, features: Floats) -> Point:
+    """The best of a few guesses: no reward, and rewards that make every step dearer and dearer.
 
-    `tolled` has one more coefficient, of a feature that is 1 at every step. A high toll makes Z finite. It is then
-    taken away, as fast as the other coefficients can stand in for it. `check` sees the first evaluation.
+    With cycles Z is infinite at the first, or under a discount describes an agent that never means to arrive.
+
+    Raises:
+        DivergenceError: If Z is infinite at all of them.
     """
-    toll = -2.0
-    while (point := _finite(tolled, np.append(np.zeros(n), toll))) is None and toll > -LARGEST_TOLL:
-        toll *= 4
-    if point is not None:
-        check(_without_toll(point.at))
-    for _ in range(MOST_HALVINGS):
-        if point is None:
-            break
-        point = _search(tolled, point, np.append(newton_step(_without_toll(point.at)), 0.0)) or point
-        matrix = curvature(point.at)
-        stand_in = np.linalg.lstsq(matrix[:n, :n], matrix[:n, n])[0]
-        step = point.coef[n] * np.append(stand_in, -1.0)
-        if _finite(tolled, point.coef + step):
-            return (point.coef + step)[:n]
-        shares = (share for share in 0.5 ** np.arange(1, 12) if _finite(tolled, point.coef + share * step))
-        share = next(shares, None)
-        point = None if share is None else _finite(tolled, point.coef + 0.75 * share * step)  # not to the very edge
-    raise DivergenceError(
-        "no coefficients were found at which Z is finite, since paths can go round in cycles at too little cost; "
-        "add a feature that is 1 at every step, or set gamma below 1 or a horizon"
-    )
+    best = finite(likelihood, np.zeros(features.shape[1]))
+    of_one_sign = (features <= 0).all(0).astype(np.float64) - (features >= 0).all(0)
+    nearest_to_a_toll = np.linalg.lstsq(features, -np.ones(len(features)))[0]
+    for direction in (of_one_sign, nearest_to_a_toll):
+        for scale in SCALES if direction.any() else ():
+            point = finite(likelihood, scale * direction)
+            if best and not (point and point.height > best.height):
+                return best
+            best = point
+        if best:
+            return best
+    raise DivergenceError(f"no coefficients were found at which Z is finite, {CYCLES}")
 
 
 def check_identified(at: Evaluation, names: Sequence[str]) -> None:
@@ -131,18 +126,28 @@ def _separated(step: Floats, names: Sequence[str]) -> InputError:
     return InputError(f"{cause}, so the likelihood has no maximum; remove a feature, hold it with fixed=, or add paths")
 
 
-def _search(likelihood: Likelihood, point: Point, step: Floats) -> Point | None:
+def _search(likelihood: Likelihood, point: Point, step: Floats, patience: int) -> Point:
     """Halve the step until Z is finite and the likelihood has risen, round-off aside."""
     step = step / max(1.0, np.abs(step).max() / max(LONGEST_STEP, np.abs(point.coef).max()))
-    height, rise = point.at.log_prob.sum(), step @ point.at.scores.sum(0)
-    for share in 0.5 ** np.arange(MOST_HALVINGS):
-        trial = _finite(likelihood, point.coef + share * step)
-        if trial and trial.at.log_prob.sum() >= height + 0.01 * share * rise - 1e-9 * (1 + abs(height)):
+    rise, round_off = step @ point.at.scores.sum(0), 1e-9 * (1 + abs(point.height))
+    for halvings in range(MOST_HALVINGS + 1):
+        share = 0.5**halvings
+        trial = finite(likelihood, point.coef + share * step)
+        if trial is None and halvings >= patience:
+            raise DivergenceError(f"the fit did not converge: the likelihood rises until Z is infinite, {CYCLES}")
+        if trial and trial.height >= point.height + 0.01 * share * rise - round_off:
             return trial
-    return None
+    raise _not_converged(point)
 
 
-def _finite(likelihood: Likelihood, coef: Floats) -> Point | None:
+def _not_converged(point: Point) -> ZDeepError:
+    return ZDeepError(
+        f"the fit did not converge: the log-likelihood stopped at {point.height:.6g}, which is no maximum; "
+        "try fewer features, or hold some coefficients with fixed="
+    )
+
+
+def finite(likelihood: Likelihood, coef: Floats) -> Point | None:
     """None where Z is infinite, or so nearly that the solver gives up."""
     try:
         return Point(coef, likelihood(coef))
@@ -150,14 +155,6 @@ def _finite(likelihood: Likelihood, coef: Floats) -> Point | None:
         raise
     except ZDeepError:
         return None
-
-
-def _without_toll(at: Evaluation) -> Evaluation:
-    return at._replace(scores=at.scores[:, :-1], information=at.information[:-1, :-1])
-
-
-def _is_positive(matrix: Floats) -> bool:
-    return bool(np.linalg.eigvalsh(matrix)[0] > 0)
 
 
 def _listed(names: Sequence[str], chosen: np.ndarray) -> str:

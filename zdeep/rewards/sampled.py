@@ -28,12 +28,13 @@ from zdeep.rewards.model import Maximum, Model, Options, in_own_units
 from zdeep.rewards.newton import Point, check_identified, maximise, newton_step, typical_sizes
 
 FIRST_STEPS, MOST_STEPS = 100, 3200  # of training. They double while the weights are uneven
+FINAL_STEPS = 400  # at least, near the maximum, where a better network saves many episodes
 MOST_ROUNDS = 30
 ROUGH, GOOD = 0.05, 0.25  # the effective share of episodes that steers a round, and that finishes the fit
 NEAR = 0.15  # the variance that a step adds to the log weights, if it can be taken with no new network
 LONGEST_STEP = 1.5  # nats, in the reward of a typical step
 EPISODES, FEWEST = 4096, 16  # in a round, and from each anchor
-WANTED_ERROR = 0.125  # in standard errors
+WANTED_ERROR = 0.15  # in standard errors
 MOST_PLAYED = 3e7  # steps of the last network's episodes
 MISSED = 0.01  # the share of observed paths that the network may all but rule out
 
@@ -163,7 +164,8 @@ class SampledModel(Model):
             distance = step @ at.scores.sum(0) / len(at.scores)
             if distance < NEAR and (near or sample.efficiency(coef) >= GOOD):
                 return scaled, proposal, sample
-            near = distance < 10 * NEAR
+            if near := distance < 10 * NEAR:
+                self._steps = max(self._steps, min(FINAL_STEPS, self._most_steps))
             step /= max(1.0, np.abs(step).max() / LONGEST_STEP)
         raise ZDeepError(
             f"the fit did not converge in {MOST_ROUNDS} rounds of training. A feature may predict the choices perfectly; "
@@ -208,7 +210,7 @@ class SampledModel(Model):
     def _network(self, coef: Floats) -> Proposal:
         """Trained on the fitted reward, when it is first asked for."""
         if self._fitted is None or not np.array_equal(self._fitted.coef, coef):
-            steps = max(self._steps, self._most_steps // 4) if "steps" not in self.options.training else self._steps
+            steps = max(self._steps, min(2 * FINAL_STEPS, self._most_steps))
             self._fitted = Proposal(self.problem, self.functions, coef, self._starts, self.options, steps)
         return self._fitted
 

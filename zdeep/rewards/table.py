@@ -28,17 +28,18 @@ def find_choices(mdp: TabularMDP, state: Ints, action: Ints) -> Ints:
 
 def _indices(parts: Sequence[Any], labels: Sequence[str] | None, n: int, what: str) -> Ints:
     """The entries of all `parts`, end to end. Text is a label, and a number an index. Some may be UNKNOWN."""
-    arrays = [np.asarray(part) for part in parts]
-    if any(array.size != len(array) or array.dtype.kind not in "biufUO" for array in arrays):
-        raise InputError(f"in a table, each of a path's {what} is one index or label")
-    values = np.concatenate([array.ravel() for array in arrays])
-    if values.dtype.kind == "O":  # as pandas holds both text and numbers
-        values = np.array(values.tolist())
-    if values.dtype.kind in "biuf":
-        return np.where((values >= 0) & (values < n) & (values % 1 == 0), values, UNKNOWN).astype(np.int64)
-    index = {str(label): i for i, label in enumerate(range(n) if labels is None else labels)}
-    texts, codes = np.unique(values.astype(str), return_inverse=True)
-    return np.array([index.get(text, index.get(plain(text), UNKNOWN)) for text in texts], np.int64)[codes]
+    index, found = None, []
+    for part in parts:
+        values = np.asarray(part.tolist() if isinstance(part, np.ndarray) and part.dtype == object else part)
+        if values.size != len(values) or values.dtype.kind not in "biufU":
+            raise InputError(f"in a table, each of a path's {what} is one index or label")
+        if values.dtype.kind == "U":
+            index = index or {str(label): i for i, label in enumerate(range(n) if labels is None else labels)}
+            texts = values.ravel().tolist()
+            values = np.array([index[text] if text in index else index.get(plain(text), UNKNOWN) for text in texts])
+        found.append(values.ravel())
+    values = np.concatenate(found)
+    return np.where((values >= 0) & (values < n) & (values % 1 == 0), values, UNKNOWN).astype(np.int64)
 
 
 def _shown(value: Any) -> str:
@@ -95,7 +96,9 @@ class TableModel(ListedModel):
                 f"to {_shown(path.states[t + 1])}"
             ),
         )
-        return Observed(steps, choice, self.features, partial(self.decisions.evaluate, choice=choice, time=steps.time))
+        return Observed(
+            steps, mdp, choice, self.features, partial(self.decisions.evaluate, choice=choice, time=steps.time)
+        )
 
     def policy(self, coef: Floats, at: Any, time: int) -> Floats:
         table = self.mdp.dense(self.decisions.policy(self.features @ coef, time), 0.0)
