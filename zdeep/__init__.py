@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from zdeep.rewards.differentiable import log_likelihood
     from zdeep.rewards.fitting import fit_rewards
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Agent",
     "DivergenceError",
@@ -66,7 +68,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]
 
 
 for _name in ("Maze", "Tree", "Lattice", "Hypergrid", "Ising", "Puzzle", "Hanoi", "Cube"):

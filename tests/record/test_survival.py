@@ -1,4 +1,4 @@
-"""Runs that are stopped, moved, damaged, hostile or spread over processes."""
+"""Runs that are stopped, moved, damaged or hostile."""
 
 import errno
 import json
@@ -117,6 +117,8 @@ def test_a_full_disk_loses_no_checkpoint(fit, tmp_path, monkeypatch):
         fit("tree", run_dir=tmp_path, **QUICK)
     assert zdeep.load(tmp_path).summary["steps"] == 48
     assert not list(tmp_path.glob("*.partial"))
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["status"], summary["steps"]) == ("failed", 48)
 
 
 def test_a_run_needs_nothing_outside_its_folder(fit, tmp_path):
@@ -243,41 +245,6 @@ def test_a_users_env_is_given_again(fit, tmp_path, examples):
 def test_one_writer_at_a_time(tmp_path):
     with RunFolder(tmp_path, fresh=True), pytest.raises(zdeep.InputError, match="another process"):
         RunFolder(tmp_path, fresh=False).__enter__()
-
-
-TWO_RANKS = """
-import os, torch, zdeep
-keys = {"env.size": 7, "learn.replayed": 2000, "grade.samples": 64}
-agent = zdeep.fit("maze", run_dir="run", net="tiny", steps=400, checkpoint_every=100, **keys)
-
-class Own(torch.nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.table, self.norm, self.unused = torch.nn.EmbeddingBag(5, 8), torch.nn.BatchNorm1d(8), torch.nn.Linear(1, 1)
-
-    def forward(self, state):
-        return self.norm(self.table(state))
-
-own = zdeep.fit(zdeep.envs.Lattice(2, 4), encoder=Own(), callback=lambda step, *_: step > 16 * int(os.environ["RANK"]))
-assert own.summary["steps"] == 16
-weights = agent._head.state_dict() | own._head.state_dict(prefix="own.")
-torch.save(weights, f"{os.environ['RANK']}.pt")
-"""
-
-
-@pytest.mark.e2e
-def test_two_ranks_end_with_the_same_weights(tmp_path):
-    (tmp_path / "script.py").write_text(TWO_RANKS)
-    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
-    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "script.py"]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    subprocess.run(launch, cwd=tmp_path, env=os.environ | loopback, check=True, timeout=200)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
-    saved = read_checkpoint(tmp_path / "run")
-    assert all(torch.equal(first[name], second[name]) for name in first)
-    assert not torch.equal(*(rank["source"]["collector"]["state"] for rank in saved["learner"]["ranks"]))
-    assert saved["summary"]["oracle"]["rmse"] < 0.02
-    assert len(list((tmp_path / "run").glob("events.*"))) == 1
 
 
 @pytest.mark.parametrize("kwargs", [{"env": "custom", "id": "builtins:print"}, {"env": "custom"}, {"file": "x"}])

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from zdeep.api.agent import Agent
+from zdeep.api.agreement import agreed
 from zdeep.api.loading import check_default_dtype, damage_named, reopen, warn_of_change
 from zdeep.api.model import PathLike
 from zdeep.api.run import Callback, Run
@@ -21,7 +22,8 @@ from zdeep.config.presets import preset_for, presets
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
-from zdeep.core.schema import dotted
+from zdeep.core.schema import dotted, keys_of
+from zdeep.core.spelling import suggestion
 from zdeep.gym.played import GymEnv
 from zdeep.gym.saved import tried_again
 from zdeep.gym.tabled import GymTable
@@ -32,6 +34,7 @@ from zdeep.record.folder import RunFolder, read_checkpoint
 
 BUDGETS = ("steps", "env_steps", "minutes")
 CHANGEABLE = (*BUDGETS, "early_stop", "threads", "device", "checkpoint_every", "grade", "resume", "trust")
+ARGUMENTS = ("run_dir", "verbose", "encoder", "callback")  # of `fit`, beside the keys
 
 
 @torch.inference_mode(False)
@@ -78,7 +81,7 @@ def _named(name: str, groups: dict[str, str], keys: dict[str, Any]) -> tuple[Tra
         values = override(defaults("gym" if wrapped else preset_for(name), groups), {"env.id": name})
     else:
         raise InputError(f"{name!r} is neither a Gymnasium id nor a preset ({', '.join(presets())})")
-    config = validate(TrainConfig, override(values, keys))
+    config = validate(TrainConfig, override(values, keys), ARGUMENTS)
     return config, build_problem(config)
 
 
@@ -94,7 +97,7 @@ def _given(env: Any, groups: dict[str, str], keys: dict[str, Any]) -> tuple[Trai
     problem = from_object(env, **options)
     name = name_of(problem)
     values = defaults(gym_preset if name == "gym" else name, groups) | {"env": {"name": name}}
-    return validate(TrainConfig, override(values, keys)), problem
+    return validate(TrainConfig, override(values, keys), ARGUMENTS), problem
 
 
 def start(
@@ -105,6 +108,8 @@ def start(
     encoder: nn.Module | None = None,
     callback: Callback | None = None,
 ) -> Agent:
+    ranks.join()
+    problem = agreed(problem)
     config = resolve(config, problem)
     with _process(config):
         run = Run(config, problem, encoder, callback)
@@ -127,7 +132,10 @@ def resume(
     with _open(path, fresh=False) as folder:
         saved = read_checkpoint(path)
         before = dict(dotted(saved["config"]))
+        known = [*keys_of(TrainConfig), *before, *ARGUMENTS]
         for key, value in dotted(changes):
+            if key not in known and not key.startswith("env.") and value is not None:
+                raise InputError(f"{key}: no such setting{suggestion(key, known)}")
             if key.partition(".")[0] not in CHANGEABLE and before.get(key) != value:
                 raise InputError(f"{key} cannot change on resuming; only {', '.join(CHANGEABLE[:-2])} can")
         changes = _with_one_budget(changes, saved["summary"])
@@ -140,6 +148,7 @@ def resume(
         warn_of_change(saved, problem)
         if env is None and isinstance(problem, GymEnv | GymTable):
             problem = tried_again(problem)
+        problem = agreed(problem)
         config = resolve(config, problem)
         with _process(config):
             with damage_named(path):
@@ -163,7 +172,6 @@ def _open(path: PathLike | None, fresh: bool) -> contextlib.AbstractContextManag
 @contextlib.contextmanager
 def _process(config: TrainConfig) -> Iterator[None]:
     """Sets the threads for the run only. Small networks gain nothing from a second one."""
-    ranks.join()
     earlier = torch.get_num_threads()
     automatic = earlier if config.net.width > 128 else 1
     torch.set_num_threads(automatic if config.threads == "auto" else config.threads)

@@ -200,13 +200,19 @@ def members(interface: type) -> set[str]:
 
 
 class _Forwarded:
-    """Reads a member from `inner`. It has no setter, so an instance's own attribute comes first."""
+    """Reads a member from `inner`, and a NumPy number as Python's.
+
+    It has no setter, so an instance's own attribute comes first.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
 
     def __get__(self, outer: Any, owner: type) -> Any:
-        return self if outer is None else getattr(outer.inner, self.name)
+        if outer is None:
+            return self
+        found = getattr(outer.inner, self.name)
+        return found.item() if isinstance(found, np.generic) else found
 
 
 def forwards(interface: type) -> Callable[[Class], Class]:
@@ -270,7 +276,13 @@ class Adapter(Problem):
 
 
 def as_problem(env: Env) -> Problem:
-    return env if isinstance(env, Problem) else Adapter(env)
+    """A built-in problem is itself one, unless a user has given it NumPy numbers."""
+    if not isinstance(env, Problem):
+        return Adapter(env)
+    given = {name: getattr(env, name, None) for name in Env.__annotations__}
+    if numbers := {name: value.item() for name, value in given.items() if isinstance(value, np.generic)}:
+        vars(env := copy.copy(env)).update(numbers)
+    return env
 
 
 def with_time_limit(problem: Problem, steps: int | None) -> Problem:
