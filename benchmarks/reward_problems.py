@@ -123,11 +123,26 @@ class Chain:
             here = self.lands[here, actions[-1]]
         return np.array(actions).T, total
 
+    def log_z(self, coef: np.ndarray) -> float:
+        return special.logsumexp(self.log_z_sa(coef)[0, self.first])
+
     def maximum(self, mean: np.ndarray) -> np.ndarray:
+        """For paths whose features sum to `mean` on average."""
+
         def loss(coef: np.ndarray) -> float:
-            return special.logsumexp(self.log_z_sa(coef)[0, self.first]) - coef @ mean
+            return self.log_z(coef) - coef @ mean
 
         return optimize.minimize(loss, np.zeros(len(mean)), method="BFGS", jac="3-point", options={"gtol": 1e-7}).x
+
+    def stderr(self, coef: np.ndarray, n: int) -> np.ndarray:
+        """For n paths, from second differences of log Z."""
+        size = 1e-3
+        shifts = size * np.eye(len(coef))
+
+        def bend(a: np.ndarray, b: np.ndarray) -> float:
+            return sum(i * j * self.log_z(coef + i * a + j * b) for i in (1, -1) for j in (1, -1)) / (2 * size) ** 2
+
+        return np.sqrt(np.linalg.inv([[bend(a, b) for b in shifts] for a in shifts]).diagonal() / n)
 
 
 def words(n: int, letters: int, rng: np.random.Generator) -> tuple[zdeep.Env, dict, Chain]:

@@ -1,4 +1,4 @@
-# docs/fitting-rewards.md explains these keys.
+# docs/rewards.md explains these keys.
 defaults:
   - quiet_hydra
   - _self_

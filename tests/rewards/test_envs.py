@@ -8,6 +8,7 @@ from scipy import special
 
 import zdeep
 from zdeep import InputError, ZDeepWarning, fit_rewards, log_likelihood
+from zdeep.api.agent import model_of
 from zdeep.protocol.table import Table
 
 
@@ -119,10 +120,14 @@ def test_a_network_on_a_problem_with_cycles(world):
 def test_a_mode_that_the_network_has_missed_is_not_called_close(monkeypatch):
     """The network is made blind to a first bit of 1. Its weights are even, and only the paths show the fault."""
 
-    def blind(self, state, beta, **_):
+    def blind(state, beta, **_):
         return torch.stack([0 * beta, -50.0 * (state[:, 0] == 2)], 1)
 
-    monkeypatch.setattr("zdeep.nets.general.GeneralHead.log_z_sa", blind)
+    def blinded(agent):
+        (model := model_of(agent)).head.log_z_sa = blind
+        return model
+
+    monkeypatch.setattr("zdeep.rewards.episodes.model_of", blinded)
     with pytest.warns(ZDeepWarning, match=r"unchecked; .* the network all but rules out \d+% of the observed paths"):
         fit_rewards(Bits(5), PATHS, FEATURES, max_states=0, steps=1)
 

@@ -130,6 +130,15 @@ def test_the_command_takes_a_tables_features_at_their_means(command, written):
     assert [float(row["predicted"]) for row in rows("run/visits.csv")] == pytest.approx([1, 2])
 
 
+@pytest.mark.parametrize("name", ["heads", "reward", "finished"])
+def test_a_tables_feature_is_no_reward_and_no_end(command, written, name):
+    written("table.csv", f"state,action,next_state,{name}\ntoss,heads,toss,1\ntoss,tails,toss,0\n")
+    written("days.csv", "episode,state,action\n1,toss,heads\n2,toss,heads\n3,toss,tails\n")
+    job = ["env=table", "env.file=table.csv", "paths=days.csv", f"features=[{name}]", "gamma=0.9"]
+    assert command("inverse", *job, "hydra.run.dir=run").err == ""
+    assert float(rows("run/coefficients.csv")[0]["coef"]) == pytest.approx(np.log(2))
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -152,4 +161,4 @@ def test_the_example_finds_the_rewards_that_its_trips_were_drawn_from(capsys):
     fitted, printed = names["fitted"], capsys.readouterr().out
     for name, truth in {"minutes": -0.6, "toll": -0.9, "u_turns": -2}.items():
         assert abs(fitted.coef[name] - truth) < 3 * fitted.stderr[name]
-    assert printed in (ROOT / "docs" / "fitting-rewards.md").read_text("utf-8")
+    assert printed in (ROOT / "docs" / "rewards.md").read_text("utf-8")

@@ -35,6 +35,16 @@ def test_a_horizon_gives_the_logit_over_the_list_of_all_walks(town):
     assert fitted.visits() == pytest.approx({edge: flows[edge] for edge in town.graph.edges})
 
 
+def test_shaped_rewards_change_no_derivative(town, monkeypatch):
+    shared = fit_rewards(town.graph, town.trips, NAMES)
+    flows = shared.visits()
+    monkeypatch.setattr("zdeep.rewards.destinations.SMALLEST_Z", 0.05)  # as if most Z were to underflow
+    shaped = fit_rewards(town.graph, town.trips, NAMES)
+    assert shaped.coef == pytest.approx(shared.coef)
+    assert shaped.covariance == pytest.approx(shared.covariance)
+    assert shaped.visits() == pytest.approx(flows)
+
+
 @pytest.mark.parametrize("names", [NAMES, NAMES[:2]])
 def test_one_lu_agrees_with_a_solve_for_each_destination(town, monkeypatch, names):
     trips = [(trip[:2], trip[-1]) if i % 3 == 0 else trip for i, trip in enumerate(town.trips)]  # some are cut short
@@ -75,7 +85,12 @@ def test_gradients_of_edges_and_turns_agree_with_finite_differences(town, seed, 
     assert torch.autograd.gradcheck(lambda own: log_likelihood(town.graph, trips, own, gamma), weights, fast_mode=True)
 
 
-def test_a_z_that_underflows_is_solved_in_logs():
+@pytest.mark.parametrize("in_logs", [False, True])
+def test_a_z_that_underflows_is_shaped_or_solved_in_logs(monkeypatch, in_logs):
+    if in_logs:
+        monkeypatch.setattr("zdeep.rewards.destinations.SMALLEST_PIVOT", np.inf)
+    else:
+        monkeypatch.delattr("zdeep.rewards.destinations.Network.towards")
     graph = networkx.MultiDiGraph()
     for node in range(30):
         graph.add_edges_from([(node, node + 1, {"slow": 0, "far": 1}), (node, node + 1, {"slow": 1, "far": 1})])

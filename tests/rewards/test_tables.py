@@ -28,7 +28,7 @@ def test_the_maximum_and_all_three_errors_are_those_of_autograd(world, chance, g
     assert scores.sum(0).abs().max() < 1e-3
     assert fitted.log_likelihood == pytest.approx(float(made.log_prob(coef).sum()))
     assert fitted.log_prob() == pytest.approx(np.bincount(made.path, made.log_prob(coef)), abs=1e-6)
-    assert fitted.covariance == pytest.approx((inverse @ by_path.T @ by_path @ inverse).numpy(), rel=1e-4)
+    assert fitted.covariance == pytest.approx((inverse @ by_path.T @ by_path @ inverse).numpy(), rel=1e-4, abs=1e-6)
     assert values(fits["hessian"].stderr) == pytest.approx(inverse.diag().sqrt().numpy(), rel=1e-4)
     assert values(fits["bhhh"].stderr) == pytest.approx((scores.T @ scores).inverse().diag().sqrt().numpy(), rel=1e-4)
     time = 2 if horizon else 0

@@ -12,10 +12,9 @@ from zdeep.core.errors import InputError
 from zdeep.core.schema import Count, Settings, Share, checked
 from zdeep.core.segments import Floats
 from zdeep.core.terminal import say
-from zdeep.formats.network import read_network, read_table_features, read_turns
+from zdeep.formats.network import read_network, read_table_with, read_turns
 from zdeep.formats.paths import Path as ObservedPath
 from zdeep.formats.sheet import write_csv
-from zdeep.formats.table import read_table
 from zdeep.record.console import show
 from zdeep.record.folder import FORMAT, RunFolder
 from zdeep.rewards.fitting import Errors, fit_paths
@@ -50,8 +49,7 @@ def _graph(
 def _table(config: InverseConfig, file: Path, starts: Literal["anywhere"] = "anywhere") -> tuple[Any, dict[str, Any]]:
     if config.turns:
         raise InputError("turns needs env=graph")
-    mdp = read_table(file)
-    return mdp, read_table_features(file, mdp, config.features)
+    return read_table_with(file, config.features)
 
 
 def _problem(config: InverseConfig) -> tuple[Any, dict[str, Any]]:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import networkx
@@ -43,7 +44,9 @@ def read_network(path: PathLike, features: Sequence[str], directed: bool | None 
     if isinstance(features, str):
         raise InputError(f"features must be a list of columns, such as [{features!r}]")
     lines = read_lines(path)
-    sheet, values = _with_features(path, lines, _EDGES, 2, [name for name in features if name not in BUILT_IN])
+    features = [name for name in features if name not in BUILT_IN]
+    sheet = _with_features(path, lines, _EDGES, 2, features)
+    values = _values(sheet, features)
     labels, (source, target) = read_labels(sheet.columns["source"], sheet.columns["target"])
     say_twins(path, "node", labels)
     filled = {name: column for name, column in sheet.columns.items() if any(column.texts)}  # a blank one says nothing
@@ -90,9 +93,9 @@ def read_turns(path: PathLike, features: Sequence[str]) -> Turns:
         headings = set(map(key_of, read_sheet(path, lines, _TURNS, 3, need_header=True).unused))
     if not (own := [name for name in features if key_of(name) in headings]):
         raise InputError(f"{path} has none of the features {', '.join(features)} as a column")
-    sheet, values = _with_features(path, lines, _TURNS, 3, own)
+    sheet = _with_features(path, lines, _TURNS, 3, own)
     labels, nodes = read_labels(*(sheet.columns[name] for name in _TURNS))
-    turns = Turns(path, sheet.columns["via"].lines, {}, values)
+    turns = Turns(path, sheet.columns["via"].lines, {}, _values(sheet, own))
     for row, turn in enumerate(zip(*nodes, strict=True)):
         if turns.rows.setdefault(tuple(labels[node] for node in turn), row) != row:
             raise fault(path, turns.lines[row], "this turn is listed twice")
@@ -100,33 +103,51 @@ def read_turns(path: PathLike, features: Sequence[str]) -> Turns:
     return turns
 
 
-def read_table_features(path: PathLike, mdp: TabularMDP, features: Sequence[str]) -> dict[str, Floats]:
-    """Further columns of the table that `mdp` was read from, each as its mean [S, A] over a choice's transitions."""
-    with warnings.catch_warnings(action="ignore"):  # reading the table gave them
-        sheet, values = _with_features(path, read_lines(path), table.NAMES, 3, features)
-    columns = sheet.columns
+def read_table_with(path: PathLike, features: Sequence[str]) -> tuple[TabularMDP, dict[str, Floats]]:
+    """A table, and further columns of it, each as its mean [S, A] over a choice's transitions.
+
+    The table needs no column of rewards. If that is one of the `features`, it is no fixed reward as well.
+    """
+    if Path(path).suffix.lower() == ".npz":
+        raise InputError(f"features are read from the columns of a CSV file; for {path}, call zdeep.fit_rewards")
+    _refuse_as_features(path, ["prob", "done"], features)
+    sheet = table.with_ending(path, partial(_with_features, path, read_lines(path), required=3, features=features))
+    values = _values(sheet, features)
+    columns = {name: column for name, column in sheet.columns.items() if name != "reward" or name not in features}
+    mdp = table.table_of(path, replace(sheet, columns=columns), None, np.any(list(values.values()), axis=0))
     state, action = read_labels(columns["state"], columns["next_state"])[1][0], read_labels(columns["action"])[1][0]
     prob = read_numbers([columns["prob"]], sheet.delimiter)[0] if "prob" in columns else np.ones(len(state))
     choice, shape = state * mdp.n_actions + action, (mdp.n_states, mdp.n_actions)
     total = np.bincount(choice, prob, np.prod(shape)).clip(min=1e-300)
-    return {name: (np.bincount(choice, prob * own, len(total)) / total).reshape(shape) for name, own in values.items()}
+    means = {name: np.bincount(choice, prob * own, len(total)) / total for name, own in values.items()}
+    return mdp, {name: mean.reshape(shape) for name, mean in means.items()}
 
 
-def _with_features(
-    path: PathLike, lines: Sequence[str], names: Names, required: int, features: Sequence[str]
-) -> tuple[Sheet, dict[str, Floats]]:
+def _with_features(path: PathLike, lines: Sequence[str], names: Names, required: int, features: Sequence[str]) -> Sheet:
     """A feature's heading means the feature, even if it is another name for one of the other columns."""
+    _refuse_as_features(path, list(names)[:required], features)
     taken = set(map(key_of, features))
-    if clash := [name for name in list(names)[:required] if key_of(name) in taken]:
-        raise InputError(f"the column {clash[0]!r} of {path} cannot be a feature")
-    others = {name: [other for other in names[name] if key_of(other) not in taken] for name in names}
+    others = {
+        name: [other for other in names[name] if key_of(other) not in taken]
+        for name in names
+        if key_of(name) not in taken
+    }
     sheet = read_sheet(path, lines, others | dict.fromkeys(features, ()), required, need_header=True)
     if missing := [name for name in features if name not in sheet.columns]:
         spare = ", ".join(map(repr, sheet.unused)) or "none"
         raise InputError(f"{path} has no column {missing[0]!r}; those that are not used are {spare}")
+    return sheet
+
+
+def _refuse_as_features(path: PathLike, columns: Sequence[str], features: Sequence[str]) -> None:
+    if clash := [name for name in columns if key_of(name) in map(key_of, features)]:
+        raise InputError(f"the column {clash[0]!r} of {path} cannot be a feature")
+
+
+def _values(sheet: Sheet, features: Sequence[str]) -> dict[str, Floats]:
     numeric = [name for name in features if not _is_flags(sheet.columns[name])]
     numbers = dict(zip(numeric, read_numbers([sheet.columns[name] for name in numeric], sheet.delimiter), strict=True))
-    return sheet, {name: numbers[name] if name in numbers else 1.0 * sheet.columns[name].flags() for name in features}
+    return {name: numbers[name] if name in numbers else 1.0 * sheet.columns[name].flags() for name in features}
 
 
 def _is_flags(column: Column) -> bool:

@@ -5,8 +5,9 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,8 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.core.segments import Bools, Floats
 from zdeep.core.tables import SUM_TOLERANCE, RowError, Rows, absorbing, floats, pack
 from zdeep.formats.cells import TRUTH, Column, find_label, plain, read_labels, read_numbers
-from zdeep.formats.delimited import ROW_NUMBERS, read_sheet
-from zdeep.formats.headers import key_of
+from zdeep.formats.delimited import ROW_NUMBERS, Sheet, read_sheet
+from zdeep.formats.headers import Names, key_of
 from zdeep.formats.rounding import unrounded
 from zdeep.formats.rows import SAMPLE
 from zdeep.formats.text import PathLike, counted, doubt, fault, read_bytes, read_lines, say_read
@@ -53,22 +54,32 @@ def read_table(path: PathLike, start: int | str | None = None) -> TabularMDP:
         mdp = _read_npz(path, start)
         say_read(path, _counts(mdp))
         return mdp
-    lines = read_lines(path)
-    sheet = read_sheet(path, lines, NAMES, len(_REQUIRED), need_header=True)
+    read = partial(read_sheet, path, read_lines(path), required=len(_REQUIRED), need_header=True)
+    return table_of(path, with_ending(path, read), start)
+
+
+def with_ending(path: PathLike, read: Callable[[Names], Sheet]) -> Sheet:
+    """The columns that `read` finds by a table's names, where `done` may have a heading such as is_final."""
+    sheet = read(NAMES)
     if "done" not in sheet.columns and (heading := _done_among(path, sheet.unused)):
         with warnings.catch_warnings(action="ignore"):  # the first reading gave them
-            sheet = read_sheet(path, lines, NAMES | {"done": (heading,)}, len(_REQUIRED), need_header=True)
+            return read(NAMES | {"done": (heading,)})
+    return sheet
+
+
+def table_of(path: PathLike, sheet: Sheet, start: int | str | None, pays: Bools | bool = False) -> TabularMDP:
+    """With no column of rewards, each is 0. A row that `pays` in some other way does not mark an end by staying."""
     columns = sheet.columns
-    if "prob" in columns:
-        prob, reward = read_numbers([columns["prob"], columns["reward"]], sheet.delimiter)
-    else:
-        prob, (reward,) = None, read_numbers([columns["reward"]], sheet.delimiter)
+    numeric = [name for name in ("prob", "reward") if name in columns]
+    numbers = dict(zip(numeric, read_numbers([columns[name] for name in numeric], sheet.delimiter), strict=True))
+    prob, reward = numbers.get("prob"), numbers.get("reward", 0.0)
+    if prob is None:
         for heading, cells in sheet.unused.items():
             if any(re.fullmatch(r"0?[.,]\d+|\d+/\d+|[\d.,]+ ?%", cell) for cell in cells):
                 doubt(path, None, f"each row is certain, and {heading!r} is ignored; name it 'prob' if it is that")
     done = columns["done"].flags() if "done" in columns else None
     try:
-        mdp = _build(path, columns, prob, reward, done, start)
+        mdp = _build(path, columns, prob, reward, done, start, pays)
     except RowError as error:
         raise fault(path, columns["state"].lines[error.row], str(error)) from None
     say_read(path, _counts(mdp), sheet.describe())
@@ -98,7 +109,13 @@ def _counts(mdp: TabularMDP) -> str:
 
 
 def _build(
-    path: PathLike, columns: Mapping[str, Column], prob: Any, reward: Any, done: Bools | None, start: int | str | None
+    path: PathLike,
+    columns: Mapping[str, Column],
+    prob: Any,
+    reward: Any,
+    done: Bools | None,
+    start: int | str | None,
+    pays: Bools | bool = False,
 ) -> TabularMDP:
     states, (state, landing) = read_labels(columns["state"], columns["next_state"])
     actions, (action,) = read_labels(columns["action"])
@@ -113,7 +130,7 @@ def _build(
     say_twins(path, "action", actions)
     if done is None:
         say_typos(path, *([states[s] for s in np.flatnonzero(mask)] for mask in (silent, ~silent)))
-    terminal = silent | absorbing(rows, len(states))
+    terminal = silent | absorbing(replace(rows, reward=np.where(pays, 1.0, rows.reward)), len(states))
     if done is not None:
         # `done` belongs to a transition. Its landing state can stand for the end only if nothing goes on from there.
         entered = np.zeros(len(states), bool)

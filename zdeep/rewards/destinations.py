@@ -1,14 +1,15 @@
 """The likelihood of trips that each end at their own destination: recursive logit (Fosgerau et al., 2013).
 
-Without a discount Z is linear, Z = M Z with M = exp(reward), so one LU of I - M serves every destination. Those for
-which that is not exact go to the solver one by one, which works in logs.
+Without a discount Z is linear, Z = M Z with M = exp(reward), so one LU of I - M serves every destination. One whose
+Z underflows there gets an LU of its own, with the rewards shaped so that the best route pays 0. What is left, and any
+problem with a discount or a horizon, goes to the solver, which works in logs.
 Shapes: S states, C choices, N observed choices, F features, K destinations, E states at which one of them is reached.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -68,6 +69,15 @@ class _Absorbed:
         return x
 
 
+class _Group(NamedTuple):
+    """Destinations that share an LU."""
+
+    absorbed: _Absorbed
+    reward: Floats  # [C], maybe shaped, which changes no probability
+    rows: Ints  # of the choices or trips that it serves
+    column: Ints  # of Z, for each of those
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """A deterministic table without terminal states or rewards, whose states each lie at a node."""
@@ -103,13 +113,13 @@ class Network:
         n, width = len(choice), features.shape[1]
         log_prob, scores, slope = np.empty(n), np.empty((n, width)), np.zeros(len(reward))
         information, left = np.zeros((width, width)), np.ones(n, bool)
-        weight = np.exp(reward.clip(max=LARGEST_REWARD))
-        weighted = [self._matrix(weight * feature) for feature in features.T]
         stepped = np.column_stack([self.source[choice], self.mdp.next_state[choice]])
-        for absorbed, rows, column in self._shared(reward, stepped, destination):
-            made, z = choice[rows], absorbed.z
+        for absorbed, paid, rows, column in self._linear(reward, stepped, destination):
+            made, z, weight = choice[rows], absorbed.z, np.exp(paid)
+            weighted = [self._matrix(weight * feature) for feature in features.T]
             before, after = (self.source[made], column), (self.mdp.next_state[made], column)
-            log_prob[rows], left[rows] = reward[made] + np.log(z[after]) - np.log(z[before]), False
+            log_prob[rows] = paid[made] + np.log(z[after]) - np.log(z[before])
+            left[rows] = False
             net = np.zeros_like(z)
             np.add.at(net, before, 1.0)
             np.add.at(net, after, -1.0)
@@ -127,7 +137,6 @@ class Network:
 
         for goal in np.unique(destination[left]):
             (decisions, kept), rows = self.towards(goal), left & (destination == goal)
-            self._refuse_divergence(decisions, reward[kept])
             own = decisions.evaluate(reward[kept], features[kept], kept.cumsum()[choice[rows]] - 1, time[rows])
             log_prob[rows], scores[rows] = own.log_prob, own.scores
             information += own.information
@@ -137,10 +146,10 @@ class Network:
     def flows(self, reward: Floats, first: Ints, destination: Ints) -> Floats:
         """How often each choice [C] is made on trips from the states `first`, which can all arrive."""
         flow, left = np.zeros(len(reward)), np.ones(len(first), bool)
-        for absorbed, rows, column in self._shared(reward, first[:, None], destination):
+        for absorbed, paid, rows, column in self._linear(reward, first[:, None], destination):
             net = np.zeros_like(absorbed.z)
             np.add.at(net, (first[rows], column), 1.0)
-            flow += np.exp(reward) * self._through(self._forward(absorbed, net), absorbed.z)
+            flow += np.exp(paid) * self._through(self._forward(absorbed, net), absorbed.z)
             left[rows] = False
         for goal in np.unique(destination[left]):
             (decisions, kept), own = self.towards(goal), first[left & (destination == goal)]
@@ -148,31 +157,55 @@ class Network:
             flow[kept] += decisions.flows(reward[kept], own, length, np.ones(len(own), bool))
         return flow.clip(min=0)
 
-    def hops(self, destinations: Ints) -> Floats:
-        """[S], the fewest steps to one of these nodes."""
-        backwards = self._matrix(np.ones(len(self.source))).T
-        arrived = np.flatnonzero(np.isin(self.node, destinations))
-        return csgraph.dijkstra(backwards, indices=arrived, unweighted=True, min_only=True)
+    def distances(self, destination: int, cost: Floats | None = None) -> Floats:
+        """[S], the least cost of arriving at that node. Without a `cost` [C], the fewest steps."""
+        backwards = self._matrix(np.ones(len(self.source)) if cost is None else cost).T
+        return csgraph.dijkstra(backwards, indices=np.flatnonzero(self.node == destination), min_only=True)
 
-    def _shared(self, reward: Floats, states: Ints, destination: Ints) -> Iterator[tuple[_Absorbed, Ints, Ints]]:
-        """Groups of the destinations that one LU can serve, each with its rows, and their columns of Z.
+    def _linear(self, reward: Floats, states: Ints, destination: Ints) -> Iterator[_Group]:
+        """The destinations whose Z is linear, and in float64's range at their `states` [rows, any].
 
-        Z must be in float64's range at the `states` [rows, any] of each destination.
+        Raises:
+            DivergenceError: If Z is infinite. The solver would find that out too, but takes many times as long.
         """
-        if self.gamma < 1 or self.horizon or reward.max() > LARGEST_REWARD:
+        if self.gamma < 1 or self.horizon:
             return
-        lu, pivot = _factorise(self._matrix(np.exp(reward)))
-        if not pivot > SMALLEST_PIVOT:
-            return
-        goals = np.unique(destination)
-        for group in np.array_split(goals, -(-len(goals) // AT_ONCE)):
-            rows = np.flatnonzero(np.isin(destination, group))
-            column, absorbed = np.searchsorted(group, destination[rows]), _Absorbed(lu, self.node[:, None] == group)
-            if not absorbed.z.max() < 1 / SMALLEST_Z:
-                continue
-            underflows = (absorbed.z[states[rows], column[:, None]] < SMALLEST_Z).any(1)
-            sound = ~np.isin(column, column[underflows])
-            yield absorbed, rows[sound], column[sound]
+        left = np.ones(len(destination), bool)
+        lu, pivot = _factorise(self._matrix(np.exp(reward.clip(max=LARGEST_REWARD))))
+        if pivot > SMALLEST_PIVOT and reward.max() <= LARGEST_REWARD:
+            goals = np.unique(destination)
+            for some in np.array_split(goals, -(-len(goals) // AT_ONCE)):
+                for group in self._in_range(lu, reward, some, states, destination):
+                    left[group.rows] = False
+                    yield group
+        for goal in np.unique(destination[left]):
+            shaped = self._shaped(reward, goal)
+            # If the sum of smaller weights is infinite, so is Z.
+            lu, pivot = _factorise(self._matrix(np.exp(shaped.clip(max=LARGEST_REWARD))))
+            if pivot <= 0:
+                raise DivergenceError(
+                    "Z is infinite, since trips can go round in cycles at too little cost; lower the rewards, or set a "
+                    "horizon"
+                )
+            if pivot > SMALLEST_PIVOT and shaped.max() <= LARGEST_REWARD:
+                yield from self._in_range(lu, shaped, np.array([goal]), states, destination)
+
+    def _in_range(self, lu: Any, reward: Floats, goals: Ints, states: Ints, destination: Ints) -> Iterator[_Group]:
+        """Those of the sorted `goals` that this LU can serve, if there are any."""
+        rows = np.flatnonzero(np.isin(destination, goals))
+        column, absorbed = np.searchsorted(goals, destination[rows]), _Absorbed(lu, self.node[:, None] == goals)
+        underflows = (absorbed.z[states[rows], column[:, None]] < SMALLEST_Z).any(1)
+        sound = ~np.isin(column, column[underflows])
+        if sound.any() and absorbed.z.max() < 1 / SMALLEST_Z:
+            yield _Group(absorbed, reward, rows[sound], column[sound])
+
+    def _shaped(self, reward: Floats, destination: int) -> Floats:
+        """Each reward plus the cost that its step takes off the way ahead; -inf if no trip can take that step."""
+        ahead = self.distances(destination, -reward.clip(max=0))
+        used = np.isfinite(ahead[self.mdp.next_state]) & (self.node[self.source] != destination)
+        shaped = np.full(len(reward), -np.inf)
+        shaped[used] = reward[used] + ahead[self.source[used]] - ahead[self.mdp.next_state[used]]
+        return shaped
 
     def _forward(self, absorbed: _Absorbed, net: Floats) -> Floats:
         """[S, K]: times Z, the visits to each state by trips that begin where `net` is positive, less the others."""
@@ -183,16 +216,3 @@ class Network:
 
     def _matrix(self, values: Floats) -> sparse.csr_array:
         return sparse.csr_array((values, self.mdp.next_state, self.mdp.state_ptr), shape=(len(self.node),) * 2)
-
-    def _refuse_divergence(self, decisions: Decisions, reward: Floats) -> None:
-        """The solver would find that out too, but takes many times as long, since it also finds a mu that would do."""
-        mdp = decisions.mdp
-        if self.gamma < 1 or self.horizon:
-            return
-        live = np.isfinite(self.hops(self.node[mdp.terminal]))
-        weight = np.exp(reward.clip(max=LARGEST_REWARD))  # if the sum of smaller weights is infinite, so is Z
-        weights = sparse.csr_array((weight, mdp.next_state, mdp.state_ptr), shape=(len(live),) * 2)
-        if _factorise(weights[live][:, live])[1] <= 0:
-            raise DivergenceError(
-                "Z is infinite, since trips can go round in cycles at too little cost; lower the rewards, or set a horizon"
-            )

@@ -66,6 +66,8 @@ def _by_choice(model: TableModel | GraphModel | EnvModel, reward: Any) -> Tensor
         action = torch.from_numpy(model.edge[model.link])
         shape, index = (model.n_edges,), [action]
     if callable(reward):
+        if isinstance(reward, torch.nn.Module) and (weight := next(reward.parameters(), None)) is not None:
+            state, action = state.to(weight.device), action.to(weight.device)
         return one_for_each(reward(state, action), len(action), "the reward")
     if not isinstance(reward, Tensor | np.ndarray) or tuple(reward.shape) != shape:
         found = f"shape {tuple(reward.shape)}" if hasattr(reward, "shape") else f"a {type(reward).__name__}"

@@ -170,7 +170,7 @@ class GraphModel(ListedModel):
         hops = np.full(len(paths), np.inf)
         for node in np.unique(goal[goal != NONE]):
             rows = (goal == node) & (first != NONE)
-            hops[rows] = self.network.hops(node)[first[rows]]
+            hops[rows] = self.network.distances(node)[first[rows]]
         if (stranded := hops > (self.network.horizon or len(self.nodes))).any():
             path = paths[stranded.argmax()]
             what = f"{path.name} has no way from {path.states[0]!r} to {path.destination!r}"

@@ -16,7 +16,7 @@ from zdeep.core.segments import Bools, Floats, Ints
 from zdeep.formats.paths import Path
 from zdeep.rewards.barrier import PATIENCE, from_inside, stopping
 from zdeep.rewards.likelihood import Evaluation
-from zdeep.rewards.newton import Point, check_identified, finite, maximise, starting_point, typical_sizes
+from zdeep.rewards.newton import Point, finite, maximise, starting_point, typical_sizes
 
 
 @dataclass(frozen=True)
@@ -146,8 +146,7 @@ class ListedModel(Model):
 
         guess = self.first_guess(paths, held, free)
         start = None if guess is None else finite(likelihood, guess[free] * sizes)
-        start = start or starting_point(likelihood, features)
-        check_identified(start.at, names)
+        start = start or starting_point(likelihood, features, names)
         try:
             best = maximise(likelihood, start, names, PATIENCE)
         except DivergenceError:

@@ -3,6 +3,7 @@
 Each feature is measured in units of its typical size, so that one threshold serves them all. Shapes: F features.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -71,26 +72,43 @@ def maximise(likelihood: Likelihood, point: Point, names: Sequence[str], patienc
     raise _not_converged(point)
 
 
-def starting_point(likelihood: Likelihood, features: Floats) -> Point:
-    """The best of a few guesses: no reward, and rewards that make every step dearer and dearer.
+def starting_point(likelihood: Likelihood, features: Floats, names: Sequence[str]) -> Point:
+    """The best of a few guesses at which every feature has an effect.
 
-    With cycles Z is infinite at the first, or under a discount describes an agent that never means to arrive.
+    At a steep guess the paths may be all but certain, so that none has. That is no fault of the features.
 
     Raises:
         DivergenceError: If Z is infinite at all of them.
+        InputError: If the features cannot be told apart at any.
     """
-    best = finite(likelihood, np.zeros(features.shape[1]))
+    if not (guesses := _rising_guesses(likelihood, features)):
+        raise DivergenceError(f"no coefficients were found at which Z is finite, {CYCLES}")
+    for guess in guesses[:0:-1]:
+        with contextlib.suppress(InputError):
+            check_identified(guess.at, names)
+            return guess
+    check_identified(guesses[0].at, names)
+    return guesses[0]
+
+
+def _rising_guesses(likelihood: Likelihood, features: Floats) -> list[Point]:
+    """No reward, and then rewards that make every step dearer and dearer, for as long as the likelihood gains.
+
+    With cycles Z is infinite at the first, or under a discount describes an agent that never means to arrive.
+    """
+    guesses = [point] if (point := finite(likelihood, np.zeros(features.shape[1]))) else []
     of_one_sign = (features <= 0).all(0).astype(np.float64) - (features >= 0).all(0)
     nearest_to_a_toll = np.linalg.lstsq(features, -np.ones(len(features)))[0]
     for direction in (of_one_sign, nearest_to_a_toll):
         for scale in SCALES if direction.any() else ():
             point = finite(likelihood, scale * direction)
-            if best and not (point and point.height > best.height):
-                return best
-            best = point
-        if best:
-            return best
-    raise DivergenceError(f"no coefficients were found at which Z is finite, {CYCLES}")
+            if point and (not guesses or point.height > guesses[-1].height):
+                guesses.append(point)
+            elif guesses:
+                return guesses
+        if guesses:
+            break
+    return guesses
 
 
 def check_identified(at: Evaluation, names: Sequence[str]) -> None:

@@ -34,7 +34,7 @@ ROUGH, GOOD = 0.05, 0.25  # the effective share of episodes that steers a round,
 NEAR = 0.15  # the variance that a step adds to the log weights, if it can be taken with no new network
 LONGEST_STEP = 1.5  # nats, in the reward of a typical step
 EPISODES, FEWEST = 4096, 16  # in a round, and from each anchor
-WANTED_ERROR = 0.15  # in standard errors
+WANTED_ERROR = 0.1  # in standard errors
 MOST_PLAYED = 3e7  # steps of the last network's episodes
 MISSED = 0.01  # the share of observed paths that the network may all but rule out
 
