@@ -8,6 +8,7 @@ import pytest
 
 from zdeep import InputError, TabularMDP, ZDeepWarning, fit_rewards
 from zdeep.formats.network import read_network
+from zdeep.formats.paths import read_episodes
 
 ROOT = Path(__file__).parents[2]
 ROADS = """link,from,to,toll,minutes,oneway
@@ -29,6 +30,8 @@ TRIPS = {
     "arrows": "trip,route\n" + "".join(f"{i},{' -> '.join(route)}\n" for i, route in enumerate(ROUTES)),
     "lists": ",path\n" + "".join(f'{i},"{route}"\n' for i, route in enumerate(ROUTES)),
     "one column": "nodes\n" + "".join(f"{'>'.join(route)}\n" for route in ROUTES),
+    "ends beside": "from,to,nodes\n" + "".join(f"Home,Work,{'|'.join(route)}\n" for route in ROUTES),
+    "lists of links": "trip,links\n" + "".join(f'{i},"{LINKS[route[1]]}"\n' for i, route in enumerate(ROUTES)),
     "another name": "driver,node\n" + "".join(f"{i},{node}\n" for i, _, node in STEPS),
 }
 
@@ -61,6 +64,8 @@ def test_trips_in_each_form(written, form):
         ("trip,from,to\n1,Home,Bridge\n1,Old Mill,Work\n", "line 3: this step begins at 'Old Mill'"),
         ("trip,node,destination\n1,Home,Work\n1,Bridge,Bridge\n", "trip '1' has more than one destination"),
         ("trip,node\n1,Home\n,Bridge\n", "line 3: trip is empty"),
+        ("trip,node\n1,Home\nNaN,Bridge\n", "line 3: trip is 'NaN', but needs a name"),
+        ("trip,link\n#DIV/0!,1\n1,3\n", "line 2: trip is '#DIV/0!', but needs a name"),
         ("Home,Bridge,Work\n", "needs a header that names its columns"),
         ("who,when,node\n1,2,Home\n", "needs a column named 'trip'"),
     ],
@@ -68,6 +73,23 @@ def test_trips_in_each_form(written, form):
 def test_a_bad_file_of_trips_is_named(written, text, message):
     with pytest.raises(InputError, match=message):
         fit_rewards(read_network(written("roads.csv", ROADS), ["toll"]), written("trips.csv", text), ["toll"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("episode,state,action\n1,0,0\nabout 1,0,1\n1,0,1\n", "line 3: 'about 1' is read as a path of its own"),
+        ("episode,time,state,action\n1,10:05,0,0\n1,9:58,0,1\n1,9:40,0,1\n", "'time' falls along each path"),
+        ("episode,state,action,count\n1,0,0,7\n", "the column 'count' is ignored, and each path counts once"),
+    ],
+)
+def test_a_doubtful_file_gets_a_warning(written, text, message):
+    with pytest.warns(ZDeepWarning, match=message):
+        read_episodes(written("days.csv", text))
+
+
+def test_a_row_that_begins_with_an_error_cell_is_read_once(written):
+    assert read_network(written("roads.csv", "from,to,km\n#REF!,b,1\nb,c,2\n"), ["km"], True).number_of_edges() == 2
 
 
 def test_two_way_and_parallel_roads(written):

@@ -6,7 +6,7 @@ from array import array
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +74,7 @@ def read_sheet(
     columns = _collect(path, lines, content(lines), layout)
     comments = [(n, line) for n, line in enumerate(lines, 1) if line.lstrip().startswith(COMMENTS)]
     if hidden := _rows_among(path, comments, columns, layout):
-        columns = _collect(path, lines, sorted(chain(content(lines), hidden)), layout)
+        columns = _collect(path, lines, sorted({*content(lines), *hidden}), layout)
     headings = {name: header.cells[i] for name, i in layout.positions.items()} if header else {}
     below = ((n, line) for n, line in content(lines) if n > layout.header_line)
     first_rows = [split(line, layout.delimiter) for _, line in islice(below, SAMPLE)]

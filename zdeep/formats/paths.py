@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +31,14 @@ _TRIP = {"trip": (*_IDS, "path_id", "route_id"), "step": _STEP, "destination": (
 _TRIP_FORMS: list[Names] = [  # the columns that say where a trip went
     {"link": ("link_id", "edge", "edge_id")},
     {"node": ("node_id", "vertex", "junction", "intersection", "stop", "station", "state")},
+    {"nodes": ("node_sequence",)},  # beside it, from and to are the ends of the whole trip
     {"from": ("source", "u", "from_node", "from_node_id"), "to": ("target", "v", "to_node", "to_node_id")},
-    {"nodes": ("route", "path", "node_sequence")},
+    {"nodes": ("route", "path")},
+    {"links": ("edges", "link_ids", "link_sequence")},
 ]
+_WHOLE = {"nodes", "links"}  # the columns that have a trip in each cell
+_NO_ID = re.compile(r"#?n/?a|nan|null|none|[+-]?inf|#[a-z/0]+[!?]", re.IGNORECASE)
+_CLOCK = re.compile(r"time|date|month|year|day|week")
 _WEIGHTS = ("count", "weight", "frequency", "freq", "trips", "n")
 
 
@@ -76,18 +81,19 @@ def read_episodes(path: PathLike) -> list[Path]:
 
 
 def read_trips(path: PathLike, graph: Any) -> list[Path]:
-    """One row for each node or link of a trip, or one for each trip with all its nodes in a cell."""
+    """One row for each node or link of a trip, or one for each trip with all its nodes or links in a cell."""
     sheet = _trip_sheet(path, read_lines(path))
     columns, lines = sheet.columns, next(iter(sheet.columns.values())).lines
-    cells = {
-        name: _labels(column) for name, column in columns.items() if name in ("link", "node", "from", "to", "nodes")
-    }
+    cells = {name: _labels(column) for name, column in columns.items() if name not in _TRIP}
     goals = _texts(columns["destination"]) if "destination" in columns else np.full(len(lines), "", object)
-    links, known, trips = _links_by_id(graph) if "link" in cells else {}, set(map(str, graph)), []
-    for name, rows in _groups(path, sheet, "trip", each_row="nodes" in cells):
+    links, known, trips = _links_by_id(graph), set(map(str, graph)), []
+    for name, rows in _groups(path, sheet, "trip", each_row=bool(_WHOLE & set(cells))):
         keys: list[Any] = []
         if "link" in cells:
             nodes, keys = _along(path, links, cells["link"][rows], lines[rows])
+        elif "links" in cells:
+            ids = _split_route(cells["links"][rows[0]], links)
+            nodes, keys = _along(path, links, ids, lines[rows].repeat(len(ids)))
         elif "from" in cells:
             _check_joined(path, lines[rows], cells["from"][rows], cells["to"][rows])
             nodes = [cells["from"][rows[0]], *cells["to"][rows]]
@@ -112,17 +118,18 @@ def _trip_sheet(path: PathLike, lines: list[str]) -> Sheet:
             if re.search("there is no header|the header lacks", str(error)):
                 continue
             raise
-        names = {**form, **_TRIP} | ({} if "nodes" in form else {"trip": (*_TRIP["trip"], "path", "route")})
-        return _sheet(path, lines, names, len(form), () if "nodes" in form else ("trip",))
+        if _WHOLE & set(form):
+            return _sheet(path, lines, {**form, **_TRIP}, len(form), ())
+        return _sheet(path, lines, {**form, **_TRIP, "trip": (*_TRIP["trip"], "path", "route")}, len(form), ("trip",))
     raise InputError(
         f"{path} needs a header that names its columns: trip and node; trip and link; trip, from and to; "
-        "or nodes, with a whole trip in each cell"
+        "or nodes or links, with a whole trip in each cell"
     )
 
 
 def _with_two_columns(lines: list[str]) -> list[str]:
     """A header is known by its delimiter, so a file with the one column "nodes" gets an empty second."""
-    alone = any(line.strip(' "').lower() in ("nodes", "route", "path") for line in top(lines))
+    alone = any(line.strip(' "').lower() in ("nodes", "links", "route", "path") for line in top(lines))
     return [f"{line}\t" for line in lines] if alone else lines
 
 
@@ -166,6 +173,9 @@ def _groups(path: PathLike, sheet: Sheet, what: str, each_row: bool = False) -> 
     labels = _labels(sheet.columns[what]) if what in sheet.columns else np.arange(len(lines))
     if each_row:
         return [(f"{path}, {what} {label!r}", np.array([row])) for row, label in enumerate(labels.tolist())]
+    _check_ids(sheet.columns[what])
+    if "step" not in sheet.columns:
+        _say_backwards(path, sheet, labels)
     step = read_numbers([sheet.columns["step"]], sheet.delimiter)[0] if "step" in sheet.columns else lines
     members: dict[str, list[int]] = {}
     for row, label in enumerate(labels):
@@ -181,14 +191,35 @@ def _groups(path: PathLike, sheet: Sheet, what: str, each_row: bool = False) -> 
     return groups
 
 
+def _check_ids(column: Column) -> None:
+    """A damaged id would part a row from its path, or join the rows of several."""
+    for code, text in enumerate(column.texts):
+        if _NO_ID.fullmatch(text):
+            raise column.refuse(code, "but needs a name or a number")
+    worded = np.array([not re.fullmatch(r"-?[0-9]+", plain(unguard(text))) for text in column.texts])
+    if 0 < worded[column.codes].mean() < 0.5:
+        row = worded[column.codes].argmax()
+        odd = column.texts[column.codes[row]]
+        doubt(column.path, column.lines[row], f"{odd!r} is read as a {column.name} of its own; most others are numbers")
+
+
+def _say_backwards(path: PathLike, sheet: Sheet, labels: np.ndarray) -> None:
+    """On two-way roads, trips that are listed newest row first would pass for trips the other way."""
+    for heading, cells in sheet.unused.items():
+        times = [[float(part) for part in re.findall(r"\d+(?:\.\d+)?", cell)] for cell in cells[: len(labels)]]
+        falls = [times[row] < times[row - 1] for row in range(1, len(times)) if labels[row] == labels[row - 1]]
+        if _CLOCK.search(key_of(heading)) and len(falls) > 1 and all(falls):
+            doubt(path, None, f"{heading!r} falls along each path, but rows are read from the top; add a column step")
+
+
 def _check_joined(path: PathLike, lines: Ints, begins: np.ndarray, ends: np.ndarray) -> None:
     for line, end, begin in zip(lines[1:], ends, begins[1:], strict=False):
         if plain(end) != plain(begin):
             raise fault(path, line, f"this step begins at {begin!r}, but the one before it ended at {end!r}")
 
 
-def _split_route(text: str, known: set[str]) -> list[str]:
-    """By the first separator that gives only nodes, or failing that most of them."""
+def _split_route(text: str, known: Container[str]) -> list[str]:
+    """By the separator that gives only `known` labels, or failing that most of them."""
     readings = [
         [word.strip().strip("'\"") for word in re.split(separator, text.strip("[]() "))]
         for separator in (r"-+>|=>|>|→", ";", ",", r"\|", r"\s+", "-", "/")
@@ -209,7 +240,7 @@ def _links_by_id(graph: Any) -> dict[str, list[tuple[Any, ...]]]:
 
 
 def _along(
-    path: PathLike, links: dict[str, list[tuple[Any, ...]]], ids: np.ndarray, lines: Ints
+    path: PathLike, links: dict[str, list[tuple[Any, ...]]], ids: Iterable[str], lines: Ints
 ) -> tuple[list[Any], list[Any]]:
     """The nodes of a trip over these links, and the keys of its edges."""
     walks: list[list[tuple[Any, ...]]] = [[]]  # one for each way in which the first link can be taken
