@@ -21,6 +21,7 @@ TITLES = {
     "hypergrid": "Hypergrid",
     "oracle": "The exact solver",
     "classic": "The classic methods",
+    "rewards": "Fitting rewards",
     "robustness": "Runs that survive",
 }
 

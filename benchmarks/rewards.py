@@ -106,19 +106,20 @@ def city() -> None:
 
 
 def coverage() -> None:
+    truth = {"minutes": -0.8, "major": 0.3, "links": -0.6, "u_turns": -1.0}  # so that every data set has U-turns
     graph = problems.town(6, np.random.default_rng(0))
-    drivers = problems.Drivers(graph, DRIVERS)
+    drivers = problems.Drivers(graph, truth)
     held: dict[str, list] = {errors: [] for errors in BUS_STDERR}
     for seed in range(200):
         rng = np.random.default_rng([1, seed])
-        trips = trips_of(drivers, rng.choice(36, 12, replace=False).tolist(), 100, rng)
+        trips = trips_of(drivers, rng.choice(36, 12, replace=False).tolist(), 40, rng)
         for errors, own in held.items():
-            fitted = zdeep.fit_rewards(graph, trips, list(DRIVERS), errors=errors)
-            own.append(np.abs(values(fitted.coef) - values(DRIVERS)) <= 1.96 * values(fitted.stderr))
+            fitted = zdeep.fit_rewards(graph, trips, list(truth), errors=errors)
+            own.append(np.abs(values(fitted.coef) - values(truth)) <= 1.96 * values(fitted.stderr))
     for errors, own in held.items():
         share = 100 * np.mean(own, axis=0)
         record(
-            f"The same features on a 6 x 6 grid, 200 data sets of 1,200 trips: {errors} 95% intervals that hold the"
+            f"The same features on a 6 x 6 grid, 200 data sets of 480 trips: {errors} 95% intervals that hold the"
             " true value",
             f"{share.mean():.1f}%; by feature {listed(share, '.1f')}",
             "92 to 98",
@@ -148,7 +149,7 @@ def unlisted() -> None:
         record(
             f"{name}, 500 paths, 3 features: the largest distance from a transfer matrix's maximum, in standard errors",
             f"{spread(distances)}; {min(times):.0f} to {max(times):.0f} CPU seconds; standard errors within"
-            f" {max(ratios):.0%} of the exact ones; {words.count('close')} of 3 close",
+            f" {max(ratios):.1%} of the exact ones; {words.count('close')} of 3 close",
             "0.5, in 120 s",
             max(distances) <= 0.5 and max(times) <= 120,
         )

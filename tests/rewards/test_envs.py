@@ -97,7 +97,7 @@ def test_a_network_and_weights_find_the_exact_maximum(horizon):
     spans = [(0, horizon or 5), (0, 2), (1, 5)]  # whole, cut short, and begun late
     paths = [path_of(WORDS[i], *spans[row % 3]) for row, i in enumerate(DRAWN)]
     exact = fit_rewards(Bits(5), paths, FEATURES, horizon=horizon)
-    fitted = fit_rewards(Bits(5), paths, FEATURES, horizon=horizon, max_states=0, steps=80)
+    fitted = fit_rewards(Bits(5), paths, FEATURES, horizon=horizon, max_states=0, steps=60)
     verdict = fitted.verdict
     assert verdict["word"] == "close"
     assert 0 < verdict["sampling_error"] <= 0.2

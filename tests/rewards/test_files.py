@@ -92,6 +92,11 @@ def test_a_row_that_begins_with_an_error_cell_is_read_once(written):
     assert read_network(written("roads.csv", "from,to,km\n#REF!,b,1\nb,c,2\n"), ["km"], True).number_of_edges() == 2
 
 
+def test_a_node_with_and_without_a_thousands_mark_gets_a_warning(written):
+    with pytest.warns(ZDeepWarning, match="'1,050' and '1050' are read as two nodes"):
+        read_network(written("roads.csv", 'from,to,km\n"1,050",3,1\n3,1050,2\n'), ["km"], True)
+
+
 def test_two_way_and_parallel_roads(written):
     graph = read_network(written("roads.csv", "id,u,v,km,oneway\na,1,2,3,no\nb,1,2,4,yes\nc,2,3,5,no\n"), ["km"])
     assert sorted(graph.edges(data="km")) == [("1", "2", 3), ("1", "2", 4), ("2", "1", 3), ("2", "3", 5), ("3", "2", 5)]

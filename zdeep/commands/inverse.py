@@ -10,7 +10,7 @@ from pydantic import Field
 
 from zdeep.core.errors import InputError
 from zdeep.core.schema import Count, Settings, Share, checked
-from zdeep.core.segments import Floats
+from zdeep.core.segments import Floats, Ints
 from zdeep.core.terminal import say
 from zdeep.formats.network import read_network, read_table_with, read_turns
 from zdeep.formats.paths import Path as ObservedPath
@@ -92,7 +92,7 @@ def _rows(fitted: FittedRewards) -> list[list[Any]]:
     return [[name, coef, stderr, *(wald_test(coef, stderr) if stderr else [""] * 4)] for name, coef, stderr in rows]
 
 
-def _visits(fitted: FittedRewards, paths: list[ObservedPath]) -> tuple[list[str], list[Any], Floats, Floats]:
+def _visits(fitted: FittedRewards, paths: list[ObservedPath]) -> tuple[list[str], list[Any], Ints, Floats]:
     """The headings and labels of each edge or choice, and its observed and predicted counts."""
     model, predicted = parts_of(fitted)[1], fitted.visits()
     if isinstance(model, GraphModel):
@@ -106,7 +106,7 @@ def _visits(fitted: FittedRewards, paths: list[ObservedPath]) -> tuple[list[str]
     return ["state", "action"], labels, observed, predicted[model.state, mdp.action]
 
 
-def _figure(observed: Floats, predicted: Floats, env: str) -> Figure:
+def _figure(observed: Ints, predicted: Floats, env: str) -> Figure:
     figure = Figure(figsize=(4.8, 4.8), dpi=100, layout="constrained")
     axes, top = figure.subplots(), 1.05 * max(observed.max(), predicted.max())
     axes.plot([0, top], [0, top], color="grey", linewidth=1)

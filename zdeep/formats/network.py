@@ -147,7 +147,8 @@ def _refuse_as_features(path: PathLike, columns: Sequence[str], features: Sequen
 def _values(sheet: Sheet, features: Sequence[str]) -> dict[str, Floats]:
     numeric = [name for name in features if not _is_flags(sheet.columns[name])]
     numbers = dict(zip(numeric, read_numbers([sheet.columns[name] for name in numeric], sheet.delimiter), strict=True))
-    return {name: numbers[name] if name in numbers else 1.0 * sheet.columns[name].flags() for name in features}
+    numbers |= {name: sheet.columns[name].flags().astype(np.float64) for name in features if name not in numeric}
+    return {name: numbers[name] for name in features}
 
 
 def _is_flags(column: Column) -> bool:

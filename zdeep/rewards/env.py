@@ -134,7 +134,7 @@ def outlines(problem: Problem, paths: Sequence[Path]) -> tuple[Tensor, np.ndarra
     """The first state of each path, its length, and whether it ended. Its steps need not exist any more."""
     steps = Steps.of(paths, [len(path.actions) for path in paths], None)
     visited, length = [states_of(problem, path) for path in paths], steps.time[steps.last] + 1
-    last, action = torch.stack([states[-1] for states in visited]), actions_of(problem, steps)[steps.last]
+    last, action = torch.stack([states[-1] for states in visited]), actions_of(problem, steps)[length.cumsum() - 1]
     landed, possible = _landings(problem, last, action)
     may_end = (problem.terminal(landed.flatten(0, 1)).view(possible.shape) & possible).any(1)
     may_end |= ~problem.legal(last)[torch.arange(len(last)), action]

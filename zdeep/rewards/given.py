@@ -99,6 +99,7 @@ def model_for(problem: Any, features: Any, options: Options, paths: Sequence[Pat
         if not env.deterministic or options.gamma < 1:
             raise InputError(
                 f"the environment has more than max_states={options.max_states:,} states. Beyond that, rewards can be "
-                "fitted only without chance and without a discount, or with gamma=0; raise max_states, or use fewer states"
+                "fitted only without chance and without a discount, or with gamma=0; raise max_states, or use "
+                "fewer states"
             ) from None
     return SampledModel(env, features, options, paths)

@@ -172,7 +172,7 @@ class GraphModel(ListedModel):
             rows = (goal == node) & (first != NONE)
             hops[rows] = self.network.distances(node)[first[rows]]
         if (stranded := hops > (self.network.horizon or len(self.nodes))).any():
-            path = paths[stranded.argmax()]
+            path = paths[int(stranded.argmax())]
             what = f"{path.name} has no way from {path.states[0]!r} to {path.destination!r}"
             if stranded.all():
                 raise InputError(f"no trip can be made: {what}")
@@ -188,9 +188,10 @@ def as_trip(graph: Any, name: str, given: Any) -> Path:
     destination = None
     if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], list | np.ndarray):
         given, destination = given
-    if isinstance(given, str | Mapping) or not np.iterable(given) or not len(given):
+    listed = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(listed, str | Mapping) or not np.iterable(listed) or not (nodes := list(listed)):
         raise InputError(f"{name} must be a list of nodes, not {given!r:.80}")
-    nodes, keys = given.tolist() if isinstance(given, np.ndarray) else list(given), []
+    keys = []
     if all(_is_edge(graph, item) for item in nodes):
         for time, (before, after) in enumerate(pairwise(nodes), 1):
             if before[1] != after[0]:

@@ -97,7 +97,7 @@ class Decisions:
         chain = Chain(system.matrix(policy[system.choices]), system.level_ptr, courses("auto", system.level_ptr))
         live = system.states
 
-        # G = d log Z / d coefficient solves G = E[feature + gamma G'], and a choice's score is its share of that less G.
+        # G = d log Z / d coefficient solves G = E[feature + gamma G']. A choice's score is its term of that, less G.
         scores = np.empty_like(features)
         for column, feature in enumerate(features.T):
             paid = segment_sum(policy * feature, mdp.state_ptr)

@@ -101,7 +101,7 @@ def _rising_guesses(likelihood: Likelihood, features: Floats) -> list[Point]:
     nearest_to_a_toll = np.linalg.lstsq(features, -np.ones(len(features)))[0]
     for direction in (of_one_sign, nearest_to_a_toll):
         for scale in SCALES if direction.any() else ():
-            point = finite(likelihood, scale * direction)
+            point = finite(likelihood, np.multiply(scale, direction))
             if point and (not guesses or point.height > guesses[-1].height):
                 guesses.append(point)
             elif guesses:

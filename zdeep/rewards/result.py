@@ -82,7 +82,7 @@ class FittedRewards:
         log_prob, possible = np.full(len(given), -np.inf), np.arange(len(given))
         while len(possible):
             try:
-                log_prob[possible] = self._model.log_prob(self._estimates.coef, [given[i] for i in possible])
+                log_prob[possible] = self._model.log_prob(self._estimates.coef, [given[int(i)] for i in possible])
                 break
             except ImpossiblePathError as error:
                 warnings.warn(f"{error}; its probability is 0", ZDeepWarning, stacklevel=2)

@@ -101,7 +101,8 @@ class SampledModel(Model):
         path = np.append(np.arange(len(paths)), steps.path[cut])
         signs = sparse.csr_array((np.where(np.arange(len(path)) < len(paths), 1.0, -1.0), (path, anchor.numpy())))
         totals = np.add.reduceat(features, np.flatnonzero(steps.time == 0))
-        return _Data(played, state, features, np.bincount(steps.path, gain.numpy()), totals, ends[first], signs)
+        own = np.bincount(steps.path, gain.numpy()).astype(np.float64)
+        return _Data(played, state, features, own, totals, ends[first], signs)
 
     def _trained(self, coef: Floats, data: _Data, wanted: float) -> tuple[Proposal, Sample]:
         """A network whose episodes are at least as efficient as `wanted`, if training for longer can give one."""
@@ -168,12 +169,12 @@ class SampledModel(Model):
                 self._steps = max(self._steps, min(FINAL_STEPS, self._most_steps))
             step /= max(1.0, np.abs(step).max() / LONGEST_STEP)
         raise ZDeepError(
-            f"the fit did not converge in {MOST_ROUNDS} rounds of training. A feature may predict the choices perfectly; "
-            f"if none does, train for longer than steps={self._steps}"
+            f"the fit did not converge in {MOST_ROUNDS} rounds of training. A feature may predict the choices "
+            f"perfectly; if none does, train for longer than steps={self._steps}"
         )
 
     def _finite_start(self, data: _Data, held: Floats, columns: Floats) -> Floats:
-        """0, or with cycles the least coefficients at which the weights of each observed state's actions sum below 1."""
+        """0, or with cycles the least coefficients at which each observed state's actions weigh less than 1 in all."""
         if self._timed.acyclic:
             return np.zeros(columns.shape[1])
         state = data.played.state[:: len(data.played.state) // EPISODES + 1]
@@ -240,10 +241,9 @@ class SampledModel(Model):
         self._weigh(sample, coef)
         weight = sample.moments(coef).weight * np.bincount(anchor)[sample.anchor]
         limit = np.repeat(np.where(ended, np.inf, length)[anchor.argsort(stable=True)], each)
-        episode, state, action = (torch.cat(part) for part in zip(*log, strict=True))
-        order = episode.argsort(stable=True)
-        episode, state, action = episode[order].numpy(), state[order], action[order].numpy()
+        slots, state, action = (torch.cat(part) for part in zip(*log, strict=True))
+        order = slots.argsort(stable=True)
+        episode = slots[order].numpy()
         time = np.arange(len(episode)) - np.searchsorted(episode, episode)
-        return by_state(
-            state, np.eye(self.problem.n_actions)[action] * (weight[episode] * (time < limit[episode]))[:, None]
-        )
+        taken = np.eye(self.problem.n_actions)[action[order].numpy()]
+        return by_state(state[order], taken * (weight[episode] * (time < limit[episode]))[:, None])
