@@ -177,7 +177,7 @@ def _groups(path: PathLike, sheet: Sheet, what: str, each_row: bool = False) -> 
     if "step" not in sheet.columns:
         _say_backwards(path, sheet, labels)
     step = read_numbers([sheet.columns["step"]], sheet.delimiter)[0] if "step" in sheet.columns else lines
-    members: dict[str, list[int]] = {}
+    members: dict[Any, list[int]] = {}
     for row, label in enumerate(labels.tolist()):
         members.setdefault(label, []).append(row)
     groups = []
