@@ -117,6 +117,17 @@ def test_a_network_on_a_problem_with_cycles(world):
     assert np.abs((values(fitted.coef) - values(exact.coef)) / values(exact.stderr)).max() < 0.5
 
 
+def test_a_step_that_overshoots_is_taken_back(monkeypatch):
+    """Among 16 actions, Newton's first step for a favoured one is 11 nats long, where 3.6 are right."""
+    monkeypatch.setattr("zdeep.rewards.trust.LONGEST_STEP", np.inf)
+    state, action = np.indices((3, 16)).reshape(2, -1)
+    env = Table(zdeep.TabularMDP.from_transitions(state, action, state + 1, 1, 0, [3]))
+    actions = np.where(np.arange(30) % 10 < 7, 0, 1).reshape(10, 3)
+    paths = [(range(3), own) for own in actions]
+    fitted = fit_rewards(env, paths, {"first": lambda s, a: a == 0}, errors="hessian", max_states=0, steps=30)
+    assert abs(fitted.coef["first"] - np.log(15 * 7 / 3)) < 0.5 * fitted.stderr["first"]
+
+
 def test_a_mode_that_the_network_has_missed_is_not_called_close(monkeypatch):
     """The network is made blind to a first bit of 1. Its weights are even, and only the paths show the fault."""
 

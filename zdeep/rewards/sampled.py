@@ -7,7 +7,7 @@ Shapes: P paths, K anchors, F features.
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,17 +25,17 @@ from zdeep.rewards.env import Played, by_state, functions_of, measure, outlines,
 from zdeep.rewards.episodes import Proposal, Sample
 from zdeep.rewards.likelihood import Evaluation
 from zdeep.rewards.model import Maximum, Model, Options, in_own_units
-from zdeep.rewards.newton import Point, check_identified, maximise, newton_step, typical_sizes
+from zdeep.rewards.newton import Point, check_identified, maximise, typical_sizes
+from zdeep.rewards.trust import Step
 
 FIRST_STEPS, MOST_STEPS = 100, 3200  # of training. They double while the weights are uneven
 FINAL_STEPS = 400  # at least, near the maximum, where a better network saves many episodes
 MOST_ROUNDS = 30
 ROUGH, GOOD = 0.05, 0.25  # the effective share of episodes that steers a round, and that finishes the fit
 NEAR = 0.15  # the variance that a step adds to the log weights, if it can be taken with no new network
-LONGEST_STEP = 1.5  # nats, in the reward of a typical step
 EPISODES, FEWEST = 4096, 16  # in a round, and from each anchor
-WANTED_ERROR = 0.1  # in standard errors
-MOST_PLAYED = 3e7  # steps of the last network's episodes
+WANTED_ERROR, ENOUGH_ERROR = 0.1, 0.15  # in standard errors; the second where the first would be dear
+DEAR, MOST_PLAYED = 5e6, 3e7  # steps of the last network's episodes
 MISSED = 0.01  # the share of observed paths that the network may all but rule out
 
 
@@ -61,6 +61,10 @@ class _Data:
         scores, deviation = (self.totals - self.signs @ moments.mean) @ columns, moments.deviation @ columns
         information = (deviation.T * (moments.weight * self.signs.sum(0)[sample.anchor])) @ deviation
         return Evaluation(log_prob, scores, information, np.empty(0))
+
+    def height(self, sample: Sample, coef: Floats) -> float:
+        """The mean log probability of a path."""
+        return float(self.evaluate(sample, coef, np.empty((len(coef), 0))).log_prob.mean())
 
     def errors(self, sample: Sample, coef: Floats, columns: Floats, information: Floats) -> tuple[Floats, float]:
         """What sampling adds to each coefficient, as noise and as the bias of a ratio, and to the log-likelihood."""
@@ -104,17 +108,22 @@ class SampledModel(Model):
         own = np.bincount(steps.path, gain.numpy()).astype(np.float64)
         return _Data(played, state, features, own, totals, ends[first], signs)
 
-    def _trained(self, coef: Floats, data: _Data, wanted: float) -> tuple[Proposal, Sample]:
-        """A network whose episodes are at least as efficient as `wanted`, if training for longer can give one."""
+    def _trained(self, coef: Floats, data: _Data, wanted: float, floor: float) -> tuple[Proposal, Sample]:
+        """A network whose episodes are at least as efficient as `wanted`, if training for longer can give one.
+
+        A poor network puts log Z too low. So if even it puts the likelihood below the `floor`, no better one is needed.
+        """
         while True:
             proposal = Proposal(self.problem, self.functions, coef, self._starts, self.options, self._steps)
             sample = proposal.draw(data.anchors, data.shares(EPISODES), self._generator)
             if not self._timed.acyclic and sample.cut_off.mean() > 0.5:
                 raise DivergenceError("most of the policy's episodes never end, so Z seems infinite; set a horizon")
-            if sample.efficiency(coef) >= wanted or self._steps >= self._most_steps:
+            efficiency = sample.efficiency(coef)
+            hopeless = efficiency > 0 and data.height(sample, coef) <= floor
+            if efficiency >= wanted or hopeless or self._steps >= self._most_steps:
                 break
             self._steps *= 2
-        if not sample.efficiency(coef):
+        if not efficiency:
             raise ZDeepError(
                 "the fit did not converge: from some path's first or last state, none of the network's episodes "
                 f"reached an end; train for longer than steps={self._steps}"
@@ -134,7 +143,9 @@ class SampledModel(Model):
             scaled, at = best = maximise(likelihood, Point(scaled, likelihood(scaled)), names)
             coef = held + columns @ scaled
             error, log_likelihood_error = data.errors(sample, coef, columns, at.information)
-            excess = (error / np.sqrt(np.linalg.inv(at.information).diagonal())).max() / WANTED_ERROR
+            share = (error / np.sqrt(np.linalg.inv(at.information).diagonal())).max()
+            dear = sample.length.sum() * (share / WANTED_ERROR) ** 2 > DEAR
+            excess = share / (ENOUGH_ERROR if dear else WANTED_ERROR)
             if excess <= 1 or sample.length.sum() >= MOST_PLAYED:
                 break
             more = min(1.2 * excess**2 - 1, 8, 1.01 * MOST_PLAYED / sample.length.sum() - 1) * len(sample.anchor)
@@ -146,28 +157,32 @@ class SampledModel(Model):
     def _approach(
         self, data: _Data, held: Floats, columns: Floats, names: list[str]
     ) -> tuple[Floats, Proposal, Sample]:
-        """Newton steps, each with a new network, until the maximum is within reach of the weights."""
-        scaled = self._finite_start(data, held, columns)
-        step, near = np.zeros_like(scaled), False
+        """Newton steps in a trust region, each with a new network, until the maximum is within the weights' reach."""
+        step = Step(self._finite_start(data, held, columns), np.zeros(columns.shape[1]))
+        radius, near = np.inf, False  # the most spread that a step may add to the log weights
         for count in range(MOST_ROUNDS):
-            coef = held + columns @ (scaled + step)
+            coef = held + columns @ step.end
             try:
-                proposal, sample = self._trained(coef, data, GOOD if near else ROUGH)
+                proposal, sample = self._trained(coef, data, GOOD if near else ROUGH, step.floor)
+                height = data.height(sample, coef)
             except DivergenceError:
                 if not count:
                     raise
-                step /= 2
+                height = -np.inf
+            if height <= step.floor:
+                step = replace(step, share=step.share / 2)
+                radius = step.spread
                 continue
+            if height - step.height > 0.75 * step.promise:
+                radius *= 2
             at = data.evaluate(sample, coef, columns)
             if not count:
                 check_identified(at, names)
-            scaled, step = scaled + step, newton_step(at)
-            distance = step @ at.scores.sum(0) / len(at.scores)
-            if distance < NEAR and (near or sample.efficiency(coef) >= GOOD):
-                return scaled, proposal, sample
-            if near := distance < 10 * NEAR:
+            step = Step.towards_maximum(step.end, at, radius)
+            if step.variance < NEAR and (near or sample.efficiency(coef) >= GOOD):
+                return step.start, proposal, sample
+            if near := step.variance < 10 * NEAR:
                 self._steps = max(self._steps, min(FINAL_STEPS, self._most_steps))
-            step /= max(1.0, np.abs(step).max() / LONGEST_STEP)
         raise ZDeepError(
             f"the fit did not converge in {MOST_ROUNDS} rounds of training. A feature may predict the choices "
             f"perfectly; if none does, train for longer than steps={self._steps}"
