@@ -138,6 +138,14 @@ def test_the_command_writes_the_table_a_summary_and_a_plot(command, written):
     assert Path("run/visits.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("horizon", ["null", 2])
+def test_the_command_predicts_only_what_could_be_seen(command, written, horizon):
+    written("roads.csv", ROADS), written("trips.csv", TRIPS["cut short"])
+    job = ["env.file=roads.csv", "paths=trips.csv", "features=[toll]", f"horizon={horizon}"]
+    command("inverse", *job, "hydra.run.dir=run")
+    assert [float(row["predicted"]) for row in rows("run/visits.csv")] == pytest.approx([3, 1, 0, 0], abs=1e-6)
+
+
 def test_the_command_takes_turns_and_fixed_coefficients(command, written):
     written("roads.csv", ROADS), written("trips.csv", TRIPS["nodes"])
     written("turns.csv", "from,via,to,left\nHome,Bridge,Work,1\n")

@@ -94,11 +94,14 @@ def _rows(fitted: FittedRewards) -> list[list[Any]]:
 
 def _visits(fitted: FittedRewards, paths: list[ObservedPath]) -> tuple[list[str], list[Any], Ints, Floats]:
     """The headings and labels of each edge or choice, and its observed and predicted counts."""
-    model, predicted = parts_of(fitted)[1], fitted.visits()
+    estimates, model = parts_of(fitted)
+    predicted = fitted.visits()
     if isinstance(model, GraphModel):
-        observed = np.bincount(model.link[model.observe(paths).choice], minlength=len(predicted))
+        seen = model.observe(paths)
+        observed = np.bincount(model.link[seen.choice], minlength=len(predicted))
+        flows = np.array(list(predicted.values())) - model.unseen(estimates.coef, seen)
         headings = ["from", "to", "key"][: len(model.links[0])]
-        return headings, list(predicted), observed, np.array(list(predicted.values()))
+        return headings, list(predicted), observed, flows.clip(min=0)
     assert isinstance(model, TableModel)
     mdp, observed = model.mdp, np.bincount(model.observe(paths).choice, minlength=len(model.state))
     states, actions = mdp.state_labels or range(mdp.n_states), mdp.action_labels or range(mdp.n_actions)

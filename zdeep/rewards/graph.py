@@ -182,6 +182,18 @@ class GraphModel(ListedModel):
             flow = self.network.flows(self.features @ coef, first[moving], goal[moving])
         return dict(zip(self.links, np.bincount(self.link, flow, len(self.links)).tolist(), strict=True))
 
+    def unseen(self, coef: Floats, observed: Observed) -> Floats:
+        """The flow on each link that trips which were cut short are expected to have added after their last step."""
+        steps, mdp = observed.steps, self.network.mdp
+        state = mdp.next_state[observed.choice[steps.last]]
+        goal = np.array([self._node(path.destination) for path in steps.paths])
+        if not (cut := self.network.node[state] != goal).any():
+            return np.zeros(len(self.links))
+        if self.network.horizon:
+            state = state + (steps.time[steps.last] + 1) * mdp.n_states
+        flow = self.network.flows(self.features @ coef, state[cut], goal[cut])
+        return np.bincount(self.link, flow, len(self.links)).astype(np.float64)
+
 
 def as_trip(graph: Any, name: str, given: Any) -> Path:
     """From a list of nodes, a list of edges, or a pair of either and a destination."""
