@@ -11,6 +11,7 @@ COMMANDS = {  # each is the module of that name
     "train": "Train a network for log Z, and say how wrong it is",
     "solve": "Solve a problem exactly, if its states can be listed",
     "evaluate": "Grade a run again, write samples, or search for plans",
+    "inverse": "Fit rewards to observed paths, with standard errors",
     "report": "Gather a folder of runs into a table and plots",
     "papers": "Redraw the papers' figures",
 }

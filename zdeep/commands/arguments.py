@@ -9,12 +9,15 @@ from hydra.core.override_parser.types import Quote, QuotedString
 PATH_KEYS = ("env.file", "resume", "run", "runs", "starts", "out", "hydra.run.dir", "hydra.sweep.dir")
 
 
-def as_hydra_reads_it(argument: str, sweep: bool, absolute: bool) -> str:
-    """In a `sweep` commas part several paths. With `absolute`, paths no longer depend on the working folder."""
+def as_hydra_reads_it(argument: str, sweep: bool, absolute: bool, files: tuple[str, ...] = ()) -> str:
+    """In a `sweep` commas part several paths. With `absolute`, paths no longer depend on the working folder.
+
+    `files` are further keys that name a file in this command.
+    """
     key, equals, value = argument.partition("=")
     if key.startswith("env.kwargs"):
         return f"++{argument}"
-    if equals and key in PATH_KEYS and (paths := _paths(value, sweep)):
+    if equals and key in (*PATH_KEYS, *files) and (paths := _paths(value, sweep)):
         return f"{key}=" + ",".join(
             _quoted(_escaped(str(Path(path).absolute()) if absolute else path)) for path in paths
         )

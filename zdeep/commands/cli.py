@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -19,15 +19,17 @@ from tqdm import tqdm
 
 from zdeep.commands.arguments import as_hydra_reads_it
 from zdeep.config.presets import preset_for
-from zdeep.core.errors import ZDeepError, ZDeepWarning
+from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
 from zdeep.core.limits import out_of_memory_named
-from zdeep.core.schema import dotted
+from zdeep.core.schema import Settings, dotted
 from zdeep.core.spelling import suggestion
 from zdeep.core.terminal import say
 
+Schema = TypeVar("Schema", bound=Settings)
 
-def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> None:
-    """Run `task` on conf/`name`.yaml as the command line changes it."""
+
+def main(name: str, task: Callable[[DictConfig], Any], usage: str | None, files: tuple[str, ...] = ()) -> None:
+    """Run `task` on conf/`name`.yaml as the command line changes it. `files` are its own keys that name a file."""
     if {"-h", "--help"} & set(sys.argv[1:]):
         print((usage or "").strip())
         return
@@ -35,7 +37,7 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None) -> Non
         a.startswith(("experiment=", "cluster=")) for a in sys.argv
     )
     elsewhere = "cluster=ray" in sys.argv  # whose workers have working folders of their own
-    sys.argv[1:] = [as_hydra_reads_it(argument, sweep, elsewhere) for argument in sys.argv[1:]]
+    sys.argv[1:] = [as_hydra_reads_it(argument, sweep, elsewhere, files) for argument in sys.argv[1:]]
     ids = [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]
     if ids and not any(argument.startswith("env.wrappers=") for argument in sys.argv):
         sys.argv[:] = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in sys.argv]
@@ -123,6 +125,17 @@ def typed_keys() -> list[str]:
     """The keys that the command line set."""
     lines: Any = OmegaConf.to_container(HydraConfig.get().overrides.task)
     return [line.partition("=")[0].lstrip("+~") for line in lines]
+
+
+def settings(schema: type[Schema], given: DictConfig, command: str) -> Schema:
+    """Those keys that the command has. An environment's file sets others too, but the command line may not."""
+    from zdeep.config.overrides import plain
+    from zdeep.config.schema import validate  # after --help, which should not wait for torch
+
+    known = schema.model_fields
+    if unknown := [key for key in typed_keys() if key.partition(".")[0] not in (*known, "cluster")]:
+        raise InputError(f"{unknown[0]}: no such setting for zdeep.{command}")
+    return validate(schema, {key: value for key, value in plain(given).items() if key in known})
 
 
 def describe(error: BaseException) -> str:
