@@ -36,6 +36,19 @@ general:
   explore.epsilon: 0.05
   explore.final_epsilon: 0.05
 
+chance:
+  belief.components: 32
+  net.width: 64
+  net.depth: 3
+  net.residual: true
+  optim.lr: 0.01
+  optim.precondition_every: 40
+  learn.batch: 512
+  learn.trace: 0.7
+  learn.sweeps: 0
+  explore.epsilon: 0.1
+  explore.final_epsilon: 0.1
+
 walks:
   belief.components: 32
   net.depth: 4

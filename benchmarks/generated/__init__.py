@@ -3,20 +3,32 @@
 Each half has episodes of 10 to 5,000 steps, of fixed and of varying length; dead ends that show late; rewards of 0.001
 to 1,000, at each step or only at the end; categories, large numbers and floats; 2 to 500 actions; cycles; and random
 starts that hold the instance. Five kinds of each seven have over 10^9 reachable states.
+
+CHANCE_TUNING and CHANCE_HELD_OUT are simulators. Each half has discounts up to 0.9999, tasks that never end, a discount
+with terminal states, cycles with no discount, random starts, continuous states, masks, many actions, and the same
+range of rewards. They are small enough to be solved on a grid.
 """
 
-from generated import held_out_counting, held_out_planning, tuning_planning, tuning_sampling
+from generated import held_out_chance, held_out_counting, held_out_planning, tuning_chance, tuning_planning, tuning_sampling
 from generated.draws import Draws, Kind
+from generated.gridded import Simulator
 from generated.solved import Solved, visited_states
 
-__all__ = ["HELD_OUT", "KINDS", "TUNING", "Solved", "make", "visited_states"]
+__all__ = ["CHANCE_HELD_OUT", "CHANCE_TUNING", "HELD_OUT", "KINDS", "TUNING", "Solved", "make", "make_chance", "visited_states"]
 
 _TUNING = {kind.__name__.lower(): kind for kind in (*tuning_planning.KINDS, *tuning_sampling.KINDS)}
 _HELD_OUT = {kind.__name__.lower(): kind for kind in (*held_out_planning.KINDS, *held_out_counting.KINDS)}
 KINDS: dict[str, type[Kind]] = _TUNING | _HELD_OUT
 TUNING, HELD_OUT = tuple(_TUNING), tuple(_HELD_OUT)
+CHANCE_TUNING = {kind.__name__.lower(): kind for kind in tuning_chance.KINDS}
+CHANCE_HELD_OUT = {kind.__name__.lower(): kind for kind in held_out_chance.KINDS}
 
 
 def make(kind: str, seed: int) -> Kind:
     """A problem whose sizes, reward scale and instance are drawn by `seed`. Seeds 0 to 5 span each range."""
     return KINDS[kind].drawn(Draws(kind, seed))
+
+
+def make_chance(kind: str, seed: int) -> Simulator:
+    """Likewise, with its discount drawn too."""
+    return (CHANCE_TUNING | CHANCE_HELD_OUT)[kind](Draws(kind, seed))

@@ -7,12 +7,13 @@ from zdeep.learn.backups import MOST_TRIED
 from zdeep.nets.heads import BACKUP_POWERS
 from zdeep.pomdp.hidden import list_hidden
 from zdeep.protocol.listing import TooManyStatesError
-from zdeep.protocol.problem import Problem
+from zdeep.protocol.problem import Adapter, Problem
 from zdeep.protocol.walks import states_within_reach
 
 WALKS_POWER = 0.125  # a mean of logs is too low, and by more with each step from the goal
 COUNTLESS = 10**7  # states
 LARGE_MAP = 7000  # cells; more than any maze of 81 x 81 has
+FEWEST_DRAWN = 10**7  # steps of a simulator; under a smaller budget several draws of each action leave too few rounds
 
 
 def choose_recipe(config: TrainConfig, problem: Problem) -> str:
@@ -42,18 +43,43 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
         raise InputError(
             "recipe=vectors needs discrete states, belief.family=mixture, one beta, and no encoder or learn.loss"
         )
+    if config.recipe == "chance" and not _may_draw(config, problem):
+        raise InputError(
+            "recipe=chance needs a zdeep.Env or a table, one beta, no beliefs, and the learn.power of its backup"
+        )
     if config.recipe != "auto":
         return config.recipe
     if may_list and problem.hides_state and _can_list(wrapped(problem, config)):
         return "vectors"
     if may_walk:
         return "walks"
+    if takes_chance(config, problem):
+        return "chance"
     if played:
         return "control"
     if may_map and problem.starts_anywhere and not problem.acyclic and (problem.n_states or 0) > LARGE_MAP:
         return "map"
     unmapped = problem.tabular() is None and problem.plane is None and not problem.starts_anywhere
     return "general" if may_general and unmapped else "standard"
+
+
+def takes_chance(config: TrainConfig, problem: Problem) -> bool:
+    """Whether the run gets the chance recipe. Tables, maps and built-in problems that start anywhere do not."""
+    if config.recipe != "auto":
+        return config.recipe == "chance"
+    unmapped = problem.tabular() is None and problem.plane is None and not problem.starts_anywhere
+    wanted = (config.gamma < 1 or not problem.deterministic) and (unmapped or isinstance(problem, Adapter))
+    return wanted and _may_draw(config, problem) and (config.env_steps or FEWEST_DRAWN) >= FEWEST_DRAWN
+
+
+def _may_draw(config: TrainConfig, problem: Problem) -> bool:
+    power: float | str = config.learn.power
+    plain = config.beta_range is None and config.head != "belief" and config.learn.loss != "z"
+    return plain and not problem.truncates and power in ("auto", _chance_power(config, problem))
+
+
+def _chance_power(config: TrainConfig, problem: Problem) -> float:
+    return 0.0 if problem.deterministic else BACKUP_POWERS[config.backup]
 
 
 def _can_list(problem: Problem) -> bool:
@@ -83,6 +109,8 @@ def choose_power(config: TrainConfig, problem: Problem, recipe: str) -> float | 
         if given not in ("auto", 0):
             raise InputError(f"recipe={recipe} uses learn.power only in its loss, which learn.loss replaces; give one")
         return 0.0
+    if recipe == "chance":
+        return _chance_power(config, problem)
     if config.head == "state_action" and not problem.deterministic:
         needed = BACKUP_POWERS[config.backup]
         if given not in ("auto", needed):

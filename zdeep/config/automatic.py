@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from zdeep.config.algorithm import choose_power, choose_recipe
+from zdeep.config.algorithm import choose_power, choose_recipe, takes_chance
 from zdeep.config.beam_budget import beam_budget
+from zdeep.config.chance_budget import chance_budget
 from zdeep.config.ensemble import resolve_mu, settle
 from zdeep.config.environments import wrapped
 from zdeep.config.overrides import override
@@ -30,7 +31,7 @@ BACKUP_WORK = 2e5  # multiplications for one belief, over the square root of the
 def resolve(config: TrainConfig, problem: Problem) -> TrainConfig:
     """Replace each "auto" that shapes the result by its value. Budgets follow the problem's size alone."""
     config = settle(config, problem)
-    if config.head != "state_action" and not problem.has_model:
+    if config.head != "state_action" and not (problem.has_model or takes_chance(config, problem)):
         raise InputError(
             f"head={config.head} needs a model of the transitions, and this environment has none; "
             "use head=state_action, which learns from samples"
@@ -114,6 +115,7 @@ BY_SIZE = {
     "control": _control,
     "map": _map,
     "general": beam_budget,
+    "chance": chance_budget,
     "walks": _walks,
     "vectors": _vectors,
     "delta": _delta,

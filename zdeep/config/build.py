@@ -14,10 +14,11 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn import ranks
 from zdeep.learn.loop import Learner
+from zdeep.nets.chance import ChanceHead
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.grids import MapHead
 from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
-from zdeep.nets.layout import lay_out
+from zdeep.nets.layout import Layout, lay_out
 from zdeep.nets.trunk import has_fast_bfloat16
 from zdeep.nets.walk_heads import WalkHead, WalkStateHead
 from zdeep.pomdp.beliefs import Beliefs
@@ -25,13 +26,13 @@ from zdeep.pomdp.heads import MixtureHead
 from zdeep.pomdp.hidden import list_hidden
 from zdeep.pomdp.listed_beliefs import ListedBeliefs
 from zdeep.pomdp.vectors import VectorHead
-from zdeep.protocol.probe import probe
+from zdeep.protocol.probe import probe, probe_survivors
 from zdeep.protocol.problem import Problem
 
 # At point beliefs, where the product family is trained, the belief-state loss is the state head's.
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
-GENERAL_HEADS = {head.architecture: head for head in (GeneralHead, GatedHead)}
-ARCHITECTURES = {"vectors": "vectors", "general": "general", "walks": "walks", "map": "grids"}  # by recipe
+GENERAL_HEADS = {head.architecture: head for head in (GeneralHead, ChanceHead, GatedHead)}
+ARCHITECTURES = {"vectors": "vectors", "general": "general", "chance": "chance", "walks": "walks", "map": "grids"}  # by recipe
 WALK_HEADS = {"state_action": WalkHead, "state": WalkStateHead}
 
 
@@ -65,13 +66,17 @@ def build_head(
         if architecture == "mixture":
             return MixtureHead(Beliefs(problem, config.belief.support), *shared, config.belief.components)
         if general := GENERAL_HEADS.get(architecture):
-            layout = general.layout_type(**saved["layout"]) if saved else lay_out(problem, probe(problem))
-            return general(problem, *shared, layout, looks_ahead=config.head == "state")
+            layout = general.layout_type(**saved["layout"]) if saved else _layout(config, problem)
+            return general(problem, *shared, layout, looks_ahead=config.head == "state" and problem.has_model)
         if architecture == "walks":
             return WALK_HEADS[config.head](problem, *shared)
         if problem.factors:
             return FactoredHead(problem, *shared)
         return (MapHead if architecture == "grids" else HEADS[config.head])(problem, *shared)
+
+
+def _layout(config: TrainConfig, problem: Problem) -> Layout:
+    return lay_out(problem, probe_survivors(problem, config.gamma) if config.recipe == "chance" else probe(problem))
 
 
 def _architecture(config: TrainConfig) -> str:

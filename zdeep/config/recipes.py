@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from zdeep import functional as zf
 from zdeep.config.algorithm import is_countless
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
@@ -18,6 +19,9 @@ from zdeep.learn import multistep, regress
 from zdeep.learn.backups import MOST_TRIED, ResidualGradient, StepBackup, expected_residual, sampled_residual
 from zdeep.learn.beam_source import Beams
 from zdeep.learn.beam_targets import BeamBackup, beam_targets, beam_trace, general_objective
+from zdeep.learn.chains import Chains
+from zdeep.learn.draw_backup import DrawBackup, chain_trace
+from zdeep.learn.draw_targets import ChainLevel, chain_targets, chance_objective
 from zdeep.learn.explore import Exploration
 from zdeep.learn.interpolate import Pooling, backed_up_targets, factored_targets
 from zdeep.learn.level import StateLevel, StepLevel
@@ -108,6 +112,24 @@ def general(config: TrainConfig, head: Head) -> Recipe:
     )
 
 
+def chance(config: TrainConfig, head: Head) -> Recipe:
+    learn = config.learn
+    loss = _imported_loss(learn.loss) if learn.own_loss else zf.z_learning_loss  # the backup has taken the power
+    return Recipe(
+        source=partial(Chains, explore=config.explore),
+        backup=DrawBackup,
+        multistep=partial(chain_trace, final_decay=learn.trace),
+        interpolate=chain_targets,
+        level=ChainLevel,
+        regress=partial(
+            GradientSteps,
+            optim=config.optim,
+            objective=partial(chance_objective, loss=loss),
+            longest_rotated=LONGEST_ROTATED_CODE,
+        ),
+    )
+
+
 def walks(config: TrainConfig, head: Head) -> Recipe:
     countless = is_countless(head.problem)
     exploration = replace(_exploration(config, head.problem), count_based=0.0)
@@ -151,6 +173,7 @@ RECIPES: dict[str, Callable[[TrainConfig, Head], Recipe]] = {
     "control": control,
     "map": large_map,
     "general": general,
+    "chance": chance,
     "walks": walks,
     "delta": delta,
     "vectors": vectors,

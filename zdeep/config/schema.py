@@ -36,7 +36,7 @@ class BeliefSettings(Settings):
 class TrainConfig(ProblemConfig):
     head: Literal["auto", "state", "state_action", "belief"]
     beta_range: tuple[NonNegative, NonNegative] | None
-    recipe: Literal["auto", "standard", "general", "map", "control", "walks", "vectors", "delta"]
+    recipe: Literal["auto", "standard", "general", "chance", "map", "control", "walks", "vectors", "delta"]
     steps: OrAuto[Count]
     early_stop: OrAuto[bool]
     minutes: Positive | None

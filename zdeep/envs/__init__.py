@@ -6,9 +6,10 @@ from zdeep.envs.hanoi import Hanoi
 from zdeep.envs.hypergrid import Hypergrid
 from zdeep.envs.ising import Ising
 from zdeep.envs.lattice import Lattice
+from zdeep.envs.lost_sales import LostSales
 from zdeep.envs.maze import Maze
 from zdeep.envs.permutation import Permutation
 from zdeep.envs.puzzle import Puzzle
 from zdeep.envs.tree import Tree
 
-__all__ = ["Cube", "GymView", "Hanoi", "Hypergrid", "Ising", "Lattice", "Maze", "Permutation", "Puzzle", "Tree"]
+__all__ = ["Cube", "GymView", "Hanoi", "Hypergrid", "Ising", "Lattice", "LostSales", "Maze", "Permutation", "Puzzle", "Tree"]

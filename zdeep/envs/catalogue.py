@@ -8,6 +8,7 @@ from zdeep.envs.hanoi import Hanoi
 from zdeep.envs.hypergrid import Hypergrid
 from zdeep.envs.ising import Ising
 from zdeep.envs.lattice import Lattice
+from zdeep.envs.lost_sales import LostSales
 from zdeep.envs.maze import Maze
 from zdeep.envs.permutation import Permutation
 from zdeep.envs.puzzle import Puzzle
@@ -26,6 +27,7 @@ BUILT_IN: dict[str, type[Problem]] = {
     "hanoi": Hanoi,
     "permutation": Permutation,
     "cube": Cube,
+    "lost_sales": LostSales,
 }
 
 

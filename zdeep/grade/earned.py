@@ -30,6 +30,7 @@ class Earned:
     network_share: float
     low: float  # a 95% lower bound on log Z, with the unplayed steps at their worst; -inf if there is none
     cut_off: int
+    entropy: float | None = None  # of the policy's episodes, discounted, where it was measured
 
 
 def mean_and_stderr(values: Tensor) -> tuple[float, float]:

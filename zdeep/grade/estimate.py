@@ -16,6 +16,8 @@ from zdeep.grade.importance import play_from
 from zdeep.grade.lookahead import Lookahead
 from zdeep.grade.paths import Residuals, Trajectories
 from zdeep.grade.pomdp import ceilings, earned_with_beliefs
+from zdeep.grade.redraws import is_simulated
+from zdeep.grade.simulation import bracket
 from zdeep.grade.starts import Panel, learned_at, starts_of
 from zdeep.grade.witness import ROUNDING, Witness, testify
 from zdeep.infer.guide import Guide
@@ -85,11 +87,15 @@ def estimate(
     `start` [1, D] replaces the problem's own.
     """
     problem, ensemble, allowance = guide.problem, guide.ensemble, _Allowance(clock.now(), trained_seconds)
-    if not problem.has_model:
+    if not (problem.has_model or is_simulated(guide)):
         return _from_below(earned_by_playing(guide, n, beta, generator, start), n)
     if isinstance(problem, ListedBeliefs):
         return _below_ceiling(guide, problem, max(2, n // FEWER_EPISODES), beta, generator)
     starts = starts_of(guide, generator) if start is None else Starts(start, torch.ones(1, dtype=torch.float64))
+    if is_simulated(guide):
+        earned, high, doubts = bracket(guide, starts, n, beta, generator)
+        found = _from_below(earned, n)
+        return replace(found, upper_bound=_finite(high), doubts=found.doubts + doubts)
     panel = Panel.of(starts, learned_at(guide, starts.states, beta), generator)
     linear = ensemble.gamma == 1 and (problem.deterministic or ensemble.backup == "averaged")
     return (_by_beams if linear else _by_bracket)(guide, panel, n, beta, generator, allowance)

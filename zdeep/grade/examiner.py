@@ -27,7 +27,9 @@ from zdeep.grade.limits import Limits, limits_for
 from zdeep.grade.oracle import Comparison, Oracle, OracleGrade, TabularOracle, closed_form
 from zdeep.grade.pomdp import Returns, returns_of
 from zdeep.grade.readings import Gauge
+from zdeep.grade.redraws import is_simulated
 from zdeep.grade.settings import GradeSettings
+from zdeep.grade.simulation import greedy_return as simulated_return
 from zdeep.grade.starts import DRAWN, learned_at, sampling_error, starts_of
 from zdeep.grade.tolerance import NO_ZERO, Zero, is_absolute, tolerance_for, zero_of
 from zdeep.grade.verdict import Evidence, judge
@@ -82,8 +84,9 @@ class Examiner:
         return self._graded(samples=0, episodes=0, quick=True, earlier=earlier)
 
     def progress_report(self) -> Grade:
-        """The start's grade from few episodes. Beside an oracle it draws none: a lost policy's can take minutes."""
-        samples = 0 if isinstance(self.oracle, TabularOracle) else min(BRIEF_SAMPLES, self.settings.samples)
+        """The start's grade from few episodes. It draws none beside an oracle, nor for a simulator's dear bounds."""
+        spared = isinstance(self.oracle, TabularOracle) or is_simulated(self.guide)
+        samples = 0 if spared else min(BRIEF_SAMPLES, self.settings.samples)
         return self._graded(samples, min(BRIEF_EPISODES, self.settings.episodes))
 
     def grade(self, training: Training | None = None) -> Grade:
@@ -126,7 +129,7 @@ class Examiner:
         least, ensemble = self.settings.tolerance, self.head.ensemble
         tolerance = tolerance_for(least, ensemble, self.problem.deterministic, log_z, evidence, zero)
         if whole:
-            evidence, faults = self._with_visits(evidence, log_z, tolerance, limits)
+            evidence, faults = self._with_visits(evidence, found, log_z, tolerance, limits)
             doubts += faults
         if self.eubo and evidence.sampled:
             objections = evidence.objections + objection(self.eubo, evidence.high, tolerance)
@@ -136,10 +139,15 @@ class Examiner:
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))
         if verdict.word != "close" and not isinstance(self.oracle, TabularOracle):
             verdict = replace(verdict, reasons=verdict.reasons + missed_goal(self.head, training))
-        return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts, returns, evidence.visited)
+        greedy, visited = None, evidence.visited
+        if episodes and found and found.earned and is_simulated(self.guide):
+            with suppress(clock.OutOfTimeError), clock.part("the greedy return", limits.greedy_return):
+                entropy = found.earned.entropy
+                greedy = simulated_return(self.guide, self.starts, samples, self.stream(), evidence.high, entropy)
+        return Grade(log_z, verdict, oracle, comparison, greedy_return, found, doubts, returns, visited, greedy)
 
     def _with_visits(
-        self, evidence: Evidence, log_z: float, tolerance: float, limits: Limits
+        self, evidence: Evidence, found: Estimate | None, log_z: float, tolerance: float, limits: Limits
     ) -> tuple[Evidence, tuple[str, ...]]:
         """Adds the error over the visited states, or voids the evidence and warns if the environment fails there."""
         oracle, samples, generator, began = self.oracle, self.settings.samples, self.stream(), clock.now()
@@ -159,7 +167,9 @@ class Examiner:
             if isinstance(oracle, TabularOracle) and oracle.listing.holds(visits.states).all():
                 visited = by_oracle(self.guide, oracle, visits.states, self.starts, tolerance)
             else:
-                gauge = Gauge(self.guide, self.beta, visits.length, generator)
+                earned = found.earned if found and is_simulated(self.guide) else None
+                gap = earned and max(0.0, evidence.high - earned.log_z)
+                gauge = Gauge(self.guide, self.beta, visits.length, generator, gap)
                 survey = Survey(gauge, visits, self.starts, tolerance, samples)
                 visited = survey.run(began + limits.visited_wanted, began + seconds)
             evidence = replace(evidence, visited=visited)
@@ -221,7 +231,7 @@ class Examiner:
         if isinstance(self.problem, ListedBeliefs):
             gap = "the upper end comes from a short search and is often loose, so more training may not close the gap"
             evidence = replace(evidence, sampled=False, gaps=(*evidence.gaps, gap))
-        if not self.problem.has_model:
+        if not (self.problem.has_model or is_simulated(self.guide)):
             gap = "without a model nothing bounds it from above; give the environment outcomes(state), or a table P"
             evidence = replace(evidence, gaps=(*evidence.gaps, gap))
         if found.earned and found.earned.network_share > NOTABLE_SHARE:

@@ -6,9 +6,10 @@ from typing import Any
 from zdeep.grade.estimate import Estimate
 from zdeep.grade.oracle import Comparison, OracleGrade
 from zdeep.grade.pomdp import Returns
+from zdeep.grade.simulation import Greedy
 from zdeep.grade.verdict import Verdict, Visited
 
-UNGRADED = dict.fromkeys(["log_z", "return", "oracle", "estimate", "earned", "visited", "verdict", "pomdp"])
+UNGRADED = dict.fromkeys(["log_z", "return", "greedy", "oracle", "estimate", "earned", "visited", "verdict", "pomdp"])
 OF_ESTIMATE = ("log_z", "stderr", "lower_bound", "upper_bound", "ess", "n", "cut_off")
 OF_EARNED = ("log_z", "stderr", "network_share")
 
@@ -24,6 +25,7 @@ class Grade:
     doubts: tuple[str, ...]
     returns: Returns | None = None  # of a POMDP
     visited: Visited | None = None
+    greedy: Greedy | None = None  # in a simulator
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -45,6 +47,7 @@ class Grade:
         return {
             "log_z": self.log_z,
             "return": self.greedy_return,
+            "greedy": self.greedy and asdict(self.greedy),
             "oracle": self.oracle and asdict(self.oracle),
             "estimate": estimate and {name: getattr(estimate, name) for name in OF_ESTIMATE},
             "earned": earned and {name: getattr(earned, name) for name in OF_EARNED},

@@ -14,12 +14,15 @@ from zdeep.grade.earned import residual_sums
 from zdeep.grade.importance import log_weights_from
 from zdeep.grade.lookahead import Lookahead
 from zdeep.grade.paths import PathSum, Residuals, Trajectories, step_limit
+from zdeep.grade.redraws import Redraws, follow
+from zdeep.grade.starts import learned_at
 from zdeep.grade.witness import WILDEST, beams_from, widest_beam
 from zdeep.infer.guide import Guide
 from zdeep.infer.sample import play
 
 REPEATS = 4  # for each state
 SPARE_NOISE = 0.5  # the share of a beam that its guess does not lead, times the root of the episodes' length
+A_READING = 5000.0  # microseconds of draws from a simulator, for each state and unit of width
 
 
 class Readings(NamedTuple):
@@ -37,12 +40,13 @@ class Readings(NamedTuple):
 
 @dataclass(frozen=True)
 class Gauge:
-    """`length` is that of the policy's longest episode."""
+    """`length` is that of the policy's longest episode. `gap` is by how much log Z may exceed what it earns at the start."""
 
     guide: Guide
     beta: float
     length: int
     generator: Generator
+    gap: float | None = None  # given where the grade rests on a simulator
 
     @property
     def linear(self) -> bool:
@@ -52,6 +56,8 @@ class Gauge:
 
     def by_beams(self, states: Tensor, width: int) -> Readings:
         """Beams of this width, or where Z is no sum over trajectories, the bracket."""
+        if self.gap is not None:
+            return self._by_simulator(states, width, self.gap)
         if not self.linear:
             return self._by_bracket(states, width)
         return _of_sums(self._beams(Trajectories(self.guide, self.beta, guided=True), states, width))
@@ -72,6 +78,16 @@ class Gauge:
     @property
     def _limit(self) -> int:
         return min(step_limit(self.guide.problem, self.guide.ensemble.gamma), 4 * self.length + 100)
+
+    def _by_simulator(self, states: Tensor, width: int, gap: float) -> Readings:
+        """What the policy earns from each state. What could be gained there can be gained from the start too, so the
+        start's gap stands for theirs."""
+        played = follow(self.guide, self.beta, states.repeat_interleave(width, 0), self.generator)
+        sums = Redraws(self.guide, self.beta, played, self.generator).more(A_READING * len(played.start))
+        residual = sums.residual(self.beta).masked_fill(played.unplayed > 0, -math.inf).view(-1, width)
+        lower = learned_at(self.guide, states, self.beta) + residual.mean(1)
+        error = (residual.std(1) / math.sqrt(width)).nan_to_num(0.0)
+        return Readings(lower, lower, error, torch.where(lower.isfinite(), lower + gap, math.inf), error)
 
     def _by_bracket(self, states: Tensor, width: int) -> Readings:
         lookahead, n = Lookahead(self.guide, self.beta), REPEATS * width

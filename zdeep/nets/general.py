@@ -43,7 +43,7 @@ class GatedTrunk(nn.Module):
     def forward(self, features: Tensor, count: Tensor) -> Tensor:
         """[B, 1 + A]."""
         gates = self.gates.view(self.n_gates + self.period, -1)
-        gate = gates.index_select(0, count * self.n_gates // self.n_counts)
+        gate = gates.index_select(0, count * self.n_gates // self.n_counts) if len(gates) > 1 else gates
         if self.period > 1:
             gate = gate + gates.index_select(0, self.n_gates + count % self.period)
         scale, shift, last_scale = (QUICKER * gate).chunk(3, dim=1)

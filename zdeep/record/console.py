@@ -89,6 +89,11 @@ def grade_lines(grade: Grade) -> list[tuple[str, str]]:
         if returns.qmdp is not None:
             text += f"; {returns.qmdp:.4g} for QMDP; at most {returns.upper_bound:.5g} for any policy"
         lines.append(("return", text))
+    elif greedy := grade.greedy:
+        best = "" if greedy.best_possible is None else f"; at most {greedy.best_possible:.6g} for any policy"
+        ends = f"{greedy.low:.6g} to {greedy.high:.6g} (95%)"
+        lines.append(("return", f"{greedy.value:.6g} expected of the greedy policy, {ends}{best}"))
+        lines += [("note", greedy.note)] if greedy.note else []
     elif grade.greedy_return is not None:
         best = f", {oracle.optimal_return:.6g} at best" if oracle and oracle.optimal_return is not None else ""
         lines.append(("return", f"{grade.greedy_return:.6g} for the greedy policy{best}"))

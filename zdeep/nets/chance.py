@@ -1,0 +1,43 @@
+"""The general recipe's network, in units that can follow a run. Shapes: B states, A actions."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zdeep.nets.general import GeneralHead
+
+
+class ChanceHead(GeneralHead):
+    """Over a long future log Z spreads far more widely than a state's actions differ, so the policy has its own unit."""
+
+    architecture = "chance"
+    policy_unit: Tensor  # nats, of the trunk's logits
+    action_gap: Tensor  # nats between a state's two best actions, where that is a close call
+
+    def __init__(self, *arguments: Any, **keys: Any) -> None:
+        super().__init__(*arguments, **keys)
+        self.dead_end.fill_(-30.0)
+        self.register_buffer("policy_unit", torch.ones(()))
+        self.register_buffer("action_gap", torch.ones(()))
+
+    def log_z_at(self, state: Tensor) -> Tensor:
+        """[B], at the head's one beta."""
+        return self.log_z(state, torch.full((len(state),), self.ensemble.beta))
+
+    @torch.no_grad()
+    def change_units(self, centre: float, unit: float, policy_unit: float) -> None:
+        """`centre` nats move from the trunk to the level. Every output stays as it is."""
+        last = self.trunk.last
+        last.bias[0] -= centre / float(self.unit)
+        self.level += centre
+        factor = torch.full_like(last.bias, float(self.policy_unit) / policy_unit)
+        factor[0] = float(self.unit) / unit
+        last.weight.mul_(factor[:, None])
+        last.bias.mul_(factor)
+        self.unit.fill_(unit)
+        self.policy_unit.fill_(policy_unit)
+
+    def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+        out = self.trunk(self._inputs(state, beta, legal, count), count.to(self.device)).cpu()
+        return self.unit * out[:, 0], self.policy_unit * self._in_action_order(out[:, 1:], state)
