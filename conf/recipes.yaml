@@ -41,9 +41,9 @@ chance:
   net.width: 64
   net.depth: 3
   net.residual: true
-  optim.lr: 0.01
+  optim.lr: 0.03
   optim.precondition_every: 40
-  learn.batch: 512
+  learn.batch: 256
   learn.trace: 0.7
   learn.sweeps: 0
   explore.epsilon: 0.1

@@ -12,11 +12,11 @@ from zdeep.nets.layout import lay_out
 from zdeep.protocol.probe import probe_survivors
 from zdeep.protocol.problem import Problem
 
-CHAINS, UNROLL, UPDATES = 128, 16, 8
+CHAINS, UNROLL, UPDATES = 128, 16, 12
 FEWEST_ROUNDS = 20
 # Microseconds on one ordinary core, with the default network. They are fixed, so that a run does not depend on a clock.
 BUDGET = 40e6
-A_CHAIN_STEP, A_GRADIENT_STEP, AN_INPUT_TRAINED = 700.0, 3500.0, 9.0
+A_CHAIN_STEP, A_GRADIENT_STEP, AN_INPUT_TRAINED = 700.0, 3000.0, 10.0
 
 
 def chance_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
