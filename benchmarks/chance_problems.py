@@ -79,7 +79,9 @@ class CrissCross(Simulator):
         states = torch.cartesian_prod(*[torch.arange(31)] * 3)
         lands = np.array([self._after(states, move).numpy() @ [31**2, 31, 1] for move in range(5)])
         gain, rates = self.mu - states.sum(1).numpy(), self.gamma * self.rates.numpy()
-        return fixed_point(lambda f: (gain + rates[:3] @ f[lands[:3]] + rates[3] * f[lands[3:]]).T, (31**3,), self.gamma)
+        return fixed_point(
+            lambda f: (gain + rates[:3] @ f[lands[:3]] + rates[3] * f[lands[3:]]).T, (31**3,), self.gamma
+        )
 
 
 class BusEngine(Gridded):
@@ -120,7 +122,10 @@ class MaxCall(Simulator):
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         luck = torch.randn(len(state), self.assets, generator=generator)
-        date, price = torch.where(action == 1, 10.0, state[:, 0] + 1), state[:, 1:] * (self.drift + self.spread * luck).exp()
+        date, price = (
+            torch.where(action == 1, 10.0, state[:, 0] + 1),
+            state[:, 1:] * (self.drift + self.spread * luck).exp(),
+        )
         return torch.cat([date[:, None], price], 1), self._payoff(state) * action
 
     def terminal(self, state: Tensor) -> Tensor:

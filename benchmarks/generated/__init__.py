@@ -9,12 +9,29 @@ with terminal states, cycles with no discount, random starts, continuous states,
 range of rewards. They are small enough to be solved on a grid.
 """
 
-from generated import held_out_chance, held_out_counting, held_out_planning, tuning_chance, tuning_planning, tuning_sampling
+from generated import (
+    held_out_chance,
+    held_out_counting,
+    held_out_planning,
+    tuning_chance,
+    tuning_planning,
+    tuning_sampling,
+)
 from generated.draws import Draws, Kind
 from generated.gridded import Simulator
 from generated.solved import Solved, visited_states
 
-__all__ = ["CHANCE_HELD_OUT", "CHANCE_TUNING", "HELD_OUT", "KINDS", "TUNING", "Solved", "make", "make_chance", "visited_states"]
+__all__ = [
+    "CHANCE_HELD_OUT",
+    "CHANCE_TUNING",
+    "HELD_OUT",
+    "KINDS",
+    "TUNING",
+    "Solved",
+    "make",
+    "make_chance",
+    "visited_states",
+]
 
 _TUNING = {kind.__name__.lower(): kind for kind in (*tuning_planning.KINDS, *tuning_sampling.KINDS)}
 _HELD_OUT = {kind.__name__.lower(): kind for kind in (*held_out_planning.KINDS, *held_out_counting.KINDS)}

@@ -142,7 +142,9 @@ class Gridded(Simulator):
         while True:
             policy = torch.from_numpy(log_z_sa).masked_fill(~legal, -math.inf).softmax(1)
             earned = (policy.numpy() * gain).sum(1) - policy.xlogy(policy).sum(1).numpy()
-            mixing = sparse.csr_array((policy.flatten().numpy(), np.arange(gain.size), np.arange(n + 1) * self.n_actions))
+            mixing = sparse.csr_array(
+                (policy.flatten().numpy(), np.arange(gain.size), np.arange(n + 1) * self.n_actions)
+            )
             before, log_z = log_z, spsolve(sparse.eye_array(n, format="csr") - mixing @ move, earned)
             log_z_sa = gain + (move @ log_z).reshape(gain.shape)
             if np.abs(log_z - before).max() <= 1e-8 * np.abs(log_z).max():

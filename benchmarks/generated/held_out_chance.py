@@ -43,7 +43,9 @@ class Dispatch(Gridded):
 
     def move(self, state: Tensor, action: Tensor, event: Tensor) -> tuple[Tensor, Tensor]:
         servers = torch.arange(3)
-        queues = state + torch.where(event[:, None] == 3, action[:, None] == servers, -(event[:, None] == servers).long())
+        queues = state + torch.where(
+            event[:, None] == 3, action[:, None] == servers, -(event[:, None] == servers).long()
+        )
         return queues.clamp(0, self.room), -self.scale * (state.sum(1) + 100 * (queues > self.room).any(1))
 
 

@@ -14,7 +14,7 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn import ranks
 from zdeep.learn.loop import Learner
-from zdeep.nets.chance import ChanceHead
+from zdeep.nets.chance import ChanceHead, chance_layout
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.grids import MapHead
 from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
@@ -26,13 +26,19 @@ from zdeep.pomdp.heads import MixtureHead
 from zdeep.pomdp.hidden import list_hidden
 from zdeep.pomdp.listed_beliefs import ListedBeliefs
 from zdeep.pomdp.vectors import VectorHead
-from zdeep.protocol.probe import probe, probe_survivors
+from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 
 # At point beliefs, where the product family is trained, the belief-state loss is the state head's.
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
 GENERAL_HEADS = {head.architecture: head for head in (GeneralHead, ChanceHead, GatedHead)}
-ARCHITECTURES = {"vectors": "vectors", "general": "general", "chance": "chance", "walks": "walks", "map": "grids"}  # by recipe
+ARCHITECTURES = {
+    "vectors": "vectors",
+    "general": "general",
+    "chance": "chance",
+    "walks": "walks",
+    "map": "grids",
+}  # by recipe
 WALK_HEADS = {"state_action": WalkHead, "state": WalkStateHead}
 
 
@@ -76,7 +82,7 @@ def build_head(
 
 
 def _layout(config: TrainConfig, problem: Problem) -> Layout:
-    return lay_out(problem, probe_survivors(problem, config.gamma) if config.recipe == "chance" else probe(problem))
+    return chance_layout(problem, config.gamma) if config.recipe == "chance" else lay_out(problem, probe(problem))
 
 
 def _architecture(config: TrainConfig) -> str:

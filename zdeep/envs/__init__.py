@@ -12,4 +12,16 @@ from zdeep.envs.permutation import Permutation
 from zdeep.envs.puzzle import Puzzle
 from zdeep.envs.tree import Tree
 
-__all__ = ["Cube", "GymView", "Hanoi", "Hypergrid", "Ising", "Lattice", "LostSales", "Maze", "Permutation", "Puzzle", "Tree"]
+__all__ = [
+    "Cube",
+    "GymView",
+    "Hanoi",
+    "Hypergrid",
+    "Ising",
+    "Lattice",
+    "LostSales",
+    "Maze",
+    "Permutation",
+    "Puzzle",
+    "Tree",
+]

@@ -106,7 +106,11 @@ def follow(guide: Guide, beta: float, start: Tensor, generator: Generator, greed
     unplayed = torch.zeros(n, dtype=torch.float64).index_fill_(0, episode, gamma**length)
     times = [time for power in range(8) if (time := SOONEST_SETTLED * 2**power) <= length]
     settled_at = next((time for time in times if len(episode) and _has_settled(steps, time, length)), length + 1)
-    if len(episode) and gamma < 1 and (length >= spent or (not problem.acyclic and _has_settled(steps, length, length))):
+    if (
+        len(episode)
+        and gamma < 1
+        and (length >= spent or (not problem.acyclic and _has_settled(steps, length, length)))
+    ):
         later = sum(alive[length // 2 : -1])
         hazard = (alive[length // 2] - alive[-1]) / later
         rest = float(unplayed.sum()) / (1 - gamma + gamma * hazard)
@@ -133,7 +137,9 @@ def _has_settled(steps: Steps, time: int, length: int) -> bool:
         return torch.cat([away, away.abs()], 1)
 
     def means(rows: Tensor, count: Tensor) -> Tensor:
-        return (torch.zeros(n, 2 * len(centre)).index_add_(0, steps.episode[rows], entries(rows)) / count[:, None])[both]
+        return (torch.zeros(n, 2 * len(centre)).index_add_(0, steps.episode[rows], entries(rows)) / count[:, None])[
+            both
+        ]
 
     change = means(late, counts[1]) - means(early, counts[0])
     allowed = DRIFT * entries(late).std(0) + DRIFT_ERRORS * change.std(0) / math.sqrt(len(change))
@@ -180,7 +186,9 @@ class Redraws:
         for rows in torch.arange(len(draws)).repeat_interleave(draws).split(size):
             clock.tick()
             if self.lists:
-                landed, prob, reward = (part[0] for part in listed(problem, steps.state[rows], steps.action[None, rows]))
+                landed, prob, reward = (
+                    part[0] for part in listed(problem, steps.state[rows], steps.action[None, rows])
+                )
                 self.found.index_add_(0, rows, (prob[..., None] * self._worth(landed, reward)).sum(1))
             else:
                 landed, reward = problem.step(steps.state[rows], steps.action[rows], self.generator)

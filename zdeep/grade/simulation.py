@@ -9,8 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 from zdeep.grade.earned import Earned, earned_by_playing, half_width, mean_and_stderr, summed_up, worst_whole
-from zdeep.grade.relaxation import gap_of
 from zdeep.grade.redraws import Played, Redraws, Sums, follow, most_episodes
+from zdeep.grade.relaxation import gap_of
 from zdeep.grade.starts import learned_at, sampling_error
 from zdeep.grade.witness import ROUNDING
 from zdeep.infer.guide import Guide
@@ -18,7 +18,7 @@ from zdeep.protocol.problem import Starts
 
 A_SAMPLE = 3500.0  # microseconds of work that each of `grade.samples` allows each part
 PASSES = 8  # in which that is spent
-PRECISE = 7e-4  # the relative standard error at which a part stops sooner
+PRECISE = 4e-4  # the relative standard error at which a part stops sooner
 SAMPLES_A_LONG_EPISODE, STEPS_A_SAMPLE = 8, 128
 MOST_GROWTH = 0.03  # of log Z, from the narrow beam to the wide one
 NOTABLE_ENTROPY = 0.01  # of the return
@@ -68,7 +68,9 @@ def bracket(guide: Guide, starts: Starts, n: int, beta: float, generator: Genera
     size = abs(earned.log_z)
     gap = None if earned.cut_off else gap_of(guide, beta, played, generator, n * A_SAMPLE, PRECISE * size)
     if gap is None or not gap.finished:
-        doubt = "some paths did not end, so Z may be larger, or infinite; train for longer, lower mu, or raise max_steps"
+        doubt = (
+            "some paths did not end, so Z may be larger, or infinite; train for longer, lower mu, or raise max_steps"
+        )
         return Bracket(earned, math.inf, (doubt,))
     if gap.growth > MOST_GROWTH * max(size, 1.0):
         doubt = (
@@ -106,10 +108,11 @@ def greedy_return(
     best, note = _best_possible(guide, high)
     if beta and entropy is not None and entropy / beta > NOTABLE_ENTROPY * abs(value) > 0:
         enough = 2 * entropy / (NOTABLE_ENTROPY * abs(value))
-        note = (
+        too_low = (
             f"beta={beta:g} is too low to find the best policy: log Z values the policy's randomness at "
-            f"{entropy / beta:.3g} of return. If that is your aim, try beta={enough:.1g}"
+            f"{entropy / beta:.3g} of return. If that is your aim, try beta={float(f'{enough:.1g}'):g}"
         )
+        note = f"{note}; {too_low}" if note else too_low
     return Greedy(value, stderr, value - margin, value + margin, best, note)
 
 

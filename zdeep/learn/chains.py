@@ -3,7 +3,6 @@
 Shapes: T steps of N chains, time first; states of D entries; A actions.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -16,12 +15,13 @@ from zdeep.learn.parts import Context, Source, State
 from zdeep.learn.settings import ExploreSettings
 from zdeep.nets.chance import ChanceHead
 from zdeep.protocol.env import is_live
-from zdeep.protocol.probe import probe_survivors
 from zdeep.protocol.sampling import draw, taken
+from zdeep.protocol.survivors import probe_survivors
 
 LONGEST_LIFE = 1000  # mean steps of a chain that can loop, or one that an early policy trapped would stay there
 SLOTS = 4096  # of the archive
-CELLS_A_SPREAD = 4  # of a continuous entry
+SPREADS = 6  # over which an entry's cells are laid, so that all the entries' cells fill the archive
+FURTHEST = 3.0  # `below`, beyond which a state is not archived, or explorers could drift away without end
 FROM_ARCHIVE, FROM_START = 0.4, 0.1  # the chances that an explorer begins a round there
 LUCKY_DRAWS = 8  # among which a chain chooses its outcome, under the averaged backup
 
@@ -32,6 +32,7 @@ class ChainSample:
     log_z: Tensor  # [T, N], the network's
     log_policy: Tensor  # [T, N, A]
     carry: Tensor  # [T, N]: min(1, policy / behaviour) of the step, and 0 where the chain then began again
+    below: Tensor  # [T, N]: how far log Z is below that of the policy's states, as a multiple of their range
     on_policy: int  # the first so many chains follow the policy from the start
     progress: float
 
@@ -55,6 +56,7 @@ class Chains(Source):
         met = probe_survivors(self.problem, gamma).state
         self.state = met[torch.randint(len(met), (n,), generator=context.generator)]  # of all ages
         self.archive, self.visits = met.new_zeros(SLOTS, met.shape[1]), torch.zeros(SLOTS)
+        self.hashing = torch.randint(-(2**63), 2**63 - 1, met.shape[1:], generator=torch.Generator().manual_seed(0))
         self._keep(met)
 
     def draw(self, progress: float) -> ChainSample:
@@ -76,8 +78,15 @@ class Chains(Source):
             state = landed
         self.state = state
         states, log_z, log_policy, carry = map(torch.stack, zip(*rows, strict=True))
-        self._keep(states.flatten(0, 1))
-        return ChainSample(states, log_z, log_policy, carry, self.on_policy, progress)
+        below = self._below(states, log_z)
+        self._keep(states[~(below > FURTHEST)])
+        return ChainSample(states, log_z, log_policy, carry, below, self.on_policy, progress)
+
+    def _below(self, state: Tensor, log_z: Tensor) -> Tensor:
+        """If training starts anywhere, all states count."""
+        height = log_z - self.head.level[self.head.counter(state.flatten(0, 1))].view_as(log_z)
+        low, high = (height if self.problem.starts_anywhere else height[:, : self.on_policy]).aminmax()
+        return ((low - height).relu() / (high - low + self.head.unit / 4)).float()
 
     def _placed(self) -> Tensor:
         """The states in which the round begins."""
@@ -114,9 +123,8 @@ class Chains(Source):
 
     def _keep(self, state: Tensor) -> None:
         layout = self.head.layout
-        cell = torch.where(layout.sizes > 0, state, (state / layout.spread * CELLS_A_SPREAD).floor().to(state.dtype))
-        mixed = self.problem.keys(cell) * 0x2545F4914F6CDD1D
-        slot = (mixed >> (64 - round(math.log2(SLOTS)))) % SLOTS
+        cell = ((state - layout.mean) / layout.spread * SLOTS ** (1 / state.shape[1]) / SPREADS).round().long()
+        slot = ((cell * self.hashing).sum(1) >> 40) % SLOTS
         latest = torch.full((SLOTS,), -1).scatter_reduce_(0, slot, torch.arange(len(slot)), "amax")
         self.archive = torch.where(latest[:, None] >= 0, state[latest], self.archive)
         self.visits = self.visits + torch.bincount(slot, minlength=SLOTS)

@@ -12,7 +12,17 @@ from zdeep import functional as zf
 from zdeep.learn import ranks
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.chains import ChainSample
-from zdeep.learn.draws import AN_EVALUATION, MOST_OUTCOMES, drawing_cost, drawn, listed, lists_outcomes, new_seed, once_each, step_weight
+from zdeep.learn.draws import (
+    AN_EVALUATION,
+    MOST_OUTCOMES,
+    drawing_cost,
+    drawn,
+    listed,
+    lists_outcomes,
+    new_seed,
+    once_each,
+    step_weight,
+)
 from zdeep.learn.parts import Backup, Context, Network, Residuals, State
 from zdeep.nets.chance import ChanceHead
 from zdeep.nets.heads import BACKUP_POWERS, ILLEGAL
@@ -24,7 +34,8 @@ FEWEST_DRAWS, MOST_DRAWS = 2, 64
 LIKELIEST = MOST_TRIED // 2  # actions that are always tried
 UNBIASED_FROM, STEEPEST = 0.25, 4.0  # of the averaged backup: a share of the run, and nats
 LONGEST_UNDISCOUNTED = 128  # steps that an episode is taken to have left, where none is seen to end
-LEAST_ALPHA = 0.03
+LEAST_ALPHA = 0.005
+STARTS = 256  # at which the network's log Z is held to the policy's value
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,7 @@ class DrawResiduals(Residuals):
 
 def level_alpha(progress: float) -> float:
     """The share of its measured error by which the level moves. It falls, to average the noise of many rounds."""
-    return min(1.0, max(LEAST_ALPHA, 2 * (1 - progress) ** 2))
+    return min(1.0, max(LEAST_ALPHA, 3 * (1 - progress) ** 3))
 
 
 class DrawBackup(Backup):
@@ -62,6 +73,11 @@ class DrawBackup(Backup):
         # With a step counter an error in every step adds up over the steps that are left, and else over all alike.
         discounts = self.ensemble.gamma ** torch.arange(len(self.head.level), dtype=torch.float64)
         self.shape = discounts.cumsum(0).flip(0)
+        self.starts = self.problem.start(STARTS, torch.Generator().manual_seed(0))
+        self.restart()
+
+    def restart(self) -> None:
+        self.value: float | None = None  # log Z at the start, as the rounds so far have measured it
 
     def residuals(self, sample: ChainSample, progress: float) -> DrawResiduals:
         state, log_z, log_policy = (part.flatten(0, 1) for part in (sample.state, sample.log_z, sample.log_policy))
@@ -79,7 +95,7 @@ class DrawBackup(Backup):
         count = self.head.counter(state)
         later = self.shape[(count + 1).clamp(max=len(self.shape) - 1)]
         leak = self.shape[count] - self.ensemble.gamma * (share * goes_on).sum(1) * later
-        step = self._level_step(sample, delta, leak) * level_alpha(progress) * self.context.caution
+        step = self._level_step(self._measured_error(sample, delta, leak), progress)
         return DrawResiduals(log_z, delta, action, real, log_z_sa, step * self.shape, delta - step * leak)
 
     def _tried(self, log_policy: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,7 +164,15 @@ class DrawBackup(Backup):
         self._work += AN_EVALUATION * len(state)
         return log_z
 
-    def _level_step(self, sample: ChainSample, delta: Tensor, leak: Tensor) -> float:
+    def _level_step(self, error: float, progress: float) -> float:
+        """The multiple of `shape` that puts log Z at the start on the running mean of its measurements."""
+        claimed = float(ranks.average(self.head.log_z_at(self.starts).mean()))
+        shape = float(self.shape[self.head.counter(self.starts)].mean())
+        before = claimed if self.value is None else self.value
+        self.value = before + level_alpha(progress) * self.context.caution * (claimed + error * shape - before)
+        return (self.value - claimed) / shape
+
+    def _measured_error(self, sample: ChainSample, delta: Tensor, leak: Tensor) -> float:
         """The multiple of `shape` that makes the policy's own residuals sum to 0, and so log Z its value.
 
         `leak` is by how much one such multiple lowers each residual. For a task that never ends it is 1 - gamma, and
@@ -160,10 +184,10 @@ class DrawBackup(Backup):
         return float(own_delta) / max(float(own_leak), float(any_leak), least)
 
     def state_dict(self) -> State:
-        return {"draws": self.draws}
+        return {"draws": self.draws, "value": self.value}
 
     def load_state_dict(self, saved: State) -> None:
-        self.draws = saved["draws"]
+        self.draws, self.value = saved["draws"], saved["value"]
 
 
 def chain_trace(

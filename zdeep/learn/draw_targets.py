@@ -36,10 +36,7 @@ def chain_targets(
     log_policy = sample.log_policy.flatten(0, 1)
     regret = log_policy.amax(1, keepdim=True) - log_policy.gather(1, residuals.action)
     of_actions = residuals.real / (1 + regret.float() / head.action_gap) ** 2
-    height = residuals.predicted - head.level[head.counter(state)]
-    visited = height.view_as(sample.log_z)[:, : sample.on_policy]
-    below = (visited.min() - height).relu() / (visited.max() - visited.min() + head.unit / 4)
-    weight = 1 / (1 + below.float() ** 2 * (not network.problem.starts_anywhere))
+    weight = 1 / (1 + sample.below.flatten() ** 2)
     log_z_sa = residuals.log_z_sa - residuals.predicted[:, None]
     beta = torch.full((len(state),), network.ensemble.beta)
     extra = (residuals.action, log_z_sa.float(), of_actions)

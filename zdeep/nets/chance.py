@@ -1,17 +1,29 @@
 """The general recipe's network, in units that can follow a run. Shapes: B states, A actions."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from zdeep.nets.general import GeneralHead
+from zdeep.nets.layout import MAX_COLUMNS, Layout, lay_out
+from zdeep.protocol.problem import Problem
+from zdeep.protocol.survivors import probe_survivors
+
+
+def chance_layout(problem: Problem, gamma: float) -> Layout:
+    """A lone discrete entry may number the cells of a grid, or anything else, so it is always shown as a category."""
+    layout = lay_out(problem, probe_survivors(problem, gamma))
+    alone = sum(leaf.width for leaf in problem.leaves) == 1 and 1 < layout.sizes[0] <= MAX_COLUMNS
+    return replace(layout, one_hot=layout.one_hot | (alone & (torch.arange(len(layout.sizes)) == 0)))
 
 
 class ChanceHead(GeneralHead):
     """Over a long future log Z spreads far more widely than a state's actions differ, so the policy has its own unit."""
 
     architecture = "chance"
+    waved = False  # sines fit the noise of draws, and repeat where chance leads beyond the usual range
     policy_unit: Tensor  # nats, of the trunk's logits
     action_gap: Tensor  # nats between a state's two best actions, where that is a close call
 

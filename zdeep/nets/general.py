@@ -61,6 +61,7 @@ class GeneralHead(TrainedHead):
 
     architecture = "general"
     layout_type: Any = Layout
+    waved = True  # numbers are also given as sines
     trunk: GatedTrunk
     coder: Coder | None
     level: Tensor
@@ -90,7 +91,7 @@ class GeneralHead(TrainedHead):
         self.register_buffer("error_scale", torch.ones(()))
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
-        self.coder = None if self.encoder is not None or self.layout.own_features else Coder(self.layout)
+        self.coder = None if self.encoder is not None or self.layout.own_features else Coder(self.layout, self.waved)
         legal = torch.ones(len(example), self.problem.n_actions, dtype=torch.bool)
         n_features = self._inputs(example, torch.zeros(len(example)), legal, self.counter(example)).shape[1]
         self.trunk = GatedTrunk(n_features, self.problem.n_actions, self.layout, settings)
