@@ -16,7 +16,7 @@ import zdeep
 
 
 def fixed_point(backup: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], gamma: float) -> np.ndarray:
-    """log Z(s, a) [..., A], given its `backup` from log Z(s): relative value iteration, to 1e-3 by MacQueen's bounds."""
+    """log Z(s, a) [..., A], given its `backup` from log Z(s): relative value iteration, to 1e-3 (MacQueen)."""
     log_z = np.zeros(shape)
     while True:
         log_z_sa = backup(log_z)
@@ -152,7 +152,7 @@ class MaxCall(Simulator):
 class Workshop(Simulator):
     """A fitter visits 12 unlike machines in turn, and runs (0), services (1) or replaces (2) each. It may then wear.
 
-    The state is each machine's wear, then whose turn it is: 1.2e13 states. The machines share nothing, so log Z is a sum.
+    The state is each machine's wear, then whose turn it is: 1.2e13 states. log Z is a sum over the machines.
     """
 
     observation_space, n_actions = spaces.MultiDiscrete([10] * 12 + [12]), 3

@@ -10,6 +10,7 @@ MARK = "<!-- benchmarks/page.py writes all that follows -->\n"
 TITLES = {
     "maze": "Mazes",
     "worlds": "Random worlds and beliefs",
+    "chance": "Simulators",
     "pomdp": "POMDPs",
     "calibration": "The verdict",
     "own": "Your own problem",

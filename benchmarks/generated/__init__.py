@@ -27,6 +27,7 @@ __all__ = [
     "HELD_OUT",
     "KINDS",
     "TUNING",
+    "Simulator",
     "Solved",
     "make",
     "make_chance",

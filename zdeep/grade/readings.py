@@ -40,7 +40,7 @@ class Readings(NamedTuple):
 
 @dataclass(frozen=True)
 class Gauge:
-    """`length` is that of the policy's longest episode. `gap` is by how much log Z may exceed what it earns at the start."""
+    """`length` is that of the policy's longest episode. At the start log Z exceeds what it earns by at most `gap`."""
 
     guide: Guide
     beta: float

@@ -30,11 +30,11 @@ from zdeep.protocol.sampling import draw
 
 MOST_ENTRIES = 2**21  # of the landing states that are held at once
 A_STATE = 25.0  # microseconds of draws for each, as `draws.py` counts them
-FEWEST_DRAWS, MOST_DRAWS = 2, 64
+FEWEST_DRAWS, MOST_DRAWS = 2, 128
 LIKELIEST = MOST_TRIED // 2  # actions that are always tried
 UNBIASED_FROM, STEEPEST = 0.25, 4.0  # of the averaged backup: a share of the run, and nats
 LONGEST_UNDISCOUNTED = 128  # steps that an episode is taken to have left, where none is seen to end
-LEAST_ALPHA = 0.005
+LEAST_ALPHA = 0.01
 STARTS = 256  # at which the network's log Z is held to the policy's value
 
 
@@ -51,7 +51,7 @@ class DrawResiduals(Residuals):
 
 def level_alpha(progress: float) -> float:
     """The share of its measured error by which the level moves. It falls, to average the noise of many rounds."""
-    return min(1.0, max(LEAST_ALPHA, 3 * (1 - progress) ** 3))
+    return min(1.0, max(LEAST_ALPHA, 2 * (1 - progress) ** 2))
 
 
 class DrawBackup(Backup):
@@ -85,7 +85,7 @@ class DrawBackup(Backup):
         own = log_policy.gather(1, action).double()
         real = own > ILLEGAL
         action = torch.where(real, action, log_policy.argmax(1, keepdim=True))
-        log_z_sa, goes_on = self._refined(state, action, share)
+        log_z_sa, goes_on = self._refined(state, action, share, progress)
         error = (log_z_sa - own - log_z[:, None]).masked_fill(~real, 0.0)
         if self.power and self.noisy and progress > UNBIASED_FROM:
             # The log of a mean of draws is too low. This has mean 0 where the network's Z(s, a) is the true mean.
@@ -117,12 +117,12 @@ class DrawBackup(Backup):
         share = [policy.gather(1, likeliest), rest.sum(1, keepdim=True), policy.new_zeros(hot.shape)]
         return torch.cat([likeliest, stand_in, hot], 1), torch.cat(share, 1)
 
-    def _refined(self, state: Tensor, action: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    def _refined(self, state: Tensor, action: Tensor, share: Tensor, progress: float) -> tuple[Tensor, Tensor]:
         """log Z(s, a) [B, C], and the chance that the episode goes on.
 
         The noise that a state's actions share does not cancel from log Z(s), so the likeliest gets as many draws
         again as all the others, and they move with it. Draws are cheap where most land alike, so their number follows
-        what the last round cost.
+        what the last round cost. Noise matters most at the end, which gets six times the work of the beginning.
         """
         draws, self._work = round(self.draws), 0.0
         log_z_sa, goes_on = self._backed_up(state, action, draws)
@@ -132,7 +132,8 @@ class DrawBackup(Backup):
             best = share.argmax(1, keepdim=True)
             again = self._backed_up(state, action.gather(1, best), draws * (tried - 1))[0]
             log_z_sa = log_z_sa + (again - log_z_sa.gather(1, best)) * (tried - 1) / tried
-        self.draws = min(MOST_DRAWS, max(FEWEST_DRAWS, self.draws * (A_STATE * len(state) / self._work) ** 0.5))
+        allowed = A_STATE * len(state) * (0.5 + 2.5 * progress**4)
+        self.draws = min(MOST_DRAWS, max(FEWEST_DRAWS, self.draws * (allowed / self._work) ** 0.5))
         return log_z_sa, goes_on
 
     def _backed_up(self, state: Tensor, action: Tensor, draws: int) -> tuple[Tensor, Tensor]:

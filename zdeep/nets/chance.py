@@ -20,7 +20,7 @@ def chance_layout(problem: Problem, gamma: float) -> Layout:
 
 
 class ChanceHead(GeneralHead):
-    """Over a long future log Z spreads far more widely than a state's actions differ, so the policy has its own unit."""
+    """Over a long future states differ far more than a state's actions do, so the policy has a unit of its own."""
 
     architecture = "chance"
     waved = False  # sines fit the noise of draws, and repeat where chance leads beyond the usual range
