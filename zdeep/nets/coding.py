@@ -32,8 +32,9 @@ class Coder(nn.Module):
     spread: Tensor
     top: Tensor  # the largest value of each number
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, waved: bool = True) -> None:
         super().__init__()
+        self.waved = waved
         written, widths = layout.written_at >= 0, layout.widths
         coded, numbers = layout.one_hot.nonzero()[:, 0], layout.number.nonzero()[:, 0]
         counts = torch.arange(layout.counter.size)[:, None]
@@ -91,7 +92,7 @@ class Coder(nn.Module):
             return []
         number = state.index_select(1, self.numbers).float()
         parts = [(number - self.mean) / self.spread]
-        if len(self.numbers) <= MAX_WAVED:
+        if self.waved and len(self.numbers) <= MAX_WAVED:
             angle = torch.cat([frequency * parts[0] for frequency in FREQUENCIES], dim=1)
             parts += [0.3 * angle.sin(), 0.3 * angle.cos()]
         if self.whole_numbers:  # a count of ways changes fastest near the ends of a range

@@ -43,7 +43,7 @@ class GatedTrunk(nn.Module):
     def forward(self, features: Tensor, count: Tensor) -> Tensor:
         """[B, 1 + A]."""
         gates = self.gates.view(self.n_gates + self.period, -1)
-        gate = gates.index_select(0, count * self.n_gates // self.n_counts)
+        gate = gates.index_select(0, count * self.n_gates // self.n_counts) if len(gates) > 1 else gates
         if self.period > 1:
             gate = gate + gates.index_select(0, self.n_gates + count % self.period)
         scale, shift, last_scale = (QUICKER * gate).chunk(3, dim=1)
@@ -61,6 +61,7 @@ class GeneralHead(TrainedHead):
 
     architecture = "general"
     layout_type: Any = Layout
+    waved = True  # numbers are also given as sines
     trunk: GatedTrunk
     coder: Coder | None
     level: Tensor
@@ -90,7 +91,7 @@ class GeneralHead(TrainedHead):
         self.register_buffer("error_scale", torch.ones(()))
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
-        self.coder = None if self.encoder is not None or self.layout.own_features else Coder(self.layout)
+        self.coder = None if self.encoder is not None or self.layout.own_features else Coder(self.layout, self.waved)
         legal = torch.ones(len(example), self.problem.n_actions, dtype=torch.bool)
         n_features = self._inputs(example, torch.zeros(len(example)), legal, self.counter(example)).shape[1]
         self.trunk = GatedTrunk(n_features, self.problem.n_actions, self.layout, settings)
