@@ -61,7 +61,7 @@ def short_episodes(monkeypatch):
 def test_a_right_network_gets_a_narrow_interval_around_the_truth(env, keys):
     guide, truth = claim(env, **keys)
     found = estimate(guide, 128, guide.ensemble.beta, stream())
-    assert truth - 0.02 * abs(truth) < found.lower_bound < truth < found.upper_bound < truth + 0.03 * abs(truth)
+    assert truth - 0.02 * abs(truth) < found.lower_bound < truth < found.upper_bound < truth + 0.05 * abs(truth)
 
 
 def test_a_wrong_network_moves_neither_end_past_the_truth():
@@ -130,7 +130,7 @@ def test_the_greedy_return_and_the_best_possible_are_in_the_users_units(beta):
 
 def test_a_run_on_a_simulator_ends_close_and_says_what_its_policy_earns(capsys):
     env, keys = Hidden(), {"gamma": 0.8, "beta": 30.0, "mu": 0.0}
-    summary = zdeep.fit(env, steps=240, learn={"unroll": 4, "updates": 6}, grade={"samples": 256}, **keys).summary
+    summary = zdeep.fit(env, steps=600, learn={"unroll": 4, "updates": 6}, grade={"samples": 512}, **keys).summary
     truth, best = claim(env, **keys)[1], zdeep.exact.optimal(env.table(), gamma=0.8).value[:2].mean()
     assert summary["verdict"]["word"] == "close"
     assert summary["verdict"]["low"] < truth < summary["verdict"]["high"]

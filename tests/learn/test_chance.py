@@ -100,7 +100,7 @@ class Ledge(zdeep.Env):
 
 def test_a_risk_of_a_dead_end_is_avoided_and_reported(fit):
     with pytest.warns(zdeep.ZDeepWarning, match="a dead end counted as"):
-        agent = fit(Ledge(), gamma=0.9, mu=-1, **QUICK)
+        agent = fit(Ledge(), gamma=0.9, mu=-1, **QUICK | {"steps": 600})
     assert agent.policy(0)[1] < 1e-4
     assert agent.log_z(0) == pytest.approx(-10, abs=0.1)
 

@@ -168,7 +168,7 @@ class Examiner:
                 visited = by_oracle(self.guide, oracle, visits.states, self.starts, tolerance)
             else:
                 earned = found.earned if found and is_simulated(self.guide) else None
-                gap = earned and max(0.0, evidence.high - earned.log_z)
+                gap = max(0.0, evidence.high - earned.log_z) if earned else None
                 gauge = Gauge(self.guide, self.beta, visits.length, generator, gap)
                 survey = Survey(gauge, visits, self.starts, tolerance, samples)
                 visited = survey.run(began + limits.visited_wanted, began + seconds)

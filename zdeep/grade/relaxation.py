@@ -110,7 +110,8 @@ class _Beam:
         guide, gamma, n = self.guide, self.guide.ensemble.gamma, len(start)
         luck, generator = torch.Generator().manual_seed(seed), torch.Generator().manual_seed(seed + width)
         state, weight = start[:, None], torch.zeros(n, 1, dtype=torch.float64)
-        ended, added, dropped = torch.full((n,), -math.inf, dtype=torch.float64), [], False
+        ended, dropped = torch.full((n,), -math.inf, dtype=torch.float64), False
+        added: list[Tensor] = []
         while len(added) < self.steps and (weight > -math.inf).any():
             clock.tick()
             flat = state.flatten(0, 1)

@@ -80,7 +80,7 @@ class Exploration:
     def graph(self) -> Graph | None:
         """None if it is of no use: no step was affordable, or not all were and the rest cannot be mere detours."""
         # Pages that are never written cost nothing, and a list of chunks would leave the heap full of holes.
-        columns = [np.empty(self.most_steps, dtype) for dtype in (np.int32, np.float64, np.int32)]
+        columns: list[np.ndarray] = [np.empty(self.most_steps, dtype) for dtype in (np.int32, np.float64, np.int32)]
         counts, end = [], 0
         for of_states, *found in self._expansions():
             counts.append(of_states)
