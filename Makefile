@@ -40,7 +40,7 @@ lint: .venv/dev-installed
 	$(BIN)/lint-imports
 
 # About seven hours. `make bench ONLY="maze oracle"` runs some of the scripts.
-ONLY ?= maze worlds pomdp calibration visited own tfbind control puzzles large features hypergrid scaling oracle classic rewards robustness
+ONLY ?= maze worlds chance pomdp calibration visited own tfbind control puzzles large features hypergrid scaling oracle classic rewards robustness
 bench: .venv/bench-installed
 	$(PIP) --no-deps torchgfn  # it asks for NumPy 1, but runs on NumPy 2
 	for name in $(ONLY); do $(BIN)/python benchmarks/$$name.py $$(test $$name != own || echo --again) || exit 1; done
