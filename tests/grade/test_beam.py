@@ -12,6 +12,7 @@ from gymnasium import spaces
 from scipy.special import logsumexp
 
 import zdeep
+from zdeep.api.agent import model_of
 from zdeep.core.beam_kernels import keep_at_random
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Puzzle, Tree
@@ -176,6 +177,12 @@ def test_the_shares_of_sampled_starts_widen_the_interval(fit, max_states):
     verdict = summary["verdict"]
     assert verdict["low"] < 59 * each < verdict["high"] < verdict["low"] + 0.05
     assert summary["estimate"]["stderr"] == pytest.approx(each / 256, rel=0.01)
+
+
+def test_a_sum_over_every_state_has_only_the_error_of_the_starts_shares(fit):
+    head = model_of(fit(Coins(), beta=2, steps=1, **{"grade.samples": 0})).head
+    found = estimate(head, 16, 2, stream(), trained_seconds=600)
+    assert found.upper_bound - found.lower_bound < 5 * found.stderr
 
 
 class Magnet(zdeep.Env):

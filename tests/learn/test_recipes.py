@@ -38,7 +38,7 @@ def resolved(env, **keys):
         (lambda: Chain(acyclic=False), {}, "general"),
         (lambda: Ring(acyclic=False), {}, "general"),
         (lambda: Ring(acyclic=False), {"horizon": 9}, "general"),
-        (Chain, {"gamma": 0.9}, "standard"),
+        (Chain, {"gamma": 0.9}, "chance"),
         (Chain, {"beta_range": [0, 1]}, "standard"),
         (Chain, {"head": "belief"}, "standard"),
         (Tree, {}, "standard"),

@@ -14,7 +14,7 @@ from zdeep.grade import clock
 from zdeep.grade.beam import Sums
 from zdeep.grade.paths import PathSum
 from zdeep.grade.starts import Panel
-from zdeep.grade.witness import Witness, weighed, widest_beam
+from zdeep.grade.witness import BEAMS, Witness, weighed, widest_beam
 
 GLANCE = 0.02  # of the time is spent before its use is projected, since a single step's is too noisy
 
@@ -30,8 +30,8 @@ def exhaust(paths: PathSum, panel: Panel, length: int, seconds: float) -> Witnes
         parts = [_sums(paths, some, length, began + seconds) for some in starts.states.split(len(panel.rows))]
         if len(found := [part for part in parts if part is not None]) == len(parts):
             log_z, panel = np.hstack(found), Panel(starts, panel.learned, torch.arange(len(starts.prob)), whole=True)
-    twice = np.stack([log_z, log_z], axis=1)  # as of two beams that agree
-    return weighed(Sums(twice, twice, *(np.full(twice.shape, fact) for fact in (True, True, length))), panel)
+    alike = np.stack([log_z] * BEAMS, axis=1)  # as of beams that agree. Fewer would widen the starts' own interval
+    return weighed(Sums(alike, alike, *(np.full(alike.shape, fact) for fact in (True, True, length))), panel)
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
 from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beam_targets import beam_trace, power_means
-from zdeep.learn.parts import Context, Level, Residuals, Targets
+from zdeep.learn.parts import Context, Level, Residuals, State, Targets
 from zdeep.learn.schedules import held_then_linear
 from zdeep.learn.slope import explains, least_squares, root_mean_square, slope_of_final_reward
 from zdeep.nets.general import GeneralHead
@@ -36,8 +36,15 @@ class MeasuredLevel(Level):
     def __init__(self, context: Context, power: float) -> None:
         super().__init__(context)
         self.power = power
+        self.restart()
+
+    def restart(self) -> None:
+        self.as_trained: Tensor | None = None  # the level before `finish` moved it, from which a resumed run goes on
 
     def before_round(self) -> None:
+        if self.as_trained is not None:
+            self.head.level.copy_(self.as_trained)
+            self.as_trained = None
         if self.context.steps:
             return
         slope, steps = slope_of_final_reward(self.head, self.context.generator)
@@ -83,7 +90,14 @@ class MeasuredLevel(Level):
         head = self.head
         if len(head.table) or len(head.level) == 1 or not self.context.steps:
             return
-        head.level += ranks.average(torch.from_numpy(self._clear_errors(self.context.source.draw(1.0))))
+        self.as_trained = head.level.clone()
+        head.level += ranks.average(torch.from_numpy(self._clear_errors(self.context.source.peek(1.0))))
+
+    def state_dict(self) -> State:
+        return {"as_trained": self.as_trained}
+
+    def load_state_dict(self, saved: State) -> None:
+        self.as_trained = saved["as_trained"]
 
     def _clear_errors(self, sample: BeamSample) -> np.ndarray:
         """For each count, the mean error by flow; 0 where the beams or their states differ too much to tell."""
