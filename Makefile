@@ -43,7 +43,8 @@ lint: .venv/dev-installed
 ONLY ?= maze worlds chance pomdp calibration visited own tfbind control puzzles large features hypergrid scaling oracle classic rewards robustness
 bench: .venv/bench-installed
 	$(PIP) --no-deps torchgfn  # it asks for NumPy 1, but runs on NumPy 2
-	for name in $(ONLY); do $(BIN)/python benchmarks/$$name.py $$(test $$name != own || echo --again) || exit 1; done
+	rm -f $(ONLY:%=benchmarks/results/%_runs.json) $(ONLY:%=benchmarks/results/%.jsonl)  # or they would carry on from these
+	for name in $(ONLY); do $(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/page.py
 
 # At most 20 minutes: a floor for each kind of problem. `make bench-quick ROWS="maze pomdp"` runs some of them.

@@ -1,10 +1,8 @@
 """Problems with chance or a discount, from a simulator alone, with every default but beta, mu and gamma.
 
-Each run is kept in results/chance_runs.json, and is not made again: delete that file to measure anew.
 Errors are in % of |log Z|. "Earns" is the policy's own value, which is log Z less its divergence from the exact one.
 """
 
-import json
 import statistics
 import time
 import warnings
@@ -17,11 +15,10 @@ import numpy as np
 import torch
 from chance_problems import NAMED, LostSales
 from generated import CHANCE_HELD_OUT, CHANCE_TUNING, Simulator, make_chance
-from harness import RESULTS, record, run_sections
+from harness import kept, record, run_sections, stored
 
 import zdeep
 
-RUNS = RESULTS / "chance_runs.json"
 PUBLISHED = (26.115, 26.164)  # the price of the max-call on five assets (Andersen & Broadie, 2004)
 ZIPKIN = {4: 4.73, 9: 6.84}  # the best average cost of lost sales, by penalty
 BRIEF_STEPS, BRIEF_SAMPLES = (48, 120, 240, 480), 512
@@ -34,19 +31,6 @@ def problem(name: str) -> Simulator:
     if kind == "lost_sales" and seed:
         return LostSales(penalty=float(seed))
     return make_chance(kind, int(seed)) if seed else NAMED[kind]()
-
-
-def stored() -> dict[str, Row]:
-    return json.loads(RUNS.read_text()) if RUNS.exists() else {}
-
-
-def kept(key: str, measure: Callable[[], Row]) -> Row:
-    if key not in stored():
-        row = measure()
-        print(key, row, flush=True)
-        lines = (f"{json.dumps(name)}: {json.dumps(one)}" for name, one in (stored() | {key: row}).items())
-        RUNS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    return stored()[key]
 
 
 def run(name: str, seed: int, steps: int | None = None) -> Row:
@@ -73,7 +57,7 @@ def _run(name: str, seed: int, steps: int | None) -> Row:
         )
     if isinstance(env, LostSales) and not steps:
         row["cost"] = average_cost(env, lambda state: agent.predict(state)[0])
-    return {key: float(f"{value:.6g}") if isinstance(value, float) else value for key, value in row.items()}
+    return row
 
 
 def average_cost(env: Simulator, act: Callable[[np.ndarray], np.ndarray]) -> float:

@@ -41,6 +41,24 @@ def record(what: str, measured: str, target: str = "", met: bool | None = None) 
     path.write_text(json.dumps(rows, indent=1) + "\n")
 
 
+def _runs_file() -> Path:
+    return RESULTS / f"{Path(sys.argv[0]).stem}_runs.json"
+
+
+def stored() -> dict[str, dict]:
+    return json.loads(_runs_file().read_text()) if _runs_file().exists() else {}
+
+
+def kept(key: str, measure: Callable[[], dict]) -> dict:
+    """A run's numbers. It is made only if results/<script>_runs.json lacks it, so a script can be carried on."""
+    if key not in stored():
+        row = {name: float(f"{one:.6g}") if isinstance(one, float) else one for name, one in measure().items()}
+        print(key, row, flush=True)
+        lines = (f"{json.dumps(name)}: {json.dumps(one)}" for name, one in (stored() | {key: row}).items())
+        _runs_file().write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    return stored()[key]
+
+
 def share(what: str, runs: list[dict], good: Callable[[dict], bool], least: float) -> None:
     count = sum(map(good, runs))
     record(what, f"{count} of {len(runs)} ({count / len(runs):.0%})", f"{least:.0%}", count >= least * len(runs))

@@ -3,8 +3,6 @@
 Each problem is graded as short runs, and as its exact function, which is spoiled only far from the start.
 """
 
-import json
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,7 +10,7 @@ from functools import partial
 
 import torch
 from generated import Solved, make, visited_states
-from harness import record, run_sections, share
+from harness import kept, record, run_sections, share
 from own_runs import EPISODES, Row, covers, fit, own_states, rmse_of, truth_of
 from torch import Tensor
 
@@ -64,22 +62,27 @@ def trained(env: Solved, seed: int, keys: Row) -> tuple[Row, float]:
     return agent.summary, rmse_of(agent, env, own_states(agent, seed))
 
 
+def graded(env: Solved, way: Callable[[], tuple[Row, float]]) -> Row:
+    began, truth = time.process_time(), truth_of(env)
+    grade, rmse = way()
+    verdict = grade["verdict"]
+    return {
+        "word": verdict["word"],
+        "covered": covers(verdict, truth),
+        "two_ends": None not in (verdict["low"], verdict["high"]),
+        "tolerances": max(rmse, abs(grade["log_z"] - truth)) / verdict["tolerance"],
+        "seconds": time.process_time() - began,
+    }
+
+
 def graded_runs() -> Iterator[Row]:
     warnings.simplefilter("ignore")
     for kind, seeds in PROBLEMS.items():
         for seed in seeds:
             env = make(kind, seed)
-            truth = truth_of(env)
             ways = [partial(assessed, env, seed, *spoil) for spoil in SPOILS]
             for way in ways + [partial(trained, env, seed, keys) for keys in TRAININGS]:
-                began = time.process_time()
-                grade, rmse = way()
-                verdict = grade["verdict"]
-                run = {"kind": kind, "seed": seed, "way": way.args[2:], "word": verdict["word"]}
-                run |= {"covered": covers(verdict, truth), "two_ends": None not in (verdict["low"], verdict["high"])}
-                run |= {"tolerances": max(rmse, abs(grade["log_z"] - truth)) / verdict["tolerance"]}
-                print(json.dumps(run | {"cpu": round(time.process_time() - began, 1)}), file=sys.stderr, flush=True)
-                yield run
+                yield kept(f"{kind} {seed}, {way.args[2:]}", partial(graded, env, way))
 
 
 def report(runs: list[Row]) -> None:
