@@ -4,7 +4,9 @@ defaults:
 
 runs: null
 out: null
-x: states
+x: auto
+y: log_z_error
+error: 0.5
 
 hydra:
   output_subdir: null

@@ -22,14 +22,14 @@ KEYS = {"steps": 80, "net": "tiny", "threads": 1, "learn.updates": 2, "learn.env
 KEYS |= {"learn.replayed": 64, "grade.samples": 0, "recipe": "standard"}
 
 SLOW_TREE = '''
-import os, time
+import glob, os, time
 import zdeep
 
 class SlowTree(zdeep.envs.Tree):
     """It dawdles while a job trains for the first time, which leaves time to stop it."""
 
     def step(self, *arguments):
-        trains = os.path.exists(f"sweep/{os.environ.get('SLURM_ARRAY_TASK_ID')}/env_steps")
+        trains = bool(glob.glob(f"sweep/{os.environ.get('SLURM_ARRAY_TASK_ID')}/*/config.tfevents"))
         time.sleep(trains and "SLURM_RESTART_COUNT" not in os.environ)
         return super().step(*arguments)
 '''
@@ -114,7 +114,7 @@ def stop_each_job():
         sweep = subprocess.Popen([sys.executable, "-m", "zdeep", "train", *job, *keys], stdout=log, stderr=log)
     for number, (name, stop) in enumerate(STOPS.items()):
         folder = Path("sweep", str(number))
-        wait_for(f"the job to be {name}", (folder / "env_steps").exists)
+        wait_for(f"the job to be {name}", lambda folder=folder: any(folder.glob("*/config.tfevents")))
         stop((folder / ".job").read_text().splitlines()[0])
     wait_for("the sweep", lambda: sweep.poll() is not None)
     wait_for("an empty queue", lambda: not run("squeue", "--noheader"))

@@ -49,7 +49,7 @@ def test_the_main_job(command):
     }
     assert wanted <= set(board.Tags()["scalars"])
     assert board.Scalars("oracle/rmse")[-1].value == pytest.approx(summary["oracle"]["rmse"])
-    assert len(board.Images("log_z")) > 1
+    assert len(board.Images("at a glance, in pictures/log_z")) > 1
     assert "hparams" in board.summary_metadata["_hparams_/session_start_info"].plugin_data.plugin_name
 
     assert command("evaluate", f"run={run}", "write_samples=20").code == 0

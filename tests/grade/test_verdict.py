@@ -65,8 +65,8 @@ def test_a_bad_run_is_called_off_everywhere(command, max_states):
     assert json.loads(Path("a/b/evaluation-1/evaluation.json").read_text())["verdict"]["word"] == "off"
     assert "1 off" in command("report", "runs=a").out
     tags = EventAccumulator("a/b").Reload().Tags()
-    first = [tag for tag in sorted(tags["scalars"] + tags["images"]) if not tag.startswith("custom_scalars")][:3]
-    assert first == ["at a glance/1 log Z", "at a glance/2 error, nats", "at a glance/3 return"]
+    groups = sorted({tag.partition("/")[0] for tag in tags["scalars"] + tags["images"]})
+    assert groups[:2] == ["at a glance", "at a glance, in pictures"]
 
 
 @pytest.mark.parametrize("keys", [{}, {"env.slip": 0.2, "head": "state"}, {"gamma": 0.9}], ids=str)

@@ -78,7 +78,7 @@ def test_environment_steps_are_a_budget_and_an_axis(learn, fit, Ladder, tmp_path
     assert fit(Ladder(), resume=tmp_path, env_steps=1280).summary["env_steps"] == 1280
     with pytest.raises(zdeep.InputError, match="already taken 1280 env_steps"):
         fit(Ladder(), resume=tmp_path, env_steps=1000)
-    curve = EventAccumulator(str(tmp_path / "env_steps")).Reload().Scalars("by env steps/training return")
+    curve = EventAccumulator(str(tmp_path)).Reload().Scalars("by env steps/training return")
     assert [event.step for event in curve] == list(range(128, 1281, 128))
     assert fit(Ladder(), resume=tmp_path, steps=176).summary["env_steps"] == 1408
     assert 0 <= 1000 - fit("tree", env_steps=1000).summary["env_steps"] < 128

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -23,10 +23,18 @@ from zdeep.pomdp.vectors import VectorHead
 from zdeep.protocol.problem import as_given
 from zdeep.protocol.sampling import draw
 from zdeep.record.folder import RunFolder
+from zdeep.record.history import Columns, History
+from zdeep.record.overview import as_html, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Agent:
     """Made by `zdeep.fit` or `zdeep.load`. `summary` holds its grade.
+
+    `history` maps the names of the numbers that training logged to columns of one length, as `pandas.DataFrame` takes
+    them. A number that was not measured at a step is NaN.
 
     Methods take a batch of observations, or a single one, in which case the batch axis is left out of the result.
     They take these keywords: `beta`, if the network was trained over a range; `time`, the steps taken so far, if there
@@ -35,8 +43,27 @@ class Agent:
 
     def __init__(self, model: Model, summary: dict[str, Any]) -> None:
         self.env, self.summary = as_given(model.problem), summary
+        self.history: Columns = {}
         self._model, self._head, self._config = model, model.head.eval(), model.config
         self._generator = torch.Generator().manual_seed(model.config.seed)
+
+    def __repr__(self) -> str:
+        return as_text(self.summary)
+
+    def _repr_html_(self) -> str:
+        return as_html(self.summary)
+
+    def plot(self) -> "Figure":
+        """log Z in its interval, the error, the residual and the return through training, as far as they were measured.
+
+        Raises:
+            InputError: If the agent has no history.
+        """
+        from zdeep.record.progress import history_figure  # Matplotlib is slow to import
+
+        if not self.history:
+            raise InputError("this agent has no history: it is still training, composed, or from an earlier release")
+        return history_figure(self.history, (self.summary.get("verdict") or {}).get("word", "ungraded"))
 
     def log_z(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """[B]."""
@@ -163,7 +190,8 @@ class Agent:
     def save(self, folder: PathLike) -> None:
         """Write a run folder that `zdeep.load` opens. It holds no optimiser, so it cannot be resumed."""
         with RunFolder(Path(folder), fresh=True) as run:
-            run.write_checkpoint(self._model.contents(self.summary))
+            run.write_checkpoint(self._model.contents(self.summary, self.history))
+            run.write_history(History(self.history))
             run.write_config(self._config.model_dump(mode="json"))
             run.write_summary(self.summary)
 

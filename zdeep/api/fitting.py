@@ -107,13 +107,15 @@ def start(
     verbose: bool,
     encoder: nn.Module | None = None,
     callback: Callback | None = None,
+    title: str = "",
 ) -> Agent:
+    """`title` names the run in TensorBoard."""
     ranks.join()
     problem = agreed(problem)
     config = resolve(config, problem)
     with _process(config):
         run = Run(config, problem, encoder, callback)
-        with _open(run_dir, fresh=True) as folder:
+        with _open(run_dir, fresh=True, title=title) as folder:
             return run.train(folder, verbose and not ranks.index())
 
 
@@ -165,8 +167,8 @@ def _with_one_budget(changes: Mapping[str, Any], summary: dict[str, Any]) -> Map
     return unset | dict(changes) if set(BUDGETS) & set(changes) else changes
 
 
-def _open(path: PathLike | None, fresh: bool) -> contextlib.AbstractContextManager[RunFolder | None]:
-    return RunFolder(Path(path), fresh) if path is not None and not ranks.index() else contextlib.nullcontext()
+def _open(path: PathLike | None, fresh: bool, title: str = "") -> contextlib.AbstractContextManager[RunFolder | None]:
+    return RunFolder(Path(path), fresh, title) if path is not None and not ranks.index() else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

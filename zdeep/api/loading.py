@@ -22,6 +22,7 @@ from zdeep.nets.heads import SumHead
 from zdeep.protocol.fingerprint import change_since
 from zdeep.protocol.problem import Problem
 from zdeep.record.folder import read_checkpoint
+from zdeep.record.history import History
 
 
 @torch.inference_mode(False)
@@ -37,7 +38,9 @@ def load(run: PathLike, env: Any = None, trust: bool = False, encoder: nn.Module
         if (change := warn_of_change(saved, model.problem)) and summary.get("verdict"):
             unchecked = {"word": "unchecked", "low": None, "high": None, "reasons": [change]}
             summary = summary | {"verdict": summary["verdict"] | unchecked}
-        return Agent(model, summary)
+        agent = Agent(model, summary)
+        agent.history = History(saved.get("history")).columns()
+        return agent
 
 
 def warn_of_change(saved: dict[str, Any], problem: Problem) -> str | None:

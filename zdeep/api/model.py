@@ -29,6 +29,7 @@ from zdeep.protocol.paths import action_indices, as_observations
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import taken
 from zdeep.protocol.spaces import lowest_values
+from zdeep.record.history import Columns
 
 PathLike = str | os.PathLike[str]
 
@@ -42,7 +43,7 @@ class Model:
     config: TrainConfig
     parts: tuple[tuple["Model", dict[str, Any]], ...] = ()  # of a composed model, each with its summary
 
-    def contents(self, summary: dict[str, Any]) -> dict[str, Any]:
+    def contents(self, summary: dict[str, Any], history: Columns | None = None) -> dict[str, Any]:
         """What a checkpoint holds, but for the state of training."""
         return {
             "config": self.config.model_dump(mode="json"),
@@ -53,6 +54,7 @@ class Model:
             "architecture": self.head.architecture,
             "layout": plain_data(asdict(self.head.layout)) if isinstance(self.head, GeneralHead) else None,
             "summary": summary,
+            "history": {name: torch.tensor(column) for name, column in (history or {}).items()},
             "parts": [part.contents(its_summary) for part, its_summary in self.parts],
         }
 

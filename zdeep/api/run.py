@@ -26,7 +26,9 @@ from zdeep.learn import ranks
 from zdeep.nets.general import GeneralHead
 from zdeep.protocol.problem import Problem
 from zdeep.record.console import folder_lines, grade_lines, show, table_lines, verdict_line, weights_line
+from zdeep.record.cost import Meter
 from zdeep.record.folder import FORMAT, RunFolder, strict
+from zdeep.record.history import History
 from zdeep.record.monitor import Monitor, Position
 
 Callback = Callable[[int, dict[str, float], Agent], bool | None]
@@ -56,7 +58,10 @@ class Run:
         self.model = Model(head, problem, config)
         self.agent = Agent(self.model, {})
         self.examiner = Examiner(head, config.grade, config.seed)
-        self.learner = build_learner(config, head, problem)
+        self.meter = Meter(head, saved and saved["summary"])
+        self.history = History(saved and saved.get("history"))
+        with self.meter.flops.counting():
+            self.learner = build_learner(config, head, problem)
         self.earlier_seconds = 0.0
         self.metrics: dict[str, float] = {}
         self.stop, self.callback, self.called_off = StopRequests(), callback, False
@@ -87,9 +92,10 @@ class Run:
                 if folder:
                     folder.write_config(config)
                 with (
-                    Monitor(self.examiner, folder, config, self._position(), verbose) as monitor,
+                    Monitor(self.examiner, folder, config, self._position(), self.history, verbose) as monitor,
                     out_of_memory_named(),
                 ):
+                    self.meter.setup_seconds += time.perf_counter() - self.began
                     self._loop(folder, monitor)
                     grade = self._conclude(folder, monitor)
             except Exception as error:
@@ -111,7 +117,8 @@ class Run:
         learner, config, budget, warned = self.learner, self.config, self.budget, False
         while not self.finished and not self.stop.agreed():
             began, before, played = time.perf_counter(), learner.steps, budget.env_steps
-            self.metrics = learner.round(budget.progress(), budget.updates)
+            with self.meter.training():
+                self.metrics = learner.round(budget.progress(), budget.updates)
             budget.count_round()
             seconds, counts = time.perf_counter() - began, learner.source.counts
             metrics = self.metrics | {
@@ -132,14 +139,18 @@ class Run:
                 self._save(folder, "running")
 
     def _position(self, more_seconds: float = 0.0) -> Position:
-        return Position(self.learner.steps, self.budget.env_steps, self.budget.progress(more_seconds))
+        progress = self.budget.progress(more_seconds)
+        return Position(self.learner.steps, self.budget.env_steps, progress, **self.meter.so_far())
 
     def _conclude(self, folder: RunFolder | None, monitor: Monitor) -> Grade:
         """Saves before grading, which can take a while."""
         if self.finished:
-            self.learner.finish()
+            with self.meter.training():
+                self.learner.finish()
             self._save(folder, "running")
+            began = time.perf_counter()
             grade = self._grade(monitor)
+            self.meter.grade_seconds += time.perf_counter() - began
             if all(ranks.gather(grade is not None)) and grade:
                 monitor.finish(grade, self._position())
                 self._save(folder, "finished", grade, monitor.peak_memory_mb)
@@ -181,15 +192,17 @@ class Run:
     ) -> None:
         """Every rank must call this."""
         config, head, counts = self.config, self.learner.head, ranks.gather(self.learner.source.counts)
+        env_steps = sum(own["env_steps"] for own in counts)
         summary = {
             "format": FORMAT,
             "status": status,
             "env": config.env["name"],
             "states": self.model.problem.n_states,
             "steps": self.learner.steps,
-            "env_steps": sum(own["env_steps"] for own in counts),
+            "env_steps": env_steps,
             "episodes": sum(own["episodes"] for own in counts),
             "seconds": self._seconds(),
+            "cost": self.meter.summary(env_steps),
             "parameters": sum(p.numel() for p in head.parameters()),
             "table_states": len(head.table) if isinstance(head, GeneralHead) else 0,
             "beta": config.beta,
@@ -202,9 +215,12 @@ class Run:
         if ranks.any_of(folder is not None):
             training = {"learner": self.learner.state_dict(), "trained_seconds": self.budget.seconds}
             if folder:
-                folder.write_checkpoint(self.model.contents(summary) | training)
+                folder.write_checkpoint(self.model.contents(summary, self.history.columns()) | training)
+                folder.write_history(self.history)
                 folder.write_summary(summary)
         self.agent.summary = summary
+        if grade:  # until then the agent is the callback's, which is shown nothing of the oracle's
+            self.agent.history = self.history.columns()
 
     def _seconds(self) -> float:
         return self.earlier_seconds + time.perf_counter() - self.began

@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from zdeep.api.fitting import resume, start
 from zdeep.commands import cli
 from zdeep.commands.slurm import requeued_if_stopped
+from zdeep.commands.titles import title_of_job
 from zdeep.config.build import build_problem
 from zdeep.config.overrides import plain
 from zdeep.config.schema import TrainConfig, validate
@@ -34,7 +35,7 @@ def train_and_record(given: DictConfig, folder: Path) -> None:
 
 def _start(values: dict[str, Any], folder: Path) -> None:
     config = validate(TrainConfig, values)
-    start(config, build_problem(config), folder, verbose=True)
+    start(config, build_problem(config), folder, verbose=True, title=title_of_job() if cli.in_sweep() else "")
 
 
 def _typed(given: DictConfig) -> dict[str, Any]:

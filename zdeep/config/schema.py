@@ -96,6 +96,8 @@ class ReportConfig(Settings):
     runs: Path
     out: Path | None
     x: str
+    y: str
+    error: float = Field(gt=0)
 
 
 def validate(schema: type[Schema], values: Mapping[str, Any], beside: Collection[str] = ()) -> Schema:

@@ -9,7 +9,26 @@ from dataclasses import dataclass, replace
 
 from numba.core import event
 
-_COMPILING = event.TimingListener()
+
+class _Compiling(event.Listener):
+    """How long Numba has taken to compile or load kernels. Its lock can be taken again while it is held."""
+
+    seconds = cpu_seconds = 0.0
+    _depth, _began, _began_cpu = 0, 0.0, 0.0
+
+    def on_start(self, _: object) -> None:
+        if not self._depth:
+            self._began, self._began_cpu = time.perf_counter(), time.process_time()
+        self._depth += 1
+
+    def on_end(self, _: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self.seconds += time.perf_counter() - self._began
+            self.cpu_seconds += time.process_time() - self._began_cpu
+
+
+_COMPILING = _Compiling()
 event.register("numba:compiler_lock", _COMPILING)
 
 
@@ -30,7 +49,11 @@ _PART = ContextVar("part", default=_NO_PART)
 
 def now() -> float:
     """In seconds, without what Numba takes to compile its kernels on their first use."""
-    return time.perf_counter() - (_COMPILING.duration if _COMPILING.done else 0.0)
+    return time.perf_counter() - _COMPILING.seconds
+
+
+def compiling_cpu_seconds() -> float:
+    return _COMPILING.cpu_seconds
 
 
 def tick(*_: object) -> None:

@@ -2,76 +2,85 @@
 
 import math
 import re
+import textwrap
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.plugins.scalar.metadata import create_summary_metadata
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from zdeep.record import hparams
+from zdeep.record import cards, hparams
 
 PREFIX = "events.out.tfevents."
 INTERVAL = ["eval/log_z", "verdict/low", "verdict/high"]
-BY_ENV_STEPS = {"train/return": "by env steps/training return", "eval/return": "by env steps/greedy return"}
-
-
-class _EventFile:
-    """Writes the events itself, since `SummaryWriter` does not let its file be named."""
-
-    def __init__(self, folder: Path, first_step: int) -> None:
-        folder.mkdir(exist_ok=True)
-        self.records = RecordWriter(_next_file(folder).open("wb"))
-        self.write(file_version="brain.Event:2")
-        # The marker hides what a killed run logged after its checkpoint. A fresh run needs it too, because the server
-        # ignores the first one that it meets.
-        self.write(step=first_step and first_step + 1, session_log=SessionLog(status=SessionLog.START))
-
-    def scalars(self, values: Mapping[str, Any], step: int) -> None:
-        for tag, value in values.items():
-            if value is not None and math.isfinite(value):
-                self.write(step=step, summary=summary.scalar(tag, value))
-        self.records.flush()
-
-    def write(self, **fields: Any) -> None:
-        self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
 
 
 class Board:
-    """Returns against environment steps have a file of their own, since a resumed run's marker cuts by step."""
+    """Writes the events itself, since `SummaryWriter` does not let its file be named.
 
-    def __init__(self, folder: Path, config: Mapping[str, Any], first_step: int, first_env_step: int) -> None:
-        self._main, self._by_env_steps = (
-            _EventFile(folder, first_step),
-            _EventFile(folder / "env_steps", first_env_step),
-        )
-        self._folder = folder
+    `earlier` has the rows of a resumed run's history.
+    """
+
+    def __init__(
+        self, folder: Path, config: Mapping[str, Any], first_step: int, earlier: Iterable[Mapping[str, Any]]
+    ) -> None:
+        folder.mkdir(exist_ok=True)
+        self._folder, self._records = folder, RecordWriter(_next_file(folder).open("wb"))
+        self._described: set[str] = set()
+        self._write(file_version="brain.Event:2")
+        # The marker hides what a killed run logged after its checkpoint. A fresh run needs it too, because the server
+        # ignores the first one that it meets.
+        self._write(step=first_step and first_step + 1, session_log=SessionLog(status=SessionLog.START))
+        for row in earlier:
+            if row["env_steps"] > first_step:  # the marker takes these for gradient steps, and has hidden them too
+                self._scalars(cards.by_env_steps(row), row["env_steps"])
         hparams.begin_session(folder, config)
+        self.text("config", yaml.safe_dump(dict(config), sort_keys=False), first_step)
         if not first_step:
-            layout = summary.custom_scalars({"verdict": {"log Z in its interval": ["Multiline", INTERVAL]}})
-            self._main.write(summary=layout)
+            self._write(summary=summary.custom_scalars({"verdict": {"log Z in its interval": ["Multiline", INTERVAL]}}))
 
-    def scalars(self, values: Mapping[str, Any], step: int, env_steps: int) -> None:
-        self._main.scalars(values, step)
-        self._by_env_steps.scalars({name: values.get(tag) for tag, name in BY_ENV_STEPS.items()}, env_steps)
+    def scalars(self, numbers: Mapping[str, Any], step: int, env_steps: int) -> None:
+        self._scalars(cards.by_step(numbers), step)
+        self._scalars(cards.by_env_steps(numbers), env_steps)
+        self._records.flush()
+
+    def text(self, tag: str, text: str, step: int) -> None:
+        """As a block of code, so that Markdown leaves it as it is."""
+        shown = summary.text(tag, textwrap.indent(text, "    "))
+        shown.value[0].tag = tag
+        self._write(step=step, summary=shown)
 
     def figure(self, tag: str, figure: Figure, step: int) -> None:
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         image = summary.image(tag, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC")
-        self._main.write(step=step, summary=image)
+        self._write(step=step, summary=image)
 
     def end(self, succeeded: bool) -> None:
         hparams.end_session(self._folder, succeeded)
 
     def close(self) -> None:
-        self._main.records.close()
-        self._by_env_steps.records.close()
+        self._records.close()
+
+    def _scalars(self, values: Mapping[str, Any], step: int) -> None:
+        for tag, value in values.items():
+            if value is not None and math.isfinite(value):
+                point = summary.scalar(tag, value)
+                if tag not in self._described:
+                    self._described.add(tag)
+                    point.value[0].metadata.CopyFrom(create_summary_metadata(tag, cards.description(tag)))
+                self._write(step=step, summary=point)
+
+    def _write(self, **fields: Any) -> None:
+        self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
 
 
 def _next_file(folder: Path) -> Path:

@@ -4,6 +4,7 @@ import math
 import shlex
 import subprocess
 import sys
+import textwrap
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,11 +21,12 @@ REDRAW_SECONDS, LINE_SECONDS = 0.2, 10.0  # between two words of the grade's pro
 
 
 class Progress:
-    """A bar on a terminal; elsewhere a plain line at each tenth."""
+    """A bar on a terminal or in a notebook; elsewhere a plain line at each tenth."""
 
     def __init__(self, done: float) -> None:
         layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        self.bar = tqdm(total=1.0, initial=done, bar_format=layout, leave=False, disable=not sys.stderr.isatty())
+        redraws = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+        self.bar = tqdm(total=1.0, initial=done, bar_format=layout, leave=False, disable=not redraws)
         self.tenths, self.status = int(10 * done), ""
         self._grading_since: float | None = None
         self._next_word = LINE_SECONDS if self.bar.disable else 0.0
@@ -132,6 +134,13 @@ def table_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def verdict_line(grade: Grade) -> tuple[str, str]:
     return "verdict", str(grade.verdict)
+
+
+def report_text(grade: Grade) -> str:
+    lines = [verdict_line(grade), *grade_lines(grade), *(("warning", doubt) for doubt in grade.doubts)]
+    return "\n".join(
+        textwrap.fill(text, 110, initial_indent=f"{label:<10}", subsequent_indent=" " * 10) for label, text in lines
+    )
 
 
 def folder_lines(folder: Path) -> list[tuple[str, str]]:

@@ -148,20 +148,6 @@ def curves_figure(betas: np.ndarray, curves: Mapping[str, Mapping[str, np.ndarra
     return figure
 
 
-def interval_figure(steps: np.ndarray, learned: np.ndarray, low: np.ndarray, high: np.ndarray, word: str) -> Figure:
-    """The learned log Z through a run, and the interval for the true one. An end that is not known is NaN."""
-    figure = Figure(figsize=(3.6, 2.8), dpi=90, layout="constrained")
-    axes, both = figure.subplots(), np.isfinite(low + high)
-    axes.fill_between(steps[both], low[both], high[both], color="C2", alpha=0.2, linewidth=0)
-    for end, style, name in ((high, "v--", "true: at most"), (low, "^--", "true: at least")):
-        if (known := np.isfinite(end)).any():
-            axes.plot(steps[known], end[known], style, color="C2", markersize=4, linewidth=1, label=name)
-    axes.plot(steps, learned, ".-", color="C0", label=f"learned: {learned[-1]:.6g}")
-    axes.set(xlabel="gradient steps", title=f"log Z at the start: {word}")
-    axes.legend()
-    return figure
-
-
 def plan_figure(frames: Mapping[int, np.ndarray], moves: list[str]) -> Figure:
     """`frames` has the pictures by the number of moves made."""
     columns = min(8, len(frames))

@@ -20,11 +20,13 @@ import yaml
 
 from zdeep.compat import migrated
 from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
+from zdeep.record.history import History
 from zdeep.record.lock import FolderLock
 
 CHECKPOINT_FORMAT = 3
 FORMAT = 1  # of summaries, evaluations and solutions
-CHECKPOINT, SUMMARY, CONFIG = "checkpoint.pt", "summary.json", "config.yaml"
+CHECKPOINT, SUMMARY, CONFIG, HISTORY = "checkpoint.pt", "summary.json", "config.yaml", "history.csv"
+HPARAMS = "config.tfevents"
 SPARE_SUMMARY = ".failed.json"
 UNWRITTEN = "the run failed, and its summary could not be written; the disk may be full"
 RETRY_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
@@ -32,11 +34,17 @@ PARTS = {"config": dict, "env": dict, "weights": dict, "summary": dict}
 
 
 class RunFolder:
-    """Holds the folder's lock while open."""
+    """Holds the folder's lock while open. With a `title`, TensorBoard's files go into a folder of that name within."""
 
-    def __init__(self, path: Path, fresh: bool) -> None:
-        self.path, self.fresh = path, fresh
+    def __init__(self, path: Path, fresh: bool, title: str = "") -> None:
+        self.path, self.fresh, self.title = path, fresh, title
         self._lock = FolderLock(path)
+
+    @property
+    def events(self) -> Path:
+        """The folder of TensorBoard's files, after which it names the run. A resumed run keeps the one that it has."""
+        titled = (found.parent for found in self.path.glob(f"*=*/{HPARAMS}") if not (found.parent / CONFIG).exists())
+        return next(titled, self.path / self.title)
 
     def __enter__(self) -> Self:
         try:
@@ -91,6 +99,11 @@ class RunFolder:
                 self.write_summary(summary)
             except ZDeepError:
                 _replace(self.path / SPARE_SUMMARY, self.path / SUMMARY)
+
+    def write_history(self, history: History) -> None:
+        if history.rows:
+            with whole(self.path / HISTORY) as partial:
+                history.write(partial)
 
     def write_figure(self, name: str, figure: Any) -> None:
         with whole(self.path / f"{name}.png") as partial:

@@ -18,9 +18,7 @@ from torch.utils.tensorboard import summary
 
 from zdeep.core.errors import ZDeepError
 from zdeep.core.schema import dotted
-from zdeep.record.folder import whole
-
-NAME = "config.tfevents"
+from zdeep.record.folder import HPARAMS, whole
 
 
 def begin_session(folder: Path, config: Mapping[str, Any]) -> None:
@@ -29,7 +27,7 @@ def begin_session(folder: Path, config: Mapping[str, Any]) -> None:
     # The first of the three would fix the tab's columns for all runs. Without it, they are the union.
     _, start, _ = summary.hparams(shown, {})
     # On Windows an open TensorBoard can keep the file from being replaced, which is no reason to stop a run.
-    with contextlib.suppress(ZDeepError), whole(folder / NAME) as partial, partial.open("wb") as file:
+    with contextlib.suppress(ZDeepError), whole(folder / HPARAMS) as partial, partial.open("wb") as file:
         _write(file, file_version="brain.Event:2")
         _write(file, summary=start)
 
@@ -39,7 +37,7 @@ def end_session(folder: Path, succeeded: bool) -> None:
     end = plugin_data_pb2.SessionEndInfo(status=status, end_time_secs=time.time())
     described = metadata.create_summary_metadata(plugin_data_pb2.HParamsPluginData(session_end_info=end))
     value = Summary.Value(tag=metadata.SESSION_END_INFO_TAG, metadata=described)
-    with contextlib.suppress(OSError), (folder / NAME).open("ab") as file:  # a full disk may be why the run ends
+    with contextlib.suppress(OSError), (folder / HPARAMS).open("ab") as file:  # a full disk may be why the run ends
         _write(file, summary=Summary(value=[value]))
 
 

@@ -1,4 +1,4 @@
-"""Follows a run: the progress bar, and TensorBoard if there is a folder."""
+"""Follows a run: its history, the progress bar, and TensorBoard if there is a folder."""
 
 import time
 from collections.abc import Mapping
@@ -9,14 +9,14 @@ import psutil
 from zdeep.grade.estimate import Estimate
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import Grade
-from zdeep.grade.verdict import Verdict
-from zdeep.record.console import Progress, status
+from zdeep.record.cards import PICTURES
+from zdeep.record.console import Progress, report_text, status
 from zdeep.record.folder import RunFolder
+from zdeep.record.history import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-GLANCE = "at a glance"  # TensorBoard opens on the group that sorts first
 SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY = 0.005, 0.025, 0.1  # shares of the run
 LOOKING_SHARE = 0.1  # of the time, at most, for each of grading and drawing
 
@@ -25,6 +25,8 @@ class Position(NamedTuple):
     step: int
     env_steps: int
     progress: float
+    cpu_seconds: float
+    flops: int | None
 
 
 class _Pace:
@@ -48,21 +50,21 @@ class Monitor:
         folder: RunFolder | None,
         config: Mapping[str, Any],
         at: Position,
+        history: History,
         verbose: bool,
     ) -> None:
-        self.examiner, self.folder, self.board = examiner, folder, None
+        self.examiner, self.folder, self.history, self.board = examiner, folder, history, None
         if folder:
             from zdeep.record.board import Board  # both are slow to import
             from zdeep.record.pictures import Pictures
 
-            self.board, self.drawing = Board(folder.path, config, at.step, at.env_steps), Pictures(examiner)
+            self.board, self.drawing = Board(folder.events, config, at.step, history.rows), Pictures(examiner)
         self.bar = Progress(at.progress) if verbose else None
         self.scalars, self.grades, self.pictures = (
             _Pace(n, at.progress) for n in (SCALAR_EVERY, GRADE_EVERY, PICTURE_EVERY)
         )
         self.latest: dict[str, Any] = {}
         self._unlogged: dict[str, float] = {}
-        self.history: list[tuple[int, float, Verdict]] = []
         self.estimate: Estimate | None = None
         self.peak_memory_mb = 0.0
         self._finished = False
@@ -97,7 +99,8 @@ class Monitor:
 
     def finish(self, grade: Grade, at: Position) -> None:
         self._show(grade, at)
-        if self.folder:
+        if self.folder and self.board:
+            self.board.text("verdict", report_text(grade), at.step)
             for name, figure in self._draw(grade, at.step).items():
                 self.folder.write_figure(name, figure)
         self._memory_mb()
@@ -116,14 +119,16 @@ class Monitor:
 
     def _show(self, grade: Grade, at: Position) -> None:
         self.estimate = grade.estimate or self.estimate
-        self.history.append((at.step, grade.log_z, grade.verdict))
         self._log(tagged(grade), at)
 
     def _draw(self, grade: Grade, step: int) -> dict[str, "Figure"]:
+        from zdeep.record.progress import interval_figure
+
         assert self.board
         drawn = self.drawing.of(grade)
-        for name, figure in (drawn | {f"{GLANCE}/1 log Z": self.drawing.progress(self.history)}).items():
-            self.board.figure(name, figure, step)
+        progress = interval_figure(self.history.columns(), grade.verdict.word)
+        for name, figure in (drawn | {"progress": progress}).items():
+            self.board.figure(f"{PICTURES}/{name}", figure, step)
         return drawn
 
     def _memory_mb(self) -> float:
@@ -133,12 +138,14 @@ class Monitor:
 
     def _log(self, scalars: Mapping[str, Any], at: Position) -> None:
         self.latest |= scalars
+        place = {"step": at.step, "env_steps": at.env_steps, "cpu_seconds": at.cpu_seconds, "flops": at.flops}
+        self.history.add(place | dict(scalars))
         if self.board:
             self.board.scalars(scalars, at.step, at.env_steps)
 
 
 def tagged(grade: Grade) -> dict[str, Any]:
-    """A grade's numbers under their TensorBoard names."""
+    """A grade's numbers under their names in the history and in TensorBoard."""
     scalars = {"eval/log_z": grade.log_z, "eval/return": grade.greedy_return}
     for part in ("oracle", "estimate", "earned", "visited", "pomdp"):
         numbers = grade.summary()[part] or {}
@@ -146,5 +153,4 @@ def tagged(grade: Grade) -> dict[str, Any]:
     if grade.oracle:
         scalars["oracle/log_z_error"] = grade.log_z - grade.oracle.log_z
     verdict = grade.verdict
-    scalars |= {"verdict/low": verdict.low, "verdict/high": verdict.high}
-    return scalars | {f"{GLANCE}/2 error, nats": grade.error, f"{GLANCE}/3 return": grade.greedy_return}
+    return scalars | {"verdict/low": verdict.low, "verdict/high": verdict.high, "error": grade.error}

@@ -13,7 +13,6 @@ from zdeep.grade.curves import Curves, exact_curves, learned_curves
 from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import Grade
 from zdeep.grade.oracle import TabularOracle, learned_log_z
-from zdeep.grade.verdict import Verdict
 from zdeep.infer.sample import play
 from zdeep.pomdp.listed_beliefs import ListedBeliefs, plans_with_beliefs
 from zdeep.record import figures
@@ -35,11 +34,6 @@ class Pictures:
             curves = {"learned": learned_curves(self.head, self.examiner.starts, self._betas)}
             drawn["beta_curves"] = figures.curves_figure(self._betas, self._exact_curves | curves)
         return drawn
-
-    def progress(self, history: list[tuple[int, float, Verdict]]) -> Figure:
-        steps, learned, verdicts = zip(*history, strict=True)
-        low, high = np.array([(verdict.low, verdict.high) for verdict in verdicts], dtype=float).T
-        return figures.interval_figure(np.array(steps), np.array(learned), low, high, verdicts[-1].word)
 
     def _of_pomdp(self, grade: Grade) -> dict[str, Figure]:
         drawn, problem = {}, self.head.problem

@@ -1,0 +1,1 @@
+"""Many runs side by side: tables, power laws, and the error that an amount of compute buys."""

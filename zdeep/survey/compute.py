@@ -1,0 +1,79 @@
+"""The error that an amount of compute buys, from the curves of runs and not only from their ends."""
+
+import csv
+from dataclasses import dataclass
+
+import numpy as np
+
+from zdeep.record.folder import HISTORY
+from zdeep.survey.runs import Row, grouped, label_of, true_log_z, values_of
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A falling staircase: from `compute[i]` on, the error is at most `error[i]`."""
+
+    compute: np.ndarray
+    error: np.ndarray
+
+    def at(self, compute: np.ndarray) -> np.ndarray:
+        """Infinite before its first point."""
+        return np.append(np.inf, self.error)[np.searchsorted(self.compute, compute, side="right")]
+
+    def needs(self, error: float) -> float:
+        """The compute for that error; infinite if it is never reached."""
+        return float(self.compute[self.error <= error].min(initial=np.inf))
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The settings that were tried on one problem."""
+
+    problem: str
+    env: str
+    states: float | None
+    curves: dict[str, Curve]  # by setting, each the median over its seeds
+
+    @property
+    def frontier(self) -> Curve:
+        compute = np.unique(np.concatenate([curve.compute for curve in self.curves.values()]))
+        return Curve(compute, np.min([curve.at(compute) for curve in self.curves.values()], axis=0))
+
+    def cheapest(self, error: float) -> str:
+        return min(self.curves, key=lambda setting: self.curves[setting].needs(error))
+
+
+def contests_of(rows: list[Row], keys: list[str], cost: str, error: str) -> list[Contest]:
+    """Settings of the environment and of which Z is learned make the problem. The others compete on it."""
+    own = [key for key in keys if key.startswith("env.") or key in ("beta", "mu", "gamma", "horizon", "backup")]
+    others, found = [key for key in keys if key not in own], []
+    for problem, members in grouped(rows, lambda row: label_of(row, own)).items():
+        curves = {}
+        for setting, runs in grouped(members, lambda row: label_of(row, others, with_env=False)).items():
+            if seeds := [curve for row in runs if (curve := curve_of(row, cost, error))]:
+                compute = np.unique(np.concatenate([curve.compute for curve in seeds]))
+                curves[setting] = Curve(compute, np.median([curve.at(compute) for curve in seeds], axis=0))
+        if curves:
+            sizes = values_of(members, "states")
+            found.append(Contest(problem, str(members[0].get("env")), np.median(sizes) if sizes else None, curves))
+    return sorted(found, key=lambda contest: (contest.env, contest.states or 0))
+
+
+def curve_of(row: Row, cost: str, error: str) -> Curve | None:
+    """Each point has the worst error from there on, since a network that passes through the truth has not found it."""
+    if row.get(cost) is None or row.get(error) is None:
+        return None
+    points = [point for point in _logged(row, cost, error) if 0 < point[0] < row[cost]]
+    compute, errors = np.array([*sorted(points), (row[cost], row[error])], dtype=float).T
+    return Curve(compute, np.maximum.accumulate(errors[::-1])[::-1])
+
+
+def _logged(row: Row, cost: str, error: str) -> list[tuple[float, float]]:
+    """None for a run of an earlier release, or one whose history cannot be read."""
+    column, zero = ("eval/log_z", true_log_z(row)) if error == "log_z_error" else (error.replace(".", "/"), 0.0)
+    try:
+        with (row["folder"] / HISTORY).open(encoding="utf-8-sig", newline="") as file:
+            lines = [line for line in csv.DictReader(file) if line.get(cost) and line.get(column)]
+        return [(float(line[cost]), abs(float(line[column]) - (zero or 0.0))) for line in lines]
+    except (OSError, ValueError, csv.Error):
+        return []
