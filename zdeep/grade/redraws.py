@@ -17,7 +17,7 @@ from zdeep.grade import clock
 from zdeep.grade.paths import step_limit
 from zdeep.grade.starts import learned_at
 from zdeep.infer.guide import Guide, Merging, at
-from zdeep.learn.draws import draw_cost, listed, lists_outcomes, once_each, step_weight
+from zdeep.learn.draws import draw_cost, drawn, listed, lists_outcomes, new_seed, once_each, step_weight
 from zdeep.nets.chance import ChanceHead
 from zdeep.protocol.env import is_live
 from zdeep.protocol.sampling import draw, taken
@@ -28,6 +28,7 @@ SOONEST_SETTLED = 256
 DRIFT, DRIFT_ERRORS = 0.05, 3.0  # a change of a mean that counts: so many deviations, plus so many standard errors
 ALL_KEPT = 32  # steps; step t after those is kept with a chance of 32 / t
 MOST_ENTRIES = 2**20  # of the states that are drawn at once
+MOST_STRATA = 256
 MOST_KEPT = 2**15  # entries of one step's states
 
 
@@ -181,19 +182,16 @@ class Redraws:
         """The sums from all draws so far, after about so much more work."""
         problem, played, steps = self.guide.problem, self.played, self.played.steps
         wanted = 0.0 if self.exact else microseconds / self.cost
-        draws = (wanted * played.weight / played.weight.sum()).ceil().long().clamp(min=1)
-        size = max(1, MOST_ENTRIES // steps.state.shape[1] // (1024 if self.lists else 8))
-        for rows in torch.arange(len(draws)).repeat_interleave(draws).split(size):
+        strata = int(min(MOST_STRATA, max(1, wanted / len(self.here) / 2)))  # draws in a batch
+        batches = (wanted / strata * played.weight / played.weight.sum()).ceil().long().clamp(min=1)
+        size = max(1, MOST_ENTRIES // steps.state.shape[1] // (1024 if self.lists else 8 * strata))
+        for rows in torch.arange(len(batches)).repeat_interleave(batches).split(size):
             clock.tick()
-            if self.lists:
-                landed, prob, reward = (
-                    part[0] for part in listed(problem, steps.state[rows], steps.action[None, rows])
-                )
-                self.found.index_add_(0, rows, (prob[..., None] * self._worth(landed, reward)).sum(1))
-            else:
-                landed, reward = problem.step(steps.state[rows], steps.action[rows], self.generator)
-                self.found.index_add_(0, rows, self._worth(landed, reward))
-        self.count += draws
+            step = problem, steps.state[rows], steps.action[None, rows]
+            found = listed(*step) if self.lists else drawn(*step, strata, new_seed(self.generator))
+            landed, prob, reward = (part[0] for part in found)
+            self.found.index_add_(0, rows, strata * (prob[..., None] * self._worth(landed, reward)).sum(1))
+        self.count += strata * batches
         reward, there = (self.found / self.count[:, None]).nan_to_num(-math.inf, neginf=-math.inf).T
         control = self.guide.ensemble.gamma * there - self.here
         return Sums(played.total(reward), played.total(control), played.total(self.free))

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
+from zdeep.learn.strata import Stratified
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
@@ -49,7 +50,7 @@ def drawn(problem: Problem, state: Tensor, action: Tensor, draws: int, seed: int
     """Draws of each legal `action` [C, B] in `state` [B, D] or [C, B, D], under common random numbers.
 
     Each of the C calls of `step` gets the same seed and a batch of the same shape, so a row meets the same luck in
-    all of them. Most of the noise then cancels from the differences between actions.
+    all of them. Most of the noise then cancels from the differences between actions. A state's draws are stratified.
 
     Raises:
         InputError: If a state that is drawn is NaN or infinite.
@@ -57,7 +58,10 @@ def drawn(problem: Problem, state: Tensor, action: Tensor, draws: int, seed: int
     generator = torch.Generator()
     states = state.repeat_interleave(draws, -2).expand(len(action), -1, -1)
     pairs = zip(states, action.repeat_interleave(draws, 1), strict=True)
-    steps = [problem.step(*pair, generator.manual_seed(seed)) for pair in pairs]
+    steps = []
+    for rows, actions in pairs:
+        with Stratified(len(rows), draws, seed + 1):
+            steps.append(problem.step(rows, actions, generator.manual_seed(seed)))
     landed, reward = (torch.stack(part).unflatten(1, (-1, draws)) for part in zip(*steps, strict=True))
     if landed.is_floating_point() and not landed.sum().isfinite() and not landed.isfinite().all():
         raise InputError("a step's observation holds NaN or infinity")
