@@ -16,8 +16,8 @@ from zdeep.grade.witness import ROUNDING
 from zdeep.infer.guide import Guide
 from zdeep.protocol.problem import Starts
 
-A_SAMPLE = 3500.0  # microseconds of work that each of `grade.samples` allows each part
-PASSES = 8  # in which that is spent
+A_SAMPLE = 3500.0  # microseconds of work that each of `grade.samples` allows the upper end
+PASSES, A_PASS = 4, 350.0  # of further draws for what a policy earns, and the same for each of those
 PRECISE = 4e-4  # the relative standard error at which a part stops sooner
 SAMPLES_A_LONG_EPISODE, STEPS_A_SAMPLE = 8, 128
 MOST_GROWTH = 0.03  # of log Z, from the narrow beam to the wide one
@@ -146,10 +146,10 @@ def _played(guide: Guide, starts: Starts, n: int, beta: float, generator: Genera
 def _refined(redraws: Redraws, n: int, figure: Callable[[Sums], Tensor]) -> Tensor:
     """The figure of each episode, from more draws until its mean is precise, or they no longer help."""
     before = math.inf
-    for done in range(1, PASSES + 1):
-        values = figure(redraws.more(n * A_SAMPLE / PASSES))
+    for _ in range(PASSES):
+        values = figure(redraws.more(n * A_PASS))
         mean, stderr = mean_and_stderr(values)
-        if redraws.exact or not stderr > PRECISE * abs(mean) or (done == 2 and stderr > 0.95 * before):
+        if redraws.exact or not stderr > PRECISE * abs(mean) or stderr > 0.92 * before:
             break
         before = stderr
     return values
