@@ -99,4 +99,4 @@ def test_a_sweep_has_one_run_for_each_job_named_for_what_differs(command, tmp_pa
     assert b"beta: 2" in board.Tensors("config")[-1].tensor_proto.string_val[0]
     assert b"verdict   off: the true log Z is" in board.Tensors("verdict")[-1].tensor_proto.string_val[0]
     error = pd.read_csv("sweep/1/history.csv")["oracle/rmse"].iloc[-1]
-    assert board.Scalars("at a glance/1 log10 of the error in nats")[-1].value == pytest.approx(np.log10(error))
+    assert board.Scalars("at a glance/1 log10 error")[-1].value == pytest.approx(np.log10(error))

@@ -59,10 +59,14 @@ class Board:
         self._write(step=step, summary=shown)
 
     def figure(self, tag: str, figure: Figure, step: int) -> None:
+        """A card is nearly square, so each of a row of panels gets its own."""
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        image = summary.image(tag, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC")
-        self._write(step=step, summary=image)
+        boxes = [axes.get_tightbbox() for axes in figure.axes[1:] if axes.get_subplotspec()]  # a colour bar has none
+        panels = np.split(np.asarray(canvas.buffer_rgba())[..., :3], [int(box.x0) - 2 for box in boxes if box], axis=1)
+        for number, panel in enumerate(panels, 1):
+            name = tag if number == 1 else f"{tag} {number}"
+            self._write(step=step, summary=summary.image(name, panel, dataformats="HWC"))
 
     def end(self, succeeded: bool) -> None:
         hparams.end_session(self._folder, succeeded)

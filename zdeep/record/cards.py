@@ -37,7 +37,7 @@ CURVES = {
     "speed/memory_mb": "The memory of the process, in MB.",
 }
 AT_A_GLANCE = {  # a card, the number that it is made from, and how
-    f"{GLANCE}/1 log10 of the error in nats": ("error", lambda error: math.log10(max(error, SMALLEST_ERROR))),
+    f"{GLANCE}/1 log10 error": ("error", lambda error: math.log10(max(error, SMALLEST_ERROR))),
     f"{GLANCE}/2 log Z at the start": ("eval/log_z", float),
     f"{GLANCE}/3 greedy return": ("eval/return", float),
 }

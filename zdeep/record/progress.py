@@ -23,7 +23,7 @@ class NotebookFigure(Figure):
 
 
 def interval_figure(history: Columns, word: str) -> Figure:
-    figure = Figure(figsize=(7, 3.9), dpi=100, layout="constrained")
+    figure = Figure(figsize=(4.2, 3.6), dpi=100, layout="constrained")
     _interval(figure.subplots(), history, word)
     return figure
 
