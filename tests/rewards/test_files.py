@@ -92,6 +92,11 @@ def test_a_row_that_begins_with_an_error_cell_is_read_once(written):
     assert read_network(written("roads.csv", "from,to,km\n#REF!,b,1\nb,c,2\n"), ["km"], True).number_of_edges() == 2
 
 
+@pytest.mark.filterwarnings("error")
+def test_cells_of_a_grid_are_not_taken_for_one_node(written):
+    assert len(read_network(written("roads.csv", "from,to,km\nN1_13,N11_3,1\nN11_3,N113,2\n"), ["km"], True)) == 3
+
+
 def test_a_node_with_and_without_a_thousands_mark_gets_a_warning(written):
     with pytest.warns(ZDeepWarning, match="'1,050' and '1050' are read as two nodes"):
         read_network(written("roads.csv", 'from,to,km\n"1,050",3,1\n3,1050,2\n'), ["km"], True)

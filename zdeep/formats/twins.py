@@ -13,8 +13,9 @@ _MISSING = re.compile(r"nan|NaN|#?N/A|n/a|<NA>|NA|NULL|null|-?inf|#[A-Z/0]+[!?]"
 
 def _bare(label: str) -> str:
     """Without case, accents, spaces, a final full stop, and a number's commas for thousands and idle zeros."""
-    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", label):
-        return label.replace(",", "")
+    if re.fullmatch(r"[1-9]\d{0,2}([,\s]\d{3})+", label):
+        return re.sub(r"\D", "", label)
+    label = re.sub(r"(?<=\d)[\s_]+(?=\d)", "/", label)  # 1_13 and 11_3 are two cells of a grid
     if re.fullmatch(r"[+-]?\d+[.,]\d*", label):
         label = label.replace(",", ".").rstrip("0")
     if not label.isascii():
