@@ -31,17 +31,29 @@ if TYPE_CHECKING:
 
 
 class Agent:
-    """Made by `zdeep.fit` or `zdeep.load`. `summary` holds its grade.
+    """Made by `zdeep.fit` or `zdeep.load`.
 
-    `history` maps the names of the numbers that training logged to columns of one length, as `pandas.DataFrame` takes
-    them. A number that was not measured at a step is NaN.
+    Methods take a batch of B observations, or a single one, in which case the batch axis is left out of the result.
+    They raise `InputError` for an argument that does not fit the run. Some runs need these keywords:
 
-    Methods take a batch of observations, or a single one, in which case the batch axis is left out of the result.
-    They take these keywords: `beta`, if the network was trained over a range; `time`, the steps taken so far, if there
-    is a horizon; `action_mask`, if the environment's masks cannot be told from its observations.
+    - `beta`, if the network was trained over a range. It defaults to the run's own.
+    - `time`, the steps taken so far, if there is a horizon: one number, or [B].
+    - `action_mask` [B, A], if the environment's masks cannot be told from its observations.
+
+    Attributes:
+        env: The environment.
+        summary: The grade, as in a run's `summary.json`.
+        history: Maps the names of the numbers that training logged to columns of one length, as `pandas.DataFrame`
+            takes them. A number that was not measured at a step is NaN.
     """
 
     def __init__(self, model: Model, summary: dict[str, Any]) -> None:
+        """For zdeep's own use.
+
+        Args:
+            model: The network, with its problem and config.
+            summary: Its grade.
+        """
         self.env, self.summary = as_given(model.problem), summary
         self.history: Columns = {}
         self._model, self._head, self._config = model, model.head.eval(), model.config
@@ -56,6 +68,9 @@ class Agent:
     def plot(self) -> "Figure":
         """log Z in its interval, the error, the residual and the return through training, as far as they were measured.
 
+        Returns:
+            A Matplotlib figure.
+
         Raises:
             InputError: If the agent has no history.
         """
@@ -66,24 +81,75 @@ class Agent:
         return history_figure(self.history, (self.summary.get("verdict") or {}).get("word", "ungraded"))
 
     def log_z(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
-        """[B]."""
+        """The learned log Z(s).
+
+        Args:
+            obs: B observations.
+            beta: Within the trained range.
+            **context: `time` and `action_mask`.
+
+        Returns:
+            [B].
+        """
         return self._ask(self._head.true_log_z, obs, beta, **context)
 
     def log_z_sa(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
-        """[B, A], and -inf where an action is illegal."""
+        """The learned log Z(s, a).
+
+        Args:
+            obs: B observations.
+            beta: Within the trained range.
+            **context: `time` and `action_mask`.
+
+        Returns:
+            [B, A], and -inf where an action is illegal.
+        """
         log_z_sa = self._ask(self._head.log_z_sa, obs, beta, **context)
         return np.where(log_z_sa > ILLEGAL, log_z_sa, -np.inf)
 
     def policy(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
-        """[B, A]. All zeros where no action is legal."""
+        """The probability of each action, Z(s, a) / Z(s).
+
+        Args:
+            obs: B observations.
+            beta: Within the trained range.
+            **context: `time` and `action_mask`.
+
+        Returns:
+            [B, A]. All zeros where no action is legal.
+        """
         return self._ask(self._head.policy, obs, beta, **context)
 
     def value(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
-        """d log Z / d beta, the expected return [B]."""
+        """d log Z / d beta, the expected return. It is inaccurate near the ends of `beta_range`.
+
+        Args:
+            obs: B observations.
+            beta: Within the trained range.
+            **context: `time` and `action_mask`.
+
+        Returns:
+            [B].
+
+        Raises:
+            InputError: If the run had no `beta_range`.
+        """
         return self._derivative(1, obs, beta, **context)
 
     def variance(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
-        """d2 log Z / d beta2, the variance of the return that is due to the agent's choices [B]."""
+        """d2 log Z / d beta2, the variance of the return that is due to the agent's choices.
+
+        Args:
+            obs: B observations.
+            beta: Within the trained range.
+            **context: `time` and `action_mask`.
+
+        Returns:
+            [B].
+
+        Raises:
+            InputError: If the run had no `beta_range`.
+        """
         return self._derivative(2, obs, beta, **context)
 
     def predict(
@@ -97,7 +163,16 @@ class Agent:
     ) -> tuple[np.ndarray, tuple[np.ndarray] | None]:
         """The greedy or a sampled action of the environment's own space, as Stable-Baselines3's evaluators call for it.
 
-        With a horizon the second result counts the steps taken; pass it back as `state`, with `episode_start`.
+        Args:
+            observation: B observations.
+            state: With a horizon, the second result of the call before.
+            episode_start: [B], true where an episode begins, so that its count of steps returns to 0.
+            deterministic: Whether to take the greedy action.
+            action_masks: Stable-Baselines3's name for `action_mask`.
+            **context: `beta`, `time` and `action_mask`.
+
+        Returns:
+            The actions, and the next `state`. That counts the steps taken if there is a horizon, and else is None.
         """
         context.setdefault("action_mask", action_masks)
         counted = None
@@ -119,19 +194,56 @@ class Agent:
             raise InputError(f"state must be {wanted}") from None
 
     def belief_log_z(self, obs: Any, weights: ArrayLike, beta: float | None = None, time: int = 0) -> float:
-        """log Z of the belief that puts `weights[i]` on `obs[i]`."""
+        """log Z of the belief that puts `weights[i]` on `obs[i]`.
+
+        Args:
+            obs: N live states.
+            weights: [N], which sum to 1.
+            beta: Within the trained range.
+            time: The steps taken so far.
+
+        Returns:
+            One number.
+
+        Raises:
+            InputError: If the run did not have `head=belief`.
+        """
         guide, belief = self._model.belief(obs, weights, time)
         with torch.no_grad():
             return float(guide.log_z(belief, at(self._model.beta(beta), belief)))
 
     def belief_policy(self, obs: Any, weights: ArrayLike, beta: float | None = None, time: int = 0) -> np.ndarray:
-        """[A], for the same belief."""
+        """The probability of each action, for the belief that puts `weights[i]` on `obs[i]`.
+
+        Args:
+            obs: N live states.
+            weights: [N], which sum to 1.
+            beta: Within the trained range.
+            time: The steps taken so far.
+
+        Returns:
+            [A].
+
+        Raises:
+            InputError: If the run did not have `head=belief`.
+        """
         guide, belief = self._model.belief(obs, weights, time)
         with torch.no_grad():
             return guide.policy(belief, at(self._model.beta(beta), belief))[0].numpy()
 
     def tracker(self, obs: Any = None, weights: ArrayLike | None = None) -> Tracker:
-        """Keeps the belief through one episode: from the start, or from the belief that `obs` and `weights` give."""
+        """Keeps the belief through one episode: from the start, or from the belief that `obs` and `weights` give.
+
+        Args:
+            obs: N live states. A plain MDP with several starts needs them.
+            weights: [N], which sum to 1.
+
+        Returns:
+            A tracker at that belief.
+
+        Raises:
+            InputError: If the run did not have `head=belief belief.family=mixture`.
+        """
         beliefs = self._head.problem
         if not isinstance(beliefs, BeliefProblem):
             raise InputError("a tracker needs an agent trained with head=belief belief.family=mixture")
@@ -147,7 +259,21 @@ class Agent:
     def sample(
         self, n: int, beta: float | None = None, seed: int | None = None, *, start: Any = None, time: int = 0
     ) -> list[Trajectory]:
-        """n episodes of the policy, from the observation `start` if it is given."""
+        """Play episodes of the policy.
+
+        Args:
+            n: How many.
+            beta: Within the trained range.
+            seed: Makes the call repeatable.
+            start: One observation, in place of the problem's own start.
+            time: That of `start`.
+
+        Returns:
+            The n episodes.
+
+        Raises:
+            InputError: If `start` is given to an agent that keeps a belief, or has neither a `zdeep.Env` nor a table.
+        """
         first = self._model.start(start, time)
         return self._model.sample(_count("n", n), self._model.beta(beta), self._stream(seed), first)
 
@@ -159,19 +285,32 @@ class Agent:
         Args:
             observations: One for each action, and perhaps the last one too, as in a sampled episode.
             actions: T actions of the environment's own space.
+            beta: Within the trained range.
             time: That of the first observation, if there is a horizon.
+            action_mask: One for each observation.
 
         Returns:
             [T], and -inf for an action that is illegal.
+
+        Raises:
+            InputError: If the agent keeps a belief.
         """
         return self._model.log_prob(observations, actions, self._model.beta(beta), time, action_mask).numpy()
 
     def estimate(
         self, n: int = 4096, beta: float | None = None, seed: int | None = None, *, start: Any = None, time: int = 0
     ) -> Estimate:
-        """log Z at the start, or at the observation `start`, from n episodes and beams that hold n states in all.
+        """log Z at the start, by sampling and without an oracle. Warns of any doubt.
 
-        Warns of any doubt.
+        Args:
+            n: It plays n episodes, and runs beams that hold n states in all.
+            beta: Within the trained range.
+            seed: Makes the call repeatable.
+            start: One observation, in place of the problem's own start, as for `sample`.
+            time: That of `start`.
+
+        Returns:
+            The estimate, and the bounds that the problem allows.
         """
         guide, first = Merging(self._head), self._model.start(start, time)
         found = estimate(guide, _count("n", n), self._model.beta(beta), self._stream(seed), start=first)
@@ -180,7 +319,19 @@ class Agent:
         return found
 
     def search(self, obs: Any, width: int = 1024, beta: float | None = None) -> list[int] | None:
-        """The best plan that a beam search finds from one observation, or None."""
+        """The best plan that a beam search finds: the one with the largest beta return + mu length.
+
+        Args:
+            obs: One observation, where the plan begins.
+            width: The states that are kept at each depth.
+            beta: Within the trained range.
+
+        Returns:
+            The actions, or None if no plan was found.
+
+        Raises:
+            InputError: If the environment is random, or has no model.
+        """
         state, _ = self._model.states(obs)
         if len(state) != 1:
             raise InputError(f"search takes one observation, not {len(state)}")
@@ -188,7 +339,14 @@ class Agent:
         return actions and self._model.problem.own_actions(np.array(actions)).tolist()
 
     def save(self, folder: PathLike) -> None:
-        """Write a run folder that `zdeep.load` opens. It holds no optimiser, so it cannot be resumed."""
+        """Write a run folder that `zdeep.load` opens. It holds no optimiser, so it cannot be resumed.
+
+        Args:
+            folder: It is made if need be.
+
+        Raises:
+            InputError: If the folder holds a run already, or cannot be written.
+        """
         with RunFolder(Path(folder), fresh=True) as run:
             run.write_checkpoint(self._model.contents(self.summary, self.history))
             run.write_history(History(self.history))
@@ -196,7 +354,14 @@ class Agent:
             run.write_summary(self.summary)
 
     def export(self, path: PathLike) -> None:
-        """Write a program for `torch.export.load` that maps a batch of observations to (log Z, policy)."""
+        """Write a program for `torch.export.load` that maps a batch of observations to (log Z, policy).
+
+        Args:
+            path: The file, such as `agent.pt2`.
+
+        Raises:
+            InputError: If the run had `recipe=vectors`, which has no network.
+        """
         if isinstance(self._head, VectorHead):
             raise InputError("recipe=vectors has no network to export; use agent.save, or train with recipe=standard")
         export(self._head, self._model.problem, Path(path))

@@ -41,9 +41,11 @@ def assess(
         env: As for `fit`. It needs a model, and states that the agent sees.
         log_z: From states [B, D] to log Z [B], as a tensor or an array. It is called on live states only. With a
             horizon a state's last entry is the time.
-        beta, mu, gamma: The Z that the function is meant to be.
+        beta: The inverse temperature of the Z that the function is meant to be.
+        mu: What each step adds to that log Z, or "auto" as for `fit`.
+        gamma: Its discount.
         paths: Whole episodes drawn from the exact policy, each as (states, actions). They bound log Z from above.
-        keys: `grade`, `seed`, `backup`, `horizon`, `prior` and those under `env`, as for `fit`.
+        **keys: `grade`, `seed`, `backup`, `horizon`, `prior` and those under `env`, as for `fit`.
 
     Returns:
         The part of a run's summary that is its grade, `verdict` included, with `beta`, `mu` and `eubo`.

@@ -17,9 +17,18 @@ from zdeep.record.folder import FORMAT, strict
 
 
 def compose(agents: Sequence[Agent], weights: Sequence[float]) -> Agent:
-    """Z = sum_i w_i Z_i, with no further training. The result's `summary` holds the oracle's grade.
+    """Z = sum_i w_i Z_i, with no further training.
 
-    The agents must be trained on one maze with the same `env.exits` cells, whose final rewards alone differ.
+    Args:
+        agents: Trained on one maze with the same `env.exits` cells, whose final rewards alone differ.
+        weights: One for each agent, none negative and not all 0.
+
+    Returns:
+        The agent for the mixed goal. Its `summary` holds the oracle's grade.
+
+    Raises:
+        InputError: If the agents differ in more than that, or their Z does not add up. That needs gamma=1, one beta
+            above 0, no horizon, prior or mixture of beliefs, and with slip `backup=averaged`.
     """
     w = np.asarray(weights, dtype=np.float64)
     if not len(agents) or w.shape != (len(agents),) or not (np.isfinite(w) & (w >= 0)).all() or not w.any():

@@ -47,12 +47,24 @@ def fit(
     callback: Callback | None = None,
     **keys: Any,
 ) -> Agent:
-    """Train on a preset's name, a Gymnasium id, (vector) environment or factory, a `zdeep.Env` or a `TabularMDP`.
+    """Train a network for log Z, and grade it.
 
-    `keys` are the config keys of `zdeep.train`: `beta=2`, `learn={"envs": 64}`, `**{"env.size": 41}`, `net="large"`.
-    With `run_dir` the run folder is written there. With `resume=folder` that run carries on, and `env` is needed only
-    if it is your own. `encoder` maps observations to features [B, F], and is trained in place. `callback(step, metrics,
-    agent)` is called after each round; if it returns True the run stops, and is graded.
+    Args:
+        env: A preset's name; a Gymnasium id, (vector) environment or factory; a `zdeep.Env`; or a `TabularMDP`.
+        run_dir: Where the run folder is written. Without it nothing is.
+        verbose: Whether to print the progress and the grade.
+        encoder: Maps observations to features [B, F], and is trained in place.
+        callback: Called as `callback(step, metrics, agent)` after each round. If it returns True the run stops, and is
+            graded.
+        **keys: The config keys of `zdeep.train`: `beta=2`, `learn={"envs": 64}`, `**{"env.size": 41}`, `net="large"`.
+            With `resume=folder` that run carries on, and `env` is needed only if it is your own.
+
+    Returns:
+        The agent, with its grade in `summary`. Training that goes wrong shows there, and raises nothing.
+
+    Raises:
+        InputError: If a key or the environment cannot be used, or `run_dir` holds a run already.
+        DivergenceError: If Z is infinite.
     """
     check_default_dtype()
     if callback is not None and not callable(callback):

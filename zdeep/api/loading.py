@@ -27,9 +27,20 @@ from zdeep.record.history import History
 
 @torch.inference_mode(False)
 def load(run: PathLike, env: Any = None, trust: bool = False, encoder: nn.Module | None = None) -> Agent:
-    """The agent of a run folder. Nothing in it is executed, unless `trust` lets it import a module that it names.
+    """The agent of a run folder. Nothing in it is executed, unless `trust` allows that.
 
-    `env` and `encoder` are needed only if the run was trained with your own. The encoder is overwritten.
+    Args:
+        run: The folder.
+        env: Needed only if the run was trained with your own. If it is seen to have changed, there is a warning and the
+            verdict is `unchecked`.
+        trust: Whether to import a module that the run names.
+        encoder: Needed only if the run was trained with your own. Its weights are overwritten.
+
+    Returns:
+        The agent, on the CPU.
+
+    Raises:
+        InputError: If the run is missing or damaged, or `env` or `encoder` does not fit it.
     """
     check_default_dtype()
     with damage_named(run):

@@ -18,6 +18,13 @@ class Tracker:
     """Made by `Agent.tracker`. States, actions and observations go by their names where they have any."""
 
     def __init__(self, model: Model, belief: Tensor, generator: Generator) -> None:
+        """For zdeep's own use.
+
+        Args:
+            model: The agent's network, with its problem.
+            belief: The first belief, as a batch of one.
+            generator: The source of sampled actions.
+        """
         assert isinstance(model.head.problem, BeliefProblem)
         self._model, self._beliefs, self._belief, self._generator = model, model.head.problem, belief, generator
         mdp = model.problem.tabular()
@@ -33,7 +40,17 @@ class Tracker:
         return dict(zip(keys, weights[weights > 0].tolist(), strict=True))
 
     def act(self, deterministic: bool = True) -> Any:
-        """The greedy action, or one drawn from the policy. It does not change the belief."""
+        """The greedy action, or one drawn from the policy. It does not change the belief.
+
+        Args:
+            deterministic: Whether to take the greedy action.
+
+        Returns:
+            The action's name, or else its number.
+
+        Raises:
+            InputError: If no action is legal in every state of the belief.
+        """
         head = self._model.head
         with torch.no_grad():
             policy = head.policy(self._belief, at(head.ensemble.beta, self._belief))[0]
@@ -42,7 +59,15 @@ class Tracker:
         return _named(int(policy.argmax() if deterministic else draw(policy, self._generator)), self._actions)
 
     def update(self, action: Any, observation: Any = None) -> None:
-        """Bayes' rule, after a step that did not end the episode. If it raises, the belief stays as it was."""
+        """Bayes' rule, after a step that did not end the episode. If it raises, the belief stays as it was.
+
+        Args:
+            action: The one that was taken, by name or number.
+            observation: What was then seen, by name or number. It may be left out if the problem has only one.
+
+        Raises:
+            InputError: If either is unknown, the action is illegal, or the observation is impossible after it.
+        """
         beliefs, labels = self._beliefs, self._model.problem.observation_labels
         observation = 0 if observation is None and beliefs.n_observations == 1 else observation
         taken = _number("action", action, self._actions, beliefs.n_actions)

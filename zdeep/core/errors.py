@@ -10,7 +10,12 @@ class InputError(ZDeepError, ValueError):
 
 
 class DivergenceError(ZDeepError):
-    """Z is infinite. `critical_mu`, where known, is the bound that mu must stay below."""
+    """Z is infinite.
+
+    Args:
+        message: The cause and the cure.
+        critical_mu: The bound that mu must stay below, where known. It is kept as an attribute.
+    """
 
     def __init__(self, message: str, critical_mu: float | None = None) -> None:
         super().__init__(message)

@@ -39,10 +39,21 @@ TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """The bounds are the ends of a 95% interval for log Z, or None where one cannot be given.
+    """Made by `Agent.estimate`. The bounds are the ends of a 95% interval for log Z.
 
-    `log_z` and `stderr` are the beams', which need a Z that is a sum over trajectories. `ess` is a fraction of n
-    episodes of the plain policy, of which `cut_off` did not end.
+    Attributes:
+        log_z: The beams' estimate. It is None unless Z is a sum over trajectories.
+        stderr: Its standard error.
+        lower_bound: None where one cannot be given.
+        upper_bound: None where one cannot be given.
+        ess: The effective sample size, as a fraction of n episodes of the plain policy. None without beams, or with
+            chance.
+        n: The number of episodes.
+        cut_off: How many of them did not end.
+        earned: Where beams do not apply, what the policy collects, which bounds log Z from below. It has `log_z`,
+            `stderr` and `network_share`.
+        exact: Whether the beams held every state, so that no mode can be hidden from them.
+        doubts: Reasons to distrust the interval.
     """
 
     log_z: float | None = None
@@ -53,11 +64,12 @@ class Estimate:
     n: int
     cut_off: int
     earned: Earned | None = None
-    exact: bool = False  # the beams held every state, so no mode can be hidden from them
-    doubts: tuple[str, ...] = ()  # about the interval
+    exact: bool = False
+    doubts: tuple[str, ...] = ()
 
     @property
     def policy_doubts(self) -> tuple[str, ...]:
+        """Reasons to distrust the policy's samples: an ESS below 0.05."""
         if self.ess is None or self.ess >= MIN_ESS:
             return ()
         return (f"the policy's ESS is {self.ess:.2g}, too low for its samples to stand for Z; train for longer",)

@@ -33,12 +33,23 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    observations: np.ndarray  # [length + 1, D], flattened
+    """One episode of T steps, from `Agent.sample`.
+
+    Attributes:
+        observations: [T + 1, D], flattened. In a POMDP they are the hidden states.
+        actions: T actions of the environment's own space.
+        total_reward: The return, with the final reward. It is discounted only in a POMDP.
+        log_weight: beta return + mu length + log prior - log policy, with each step discounted.
+        ended: Whether it reached a terminal state, and was neither cut off nor left at a dead end.
+        seen: [T], where the state is hidden: what was observed after each action.
+    """
+
+    observations: np.ndarray
     actions: np.ndarray
     total_reward: float
     log_weight: float
     ended: bool
-    seen: np.ndarray | None = None  # [length], where the state is hidden: what was observed after each action
+    seen: np.ndarray | None = None
 
 
 @torch.no_grad()

@@ -33,7 +33,10 @@ class _Steps(NamedTuple):
 
 @torch.no_grad()
 def check_env(env: Env) -> None:
-    """Play whole random episodes, and try each method on their states.
+    """Play whole random episodes, and try each method on their states. `fit` calls it too.
+
+    Args:
+        env: An instance of your `zdeep.Env`.
 
     Raises:
         InputError: At the first break of the protocol, with the method's name and an example.

@@ -28,10 +28,14 @@ def log_likelihood(
     """The log probability of all the choices in `paths`, under the Z-policy at beta 1 and mu 0.
 
     Args:
-        problem, paths, gamma, horizon, max_states: As for `fit_rewards`. The states must be few enough to list.
+        problem: As for `fit_rewards`. The states must be few enough to list.
+        paths: As for `fit_rewards`.
         reward: It is added to the problem's own. A function, such as an `nn.Module`, of states [B, D] and actions [B]
             that gives [B]; for a table, also a tensor [S, A]. For a graph it is a tensor with an entry for each of
             `graph.edges`, or a function of two such indices [B]: the edge before, or -1, and the edge that is taken.
+        gamma: The discount, from 0 to 1.
+        horizon: Episodes end after so many steps.
+        max_states: The most states of an environment that are listed.
 
     Returns:
         A float64 scalar, which can be differentiated once in whatever `reward` depends on.

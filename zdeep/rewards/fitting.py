@@ -46,7 +46,7 @@ def fit_rewards(
         horizon: Episodes end after so many steps. On a graph, trips must arrive within so many.
         fixed: Coefficients that are held at a value, by name.
         max_states: An environment with more states is not listed, and a network stands in for log Z.
-        keys: Those of `zdeep.fit` for that network, such as `seed`, `steps` and `net`.
+        **keys: Those of `zdeep.fit` for that network, such as `seed`, `steps` and `net`.
 
     Returns:
         The coefficients with their standard errors, and the model that they make.

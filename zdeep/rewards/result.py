@@ -35,17 +35,36 @@ def wald_test(coef: float, stderr: float) -> tuple[float, float, float, float]:
 
 
 class FittedRewards:
-    """Made by `zdeep.fit_rewards`. Printing it gives the table of coefficients."""
+    """Made by `zdeep.fit_rewards`. Printing it gives the table of coefficients.
+
+    Attributes:
+        coef: The coefficients, by feature.
+        stderr: Their standard errors; 0 for a coefficient that was fixed.
+        covariance: [F, F], in the order of `coef`.
+        log_likelihood: Of the observed choices.
+        verdict: Whether this is the maximum: `word`, `reasons`, `sampling_error`, `tolerance`, and `low` and `high`, a
+            95% interval for the log-likelihood.
+    """
 
     coef: dict[str, float]
-    stderr: dict[str, float]  # 0 for a coefficient that was fixed
-    covariance: Floats  # [F, F], in the order of `coef`
+    stderr: dict[str, float]
+    covariance: Floats
     log_likelihood: float
     verdict: dict[str, Any]
 
     def __init__(
         self, estimates: Estimates, model: Model, problem: Any, features: Any, options: Options, paths: Sequence[Path]
     ) -> None:
+        """For zdeep's own use.
+
+        Args:
+            estimates: What the fit found.
+            model: The problem with its features, ready to solve.
+            problem: As given to `fit_rewards`.
+            features: Likewise.
+            options: The discount, the horizon and the other settings.
+            paths: Those that were fitted.
+        """
         self._estimates, self._model, self._problem = estimates, model, problem
         self._features, self._options, self._paths = features, options, paths
         self.coef = dict(zip(model.names, estimates.coef.tolist(), strict=True))
@@ -107,6 +126,12 @@ class FittedRewards:
         Args:
             problem: Of the same kind as the one that was fitted.
             features: With the same names; by default the same features.
+
+        Returns:
+            The same estimates, whose methods answer for the changed problem.
+
+        Raises:
+            InputError: If only one of the two problems is a graph, or the features have other names.
         """
         if is_graph(problem) != is_graph(self._problem):
             raise InputError(
