@@ -19,24 +19,40 @@ class TabularMDP:
     State s owns choices `state_ptr[s]:state_ptr[s + 1]`, in order of action. Choice c owns transitions
     `choice_ptr[c]:choice_ptr[c + 1]`, each with a positive probability. Terminal states own no choice; any other state
     without one is a dead end. The constructor trusts its arrays; the `from_` methods check theirs.
+
+    Attributes:
+        n_actions: A.
+        state_ptr: [S + 1], where each state's choices begin.
+        action: [C], each choice's action.
+        choice_ptr: [C + 1], where each choice's transitions begin.
+        next_state: [T], where each transition lands.
+        prob: [T], its probability.
+        reward: [T], what it pays.
+        terminal: [S], true where episodes end.
+        final_reward: [S], read at terminal states.
+        start: [S], where episodes begin, as probabilities.
+        log_prior: [C], added to log Z(s, a); beta does not scale it.
+        state_labels: A name for each state.
+        action_labels: A name for each action.
     """
 
     n_actions: int
-    state_ptr: NDArray[np.int64]  # [S + 1]
-    action: NDArray[np.int32]  # [C]
-    choice_ptr: NDArray[np.int64]  # [C + 1]
-    next_state: NDArray[np.int32]  # [T]
-    prob: NDArray[np.float64]  # [T]
-    reward: NDArray[np.float64]  # [T]
-    terminal: NDArray[np.bool_]  # [S]
-    final_reward: NDArray[np.float64]  # [S]
-    start: NDArray[np.float64]  # [S], where episodes begin, as probabilities
-    log_prior: NDArray[np.float64] | None = None  # [C], added to log Z(s, a); beta does not scale it
+    state_ptr: NDArray[np.int64]
+    action: NDArray[np.int32]
+    choice_ptr: NDArray[np.int64]
+    next_state: NDArray[np.int32]
+    prob: NDArray[np.float64]
+    reward: NDArray[np.float64]
+    terminal: NDArray[np.bool_]
+    final_reward: NDArray[np.float64]
+    start: NDArray[np.float64]
+    log_prior: NDArray[np.float64] | None = None
     state_labels: Sequence[str] | None = None
     action_labels: Sequence[str] | None = None
 
     @property
     def n_states(self) -> int:
+        """S."""
         return len(self.terminal)
 
     @property
@@ -48,7 +64,18 @@ class TabularMDP:
         return f"TabularMDP({self.n_states:,} states, {self.n_actions:,} actions, {len(self.next_state):,} transitions)"
 
     def dense(self, per_choice: NDArray[np.float64], illegal: float) -> NDArray[np.float64]:
-        """Spread an array [C] over a table [S, A]."""
+        """Spread an array by choice over a table.
+
+        Args:
+            per_choice: [C].
+            illegal: The entry of an action that is illegal.
+
+        Returns:
+            [S, A].
+
+        Raises:
+            InputError: If the table would be too large.
+        """
         check_entries(self.n_states * self.n_actions, "a table of states by actions", "use the choice_ arrays")
         table = np.full((self.n_states, self.n_actions), illegal, dtype=np.float64)
         table[owners(self.state_ptr), self.action] = per_choice
@@ -73,9 +100,25 @@ class TabularMDP:
     ) -> "TabularMDP":
         """One entry per transition; a single number stands for a whole column.
 
-        `terminal` maps each terminal state to its final reward, or lists them; transitions out of them are dropped.
-        `start` is a state or probabilities by state, and defaults to the first state listed.
-        `log_prior` is a table [S, A], or has one entry per transition.
+        Args:
+            state: [T], numbered from 0.
+            action: [T], numbered from 0. An action with no transitions is illegal in that state.
+            next_state: [T].
+            prob: [T]. Those of one state and action must sum to 1 within 1e-5.
+            reward: [T].
+            terminal: Maps each terminal state to its final reward, or lists them. Transitions out of them are dropped.
+            start: A state, or probabilities [S]; by default the first state listed.
+            log_prior: [S, A] or [T], added to log Z(s, a). An entry of -inf forbids the action.
+            n_states: By default as many as are labelled, or else used.
+            n_actions: Likewise.
+            state_labels: A name for each state.
+            action_labels: A name for each action.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: If the columns differ in length, a reward is not finite, or probabilities do not sum to 1.
         """
         rows = tables.Rows.checked(state, action, next_state, prob, reward, state_labels, action_labels)
         return cls(**tables.pack(rows, terminal, start, log_prior, n_states, n_actions))
@@ -90,10 +133,21 @@ class TabularMDP:
         start: ArrayLike = 0,
         log_prior: ArrayLike | None = None,
     ) -> "TabularMDP":
-        """The MDP toolbox layout: `P[a][s, s']`, dense or sparse, and `R[s, a]`, `R[s]` or `R[a][s, s']`.
+        """From the MDP toolbox layout.
 
-        A row of zeros, or a reward of -inf, makes an action illegal. Unless `terminal` is given, the terminal states
-        are those that no action leaves and where none pays: a toolbox has no other way to end an episode.
+        Args:
+            P: `P[a][s, s']`, dense or sparse. A row of zeros makes an action illegal.
+            R: `R[s, a]`, `R[s]` or `R[a][s, s']`. A reward of -inf makes an action illegal.
+            terminal: As for `from_transitions`. By default the states that no action leaves and where none pays: a
+                toolbox has no other way to end an episode.
+            start: A state, or probabilities [S].
+            log_prior: [S, A], added to log Z(s, a).
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: If the shapes disagree, or probabilities do not sum to 1.
         """
         rows, n_states, n_actions = tables.toolbox_rows(P, R)
         ends = tables.absorbing(rows, n_states) if terminal is None else terminal
@@ -101,10 +155,20 @@ class TabularMDP:
 
     @classmethod
     def from_networkx(cls, graph: Any, goal: Any, weight: str | None = "auto", start: Any = None) -> "TabularMDP":
-        """Walks to `goal`, a node or a list. State i is the i-th node, and action k takes its k-th edge.
+        """Walks to a goal. State i is the i-th node, and action k takes its k-th edge.
 
-        An edge pays minus its attribute `weight`, or -1 if that is None. "auto" is the first of weight, cost, length
-        and distance that the edges have. `start` defaults to the first node that is no goal and can reach one.
+        Args:
+            graph: Any NetworkX graph.
+            goal: A node, or a list of them.
+            weight: An edge pays minus this attribute, or -1 if it is None. "auto" is the first of weight, cost, length
+                and distance that the edges have.
+            start: By default the first node that is no goal and can reach one.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: If a goal or the start is not in the graph.
         """
         from zdeep.core.graphs import from_networkx  # SciPy is slow to import
 
@@ -114,8 +178,15 @@ class TabularMDP:
     def from_gymnasium(cls, env: Any, action_mask: bool = False) -> "TabularMDP":
         """The model in `env.unwrapped.P`. State i is observation i; ending transitions go to one more, terminal state.
 
-        Time limits are left out: pass `horizon` to the solver. `action_mask` keeps only the actions that
-        `env.unwrapped.action_mask` allows, which changes Z.
+        Args:
+            env: A Gymnasium environment. Its time limit is left out: pass `horizon` to the solver.
+            action_mask: Whether to keep only the actions that `env.unwrapped.action_mask` allows, which changes Z.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: If there is no such table, or it is not the environment's true model.
         """
         from zdeep.core.gym_table import read_model  # Gymnasium is slow to import
 

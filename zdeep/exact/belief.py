@@ -111,10 +111,25 @@ def belief_log_z(
     horizon: int | None = 5,
     gamma: float = 1.0,
 ) -> Any:
-    """log Z of an agent that observes only whether the episode has ended: a float for a belief [S], [B] for [B, S].
+    """log Z of an agent that observes only whether the episode has ended.
 
-    An action is legal for a belief when it is legal in all its states. A last state that is terminal, such as the sink
-    that `from_gymnasium` adds, may be left out of the belief.
+    An action is legal for a belief when it is legal in all its states.
+
+    Args:
+        mdp: The problem.
+        belief: Probabilities by state, [S] or [B, S]. A last state that is terminal, such as the sink that
+            `from_gymnasium` adds, may be left out.
+        beta: The inverse temperature.
+        mu: What each step adds to log Z, or "auto".
+        horizon: Episodes end after so many steps. None needs a problem in which finitely many beliefs can be reached.
+        gamma: The discount.
+
+    Returns:
+        A float for a belief [S], and [B] for [B, S].
+
+    Raises:
+        InputError: If a belief is not probabilities, or the tree of beliefs passes 10,000,000 transitions.
+        DivergenceError: If Z is infinite.
     """
     ensemble = make_ensemble(mdp, beta, mu, "variational", gamma, horizon)
     given = floats(belief, "belief")

@@ -173,6 +173,20 @@ class Evaluation:
 
 
 def evaluate(mdp: TabularMDP, policy: ArrayLike, gamma: float = 1.0, horizon: int | None = None) -> Evaluation:
-    """Follow `policy`, probabilities [S, A] or [C], which need not ever end an episode."""
+    """What a policy earns, exactly. It need not ever end an episode.
+
+    Args:
+        mdp: The problem.
+        policy: Probabilities [S, A] or [C]. A row of zeros gives up, which is worth -inf.
+        gamma: The discount.
+        horizon: Episodes end after so many steps.
+
+    Returns:
+        An object with `value`, `length`, `visits` from `mdp.start`, and `success`, the probability of reaching a
+        terminal state. Each is [S], and all but `success` are discounted.
+
+    Raises:
+        InputError: If the policy has another shape, takes an illegal action, or is not probabilities.
+    """
     make_ensemble(mdp, 1.0, 0.0, "variational", gamma, horizon)
     return Evaluation(mdp, by_choice(mdp, policy), gamma, horizon)

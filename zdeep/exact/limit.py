@@ -74,7 +74,22 @@ class _HorizonOptimum(Optimum):
 
 
 def optimal(mdp: TabularMDP, gamma: float = 1.0, horizon: int | None = None) -> Optimum:
-    """The hard-max solution. Raises DivergenceError if a loop pays, since the return then has no bound."""
+    """The hard-max solution, which is the limit of large beta.
+
+    Args:
+        mdp: The problem.
+        gamma: The discount. Without one or a horizon, only policies that surely end compete.
+        horizon: Episodes end after so many steps.
+
+    Returns:
+        An object with `value` [S], the best expected return; `policy` [S, A] and `choice_policy` [C], which weigh tied
+        actions by the optimal paths that each begins; and `log_count` [S], the log of the number of those.
+
+    Raises:
+        InputError: If there is no terminal state, discount or horizon.
+        DivergenceError: If a loop pays, since the return then has no bound.
+        ZDeepError: If episodes are too long for float64.
+    """
     ensemble = make_ensemble(mdp, 1.0, 0.0, "variational", gamma, horizon)
     plain = replace(mdp, log_prior=None)
     if horizon is not None:

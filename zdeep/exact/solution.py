@@ -37,13 +37,21 @@ class Solution:
 
     Where log Z is -inf the policy is all zeros, and value, variance, length and entropy are NaN. Under the averaged
     backup those four and the visits are what the agent believes; `evaluate` gives what its policy earns.
+
+    Attributes:
+        mdp: The problem.
+        ensemble: The `beta`, `mu`, `gamma`, `horizon` and `backup` that were used, with mu as a number.
+        log_z: [S]. With a horizon it is that of time 0, as are the other results.
+        residual: The most by which a state misses its equation.
+        error: A bound on the error of log Z.
+        method: The one that was used; "acyclic" or "horizon" where the problem needed no iteration.
     """
 
     mdp: TabularMDP
     ensemble: Ensemble
     log_z: Floats
-    residual: float  # the most by which a state misses its equation
-    error: float  # a bound on the error of log Z
+    residual: float
+    error: float
     method: str
 
     def __repr__(self) -> str:
@@ -61,37 +69,37 @@ class Solution:
 
     @cached_property
     def log_z_sa(self) -> Floats:
-        """[S, A], and -inf where an action is illegal."""
+        """log Z(s, a) as a table [S, A], and -inf where an action is illegal."""
         return self.mdp.dense(self.choice_log_z, -np.inf)
 
     @cached_property
     def policy(self) -> Floats:
-        """[S, A]."""
+        """The probability of each action [S, A], and 0 where it is illegal."""
         return self.mdp.dense(self.choice_policy, 0.0)
 
     @cached_property
     def value(self) -> Floats:
-        """d log Z / d beta: the expected return."""
+        """d log Z / d beta: the expected return [S]."""
         return self._moment("value")
 
     @cached_property
     def variance(self) -> Floats:
-        """d2 log Z / d beta2: the variance of the return that is due to the agent's choices."""
+        """d2 log Z / d beta2: the variance of the return that is due to the agent's choices [S]."""
         return self._moment("variance")
 
     @cached_property
     def length(self) -> Floats:
-        """d log Z / d mu: the expected number of steps."""
+        """d log Z / d mu: the expected number of steps [S]."""
         return self._moment("length")
 
     @cached_property
     def entropy(self) -> Floats:
-        """log Z - beta value - mu length: the entropy of the choices, relative to the prior if there is one."""
+        """log Z - beta value - mu length: the entropy of the choices [S], relative to the prior if there is one."""
         return self._moment("entropy")
 
     @cached_property
     def visits(self) -> Floats:
-        """The expected, discounted number of visits to each state in an episode from `mdp.start`."""
+        """The expected, discounted number of visits to each state [S] in an episode from `mdp.start`."""
         return self._visits()
 
     @cached_property

@@ -48,7 +48,26 @@ def solve(
 ) -> Solution:
     """log Z of every state, to within `tol` or as near as float64 allows; `Solution.error` says how near.
 
-    Raises DivergenceError if Z is infinite. `progress` shows a counter once a solve has taken two seconds.
+    Args:
+        mdp: The problem.
+        beta: The inverse temperature, at least 0.
+        mu: What each step adds to log Z. "auto" chooses one for which Z is finite.
+        backup: How x = beta r + mu + gamma log Z(s') is averaged over outcomes: "variational" is E[x], and "averaged"
+            is log E[exp x].
+        gamma: The discount, above 0 and at most 1.
+        horizon: Episodes end after so many steps, with final reward 0.
+        method: "sweeps" is Gauss-Seidel. "newton" and "krylov" are soft policy iteration, on a sparse LU and on
+            BiCGSTAB. "auto" begins with sweeps, and changes when they stall.
+        tol: The error that is allowed, in nats.
+        progress: Whether to show a counter once a solve has taken two seconds.
+
+    Returns:
+        log Z, and what follows from it.
+
+    Raises:
+        InputError: If a setting is out of range, or there is no terminal state, discount or horizon.
+        DivergenceError: If Z is infinite. Its `critical_mu` is the bound on mu.
+        ZDeepError: If the method does not converge.
     """
     if method not in get_args(Method):
         raise InputError(f"method must be one of {', '.join(get_args(Method))}, not {method!r}")

@@ -40,7 +40,26 @@ def sweep(
     tol: float = 1e-9,
     progress: bool = False,
 ) -> Sweep:
-    """Solve at each beta with one mu, so that value is the slope of log Z. "auto" is the mu of the largest beta."""
+    """Solve at each beta with one mu, so that value is the slope of log Z.
+
+    Args:
+        mdp: The problem.
+        betas: [N], inverse temperatures.
+        mu: What each step adds to log Z. "auto" is the mu of the largest beta.
+        backup: As for `solve`.
+        gamma: As for `solve`.
+        horizon: As for `solve`.
+        method: As for `solve`.
+        tol: As for `solve`.
+        progress: Whether to show a counter once the sweep has taken two seconds.
+
+    Returns:
+        An object with `mu`, and with `beta`, `log_z`, `value`, `variance`, `length` and `entropy`, each [N]. They are
+        those of the start state, or their means if the start is random.
+
+    Raises:
+        DivergenceError: If Z is infinite at some beta. The other errors of `solve` pass through too.
+    """
     beta = floats(betas, "betas")
     if beta.ndim != 1 or not len(beta):
         raise InputError(f"betas must be a list of at least one number, not {betas!r}")

@@ -30,9 +30,17 @@ def _on_lattice(low: Ints, high: Ints, width: int) -> Bools:
 
 
 def read_couplings(path: PathLike, size: int | None = None) -> tuple[Floats, Floats]:
-    """The couplings to the right [H, W - 1] and down [H - 1, W], from lines `i j J`. A bond not listed is 0.
+    """The bonds of a rectangular lattice with open edges, from lines `i j J`. A bond not listed is 0.
 
-    Sites are numbered in row order: from 0, or from 1 if only that fits. `size` is W, and by default is inferred.
+    Args:
+        path: The file. Sites are numbered in row order: from 0, or from 1 if only that fits.
+        size: The width W; by default it is inferred.
+
+    Returns:
+        The couplings to the right [H, W - 1], and down [H - 1, W].
+
+    Raises:
+        InputError: If the file cannot be read, a bond joins sites that are not neighbours, or one has two values.
     """
     lines = read_lines(path)
     n_sites = _pop_size_line(lines)

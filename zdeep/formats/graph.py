@@ -23,10 +23,19 @@ _CHUNK = 2**22  # bytes
 
 
 def read_graph(path: PathLike, goal: Any, start: int | str | None = None, directed: bool | None = None) -> TabularMDP:
-    """Walks to `goal`, one label or a list. Action k takes a node's k-th edge, and pays minus its weight (default 1).
+    """Walks to a goal. Action k takes a node's k-th edge, and pays minus its weight (default 1).
 
-    `directed` defaults to what the file says. `start` defaults to the first node listed that is not a goal and can
-    reach one.
+    Args:
+        path: An edge list, or a Matrix Market, DIMACS, GraphML or TNTP file.
+        goal: One node's label, or a list of them.
+        start: A label; by default the first node listed that is not a goal and can reach one.
+        directed: Whether every edge goes one way; by default what the file says.
+
+    Returns:
+        The problem, whose states have the nodes' labels.
+
+    Raises:
+        InputError: If the file cannot be read, or a goal or the start is not in it.
     """
     goals = list(goal) if isinstance(goal, Iterable) and not isinstance(goal, str) else [goal]
     if goal is None or not goals:

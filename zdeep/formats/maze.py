@@ -23,7 +23,13 @@ _HEADER = re.compile(r"\s*(type|height|width)[\s:=]+(\w+)\s*$", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`terrain` [H, W] holds WALL, FLOOR and WATER. `start` and `goal` are (row, col), if the file marks them."""
+    """A maze, as a file draws it.
+
+    Attributes:
+        terrain: [H, W], holding WALL, FLOOR and WATER. Water cannot be entered from land.
+        start: (row, col), if the file marks it.
+        goal: Likewise.
+    """
 
     terrain: NDArray[np.uint8]
     start: tuple[int, int] | None = None
@@ -31,7 +37,17 @@ class Grid:
 
 
 def read_maze(path: PathLike) -> Grid:
-    """Read a text maze, or a Moving AI map, which is told by its header."""
+    """Read a text maze, or a Moving AI map, which is told by its header.
+
+    Args:
+        path: The file. A text maze has `#` for a wall, `.` or a space for floor, and at most one `S` and one `G`.
+
+    Returns:
+        The cells, with any start and goal.
+
+    Raises:
+        InputError: If the file cannot be read as either.
+    """
     grid = _grid(path, list(enumerate(read_lines(path), 1)))
     marks = [f"{name} at {list(cell)}" for name, cell in (("S", grid.start), ("G", grid.goal)) if cell]
     size = f"{len(grid.terrain)} rows of {grid.terrain.shape[1]} cells"

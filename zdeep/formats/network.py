@@ -40,6 +40,9 @@ def read_network(path: PathLike, features: Sequence[str], directed: bool | None 
 
     Returns:
         A `DiGraph`, or a `MultiDiGraph` if some edges are parallel.
+
+    Raises:
+        InputError: If the file cannot be read, or lacks a feature's column.
     """
     if isinstance(features, str):
         raise InputError(f"features must be a list of columns, such as [{features!r}]")

@@ -31,7 +31,16 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Strings stay text, if need be behind an apostrophe, which zdeep's readers remove. Numbers keep every digit."""
+    """Strings stay text, if need be behind an apostrophe, which zdeep's readers remove. Numbers keep every digit.
+
+    Args:
+        path: The file, which is overwritten. It is UTF-8 with a byte-order mark.
+        header: The columns' names.
+        rows: The cells of each row.
+
+    Raises:
+        InputError: If the file cannot be written.
+    """
     try:
         with Path(path).open("w", newline="", encoding="utf-8-sig") as stream:  # Excel needs the mark to read UTF-8
             writer = csv.writer(stream)

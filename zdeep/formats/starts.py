@@ -31,10 +31,21 @@ def _whole(cell: str) -> int:
 def read_starts(
     path: PathLike, width: int, permutation: bool = False, arranging: list[int] | None = None, on_map: bool = False
 ) -> tuple[NDArray[np.int64], list[int]]:
-    """Rows of `width` whole numbers [n, width], and the line of each.
+    """Start states, one a line, as whole numbers.
 
-    With `permutation` each holds 0 to width - 1 once, and other columns, such as a name or a known length, may stand
-    before and after. `arranging` asks the same of any other values. `on_map`, a header's x is the column and y the row.
+    Args:
+        path: The file.
+        width: The entries of a state.
+        permutation: Whether each holds 0 to width - 1 once. Other columns, such as a name or a known length, may then
+            stand before and after.
+        arranging: Asks the same of any other values.
+        on_map: Whether a header's x is the column and y the row.
+
+    Returns:
+        The states [n, width], and the line of each.
+
+    Raises:
+        InputError: If the file cannot be read, has no state, or has a line that is none.
     """
     values = list(range(width)) if permutation else sorted(arranging or [])
     wanted = f"each of 0 to {width - 1} once" if values == list(range(width)) else f"the goal's {width} values"

@@ -47,8 +47,16 @@ _ENDING = re.compile(  # a heading that means `done` if true and false stand bel
 def read_table(path: PathLike, start: int | str | None = None) -> TabularMDP:
     """Read the columns state, action, next_state, reward and, optionally, prob and done.
 
-    Without `prob` each row is certain. Without `done`, episodes end in the states that have no rows, or only rows that
-    stay and pay nothing. `start` is a label, and defaults to the first state listed.
+    Args:
+        path: A CSV, TSV or .npz file. Without `prob` each row is certain. Without `done`, episodes end in the states
+            that have no rows, or only rows that stay and pay nothing.
+        start: A label; by default the first state listed.
+
+    Returns:
+        The problem, with the file's labels.
+
+    Raises:
+        InputError: If the file cannot be read, a column is missing, or probabilities do not sum to 1.
     """
     if Path(path).suffix.lower() == ".npz":
         mdp = _read_npz(path, start)
