@@ -20,9 +20,24 @@ REACH = 4.0  # standard deviations of noise that a step can cover
 class Diffusion:
     """dx = drift(x) dt + noise(x) (u dt + sigma dw) at a cost rate cost(x) + |u|^2 / (2 sigma^2).
 
-    Each function takes points [N, D]. `drift` returns [N, D], `noise` [N, D, M] or one [D, M], `cost` [N] or a number,
-    and `goal` [N] booleans: where the problem ends, at no further cost. `axes` holds evenly spaced grid points for each
-    dimension. A step of `dt` is Gaussian along the axes that have noise, and interpolated linearly along the others.
+    Each function takes points [N, D]. A step is Gaussian along the axes that have noise, and interpolated linearly
+    along the others.
+
+    Args:
+        drift: Gives [N, D].
+        noise: Gives [N, D, M], or one [D, M].
+        cost: Gives [N], or a number.
+        axes: Evenly spaced grid points for each dimension.
+        dt: The time that a step takes.
+        goal: Gives [N] booleans: where the problem ends, at no further cost.
+        sigma: The scale of the noise.
+
+    Attributes:
+        points: [S, D], the grid point of each state.
+        lmdp: The problem on that grid.
+
+    Raises:
+        InputError: If an axis is uneven, the goal holds at no grid point, or one step's noise is under half a cell.
     """
 
     def __init__(
@@ -54,7 +69,14 @@ class Diffusion:
         self.lmdp = LMDP(self.transitions(), dt * self._on_grid(cost, "cost") * ~ends, np.flatnonzero(ends))
 
     def transitions(self, control: ArrayLike = 0.0) -> sparse.csr_array:
-        """One step's probabilities [S, S] under a control, [M] or [S, M]. The grid's edges hold the state in."""
+        """One step's probabilities under a control. The grid's edges hold the state in.
+
+        Args:
+            control: u, as [M] or [S, M]. At 0 they are the passive dynamics.
+
+        Returns:
+            A sparse [S, S].
+        """
         push = (self._noise * np.atleast_1d(control)[..., None, :]).sum(axis=2)
         mean = self._in_cells(self.points + self.dt * (self._drift + push))
         spread = self.sigma * np.sqrt(self.dt) * self._noise / self._spacing[:, None]
@@ -83,19 +105,43 @@ class Diffusion:
         return sparse.csr_array((prob, columns, ptr), shape=(len(mean), len(mean)))
 
     def feedback(self, solution: LMDPSolution) -> Floats:
-        """The control u [S, M] that shifts the mean of a passive step as the solution's control does."""
+        """The control u that shifts the mean of a passive step as the solution's control does.
+
+        Args:
+            solution: Of `lmdp`.
+
+        Returns:
+            [S, M].
+        """
         shift = (solution.control - self.lmdp.passive) @ self.points
         return (np.linalg.pinv(self._noise) @ shift[:, :, None])[:, :, 0] / self.dt
 
     def nearest(self, x: ArrayLike) -> Ints:
-        """The state closest to each point. Shapes: [..., D] -> [...]."""
+        """The state closest to each point.
+
+        Args:
+            x: [..., D].
+
+        Returns:
+            [...], the states' numbers.
+        """
         cells = np.round(self._in_cells(np.asarray(x, dtype=float))).astype(int)
         return np.ravel_multi_index(tuple(np.moveaxis(cells, -1, 0)), self.shape)
 
     def simulate(self, feedback: ArrayLike, starts: ArrayLike, steps: int, seed: int = 0) -> Floats:
         """Euler steps of the continuous system, each under its nearest state's control; points stop at the goal.
 
-        Shapes: feedback [S, M], starts [N, D] -> [steps + 1, N, D].
+        Args:
+            feedback: [S, M], the control in each state.
+            starts: [N, D].
+            steps: How many, each of `dt`.
+            seed: Of the noise.
+
+        Returns:
+            [steps + 1, N, D].
+
+        Raises:
+            InputError: If `feedback` or `starts` has another shape.
         """
         law, path, rng = np.asarray(feedback), [np.asarray(starts, dtype=float)], np.random.default_rng(seed)
         rows.require(path[0].shape[1:] == (len(self.axes),), "starts", "of shape [N, D]", path[0].shape)
@@ -123,7 +169,18 @@ class Diffusion:
 
 
 def car_on_hill(cells: int = 101, dt: float = 0.05) -> Diffusion:
-    """Todorov's Fig. 5: park at position 2.5, up the side of a valley, with little speed. x is (position, speed)."""
+    """Todorov's Fig. 5: park at position 2.5, up the side of a valley, with little speed. x is (position, speed).
+
+    Args:
+        cells: The grid points along each axis.
+        dt: The time that a step takes.
+
+    Returns:
+        The problem.
+
+    Raises:
+        InputError: If the grid is too coarse for the goal, or for one step's noise.
+    """
 
     def drift(x: Floats) -> Floats:
         position, speed = x.T

@@ -41,6 +41,18 @@ def embed(mdp: TabularMDP, scale: float = 1.0) -> Embedding:
 
     The LMDP may also blend actions, so its cost-to-go over `scale` is a lower bound. Where Eq. 15 leaves freedom, the
     largest state cost is taken, which makes blending gain the least.
+
+    Args:
+        mdp: The problem.
+        scale: In the LMDP, imitating an action costs this times minus its reward.
+
+    Returns:
+        An object with the `lmdp`. Its `nearest_policy(solution)` and `greedy_policy(solution)` turn a solution of that
+        into a policy [C] for `mdp`.
+
+    Raises:
+        InputError: If a state is a dead end, its actions have linearly dependent transitions and costs that do not fit
+            them, or a passive probability underflows.
     """
     rows.require(0 < scale < np.inf, "scale", "positive", scale)
     p, action_cost = choices.dynamics(mdp), -scale * mean_reward(mdp)

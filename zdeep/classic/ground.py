@@ -31,8 +31,19 @@ class GroundStatePolicy(GroundState):
 def ground_state(adjacency: Matrix, potential: ArrayLike) -> GroundState:
     """The lowest eigenvector psi of H = diag(out-degree) - adjacency + diag(potential), in logs, at any depth.
 
-    adjacency[x, y] weighs the edge from x to y. A state with no edge to another is terminal. Terminal states that share
-    the lowest energy each have their own ground state, and the density is the mean of theirs.
+    A state with no edge to another is terminal. Terminal states that share the lowest energy each have their own ground
+    state, and the density is the mean of theirs.
+
+    Args:
+        adjacency: [S, S], dense or sparse. `adjacency[x, y]` weighs the edge from x to y, and is not negative.
+        potential: [S].
+
+    Returns:
+        An object with `log_density` [S], the log of psi^2 normalised to sum to 1; `next_state` [S], each state's
+        densest neighbour; and the eigenvalue `energy`.
+
+    Raises:
+        InputError: If the shapes disagree, or no edge leads to the terminal state of lowest potential.
     """
     edges = rows.square_matrix(adjacency, "adjacency")
     level = rows.state_vector(potential, edges.shape[0], "potential")
@@ -75,7 +86,18 @@ def _log_density(log_psi: Floats) -> Floats:
 
 
 def ground_state_policy(mdp: TabularMDP) -> GroundStatePolicy:
-    """The ground state of a deterministic MDP: each action is an edge, and the potential is minus a state's reward."""
+    """The ground state of a deterministic MDP: each action is an edge, and the potential is minus a state's reward.
+
+    Args:
+        mdp: Its rewards must not depend on the action, and it must have no prior.
+
+    Returns:
+        What `ground_state` gives, and `choice_policy` [C], shared equally among the actions that lead to the densest
+        neighbours.
+
+    Raises:
+        InputError: If the problem is not of that kind, its ground state never ends, or the start cannot reach it.
+    """
     state = owners(mdp.state_ptr)
     landing, reward = mdp.next_state[mdp.choice_ptr[:-1]], mean_reward(mdp)
     choice = owners(mdp.choice_ptr)

@@ -26,11 +26,23 @@ class InferredCosts:
 
 
 def inverse_control(passive: Matrix, counts: Matrix, known: Mapping[int, float] | None = None) -> InferredCosts:
-    """Maximum-likelihood costs, given how often an optimal controller went from x to x' (`counts`, [S, S]).
+    """Maximum-likelihood costs, from the transitions of an optimal controller.
 
     The data compare only states that compete as successors, so the cost-to-go is free by a constant in each such group:
-    one as a rule, two on a bipartite walk. `known` maps a state to its cost-to-go, which fixes its group; any other
-    group has its minimum at 0. A state's cost is given where the free constants cancel.
+    one as a rule, two on a bipartite walk. A state's cost is given where the free constants cancel.
+
+    Args:
+        passive: [S, S], the passive dynamics.
+        counts: [S, S], how often the controller went from x to x'.
+        known: Maps a state to its cost-to-go, which fixes its group. Any other group has its minimum at 0.
+
+    Returns:
+        An object with `cost_to_go` [S] and `cost` [S], which are NaN where the data leave them open; `group` [S], which
+        is -1 for states never landed on; and the `steps` of Newton's method.
+
+    Raises:
+        InputError: If `counts` is empty or has a transition that `passive` rules out, or `known` names two states of a
+            group, or one that was never landed on.
     """
     seen = rows.square_matrix(counts, "counts")
     chain = rows.square_matrix(passive, "passive")

@@ -19,13 +19,25 @@ Exploration = Literal["boltzmann", "epsilon_greedy"]
 
 @dataclass(frozen=True)
 class Schedule:
-    """Step t of `steps` learns at the rate alpha decay / (decay + t). Episodes restart after `episode_steps`."""
+    """Step t learns at the rate alpha decay / (decay + t).
+
+    Attributes:
+        steps: How many to take.
+        alpha: The first rate, above 0 and at most 1.
+        decay: The steps after which it has halved; inf for a constant rate.
+        episode_steps: Episodes restart after so many.
+        snapshots: How many evenly spaced copies of the table to keep.
+        seed: Of all that is drawn.
+
+    Raises:
+        InputError: If a count, `alpha` or `decay` is out of range.
+    """
 
     steps: int = 100_000
     alpha: float = 1.0
-    decay: float = 5000.0  # inf for a constant rate
+    decay: float = 5000.0
     episode_steps: int = 1000
-    snapshots: int = 1  # how many evenly spaced copies of the table to keep
+    snapshots: int = 1
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -65,7 +77,24 @@ def z_learning(
     epsilon: float = 0.1,
     backup: Backup = "variational",
 ) -> Learned:
-    """Z(s, a) from Z = 1, by the geometric rule (Rahme & Adams, Eq. 22), or the arithmetic one if backup="averaged"."""
+    """Learn Z(s, a) from sampled steps, beginning at Z = 1.
+
+    Args:
+        mdp: The problem.
+        schedule: By default `Schedule()`.
+        beta: The inverse temperature.
+        mu: What each step adds to log Z.
+        gamma: The discount.
+        exploration: "boltzmann" follows the present policy, Z(s, a) / Z(s).
+        epsilon: The chance of a uniform action, under "epsilon_greedy".
+        backup: "variational" is the geometric rule (Rahme & Adams, Eq. 22), and "averaged" the arithmetic one.
+
+    Returns:
+        K snapshots of log Z, the final one last, as `steps` [K], `by_state` [K, S] and `by_choice` [K, C].
+
+    Raises:
+        InputError: If a setting is out of range, or the start has no action.
+    """
     Ensemble(beta, mu, gamma, backup=backup)
     rows.require(
         exploration in ("boltzmann", "epsilon_greedy"), "exploration", "boltzmann or epsilon_greedy", exploration
@@ -75,7 +104,20 @@ def z_learning(
 
 
 def q_learning(mdp: TabularMDP, schedule: Schedule | None = None, gamma: float = 1.0, epsilon: float = 0.1) -> Learned:
-    """Q(s, a) from Q = 0, acting epsilon-greedily (Rahme & Adams, Eq. 21)."""
+    """Q(s, a) from Q = 0, acting epsilon-greedily (Rahme & Adams, Eq. 21).
+
+    Args:
+        mdp: The problem.
+        schedule: By default `Schedule()`.
+        gamma: The discount.
+        epsilon: The chance of a uniform action.
+
+    Returns:
+        K snapshots of the values, the final one last, as `steps` [K], `by_state` [K, S] and `by_choice` [K, C].
+
+    Raises:
+        InputError: If a setting is out of range, or the start has no action.
+    """
     Ensemble(gamma=gamma)
     return _learn(mdp, schedule, _Rule(gamma=float(gamma), epsilon=float(epsilon), hard=True))
 
@@ -83,7 +125,16 @@ def q_learning(mdp: TabularMDP, schedule: Schedule | None = None, gamma: float =
 def lmdp_z_learning(lmdp: LMDP, schedule: Schedule | None = None, greedy: bool = False) -> Learned:
     """z(x) from z = 1 (Todorov, Eq. 17), following the passive dynamics, from uniformly drawn starts.
 
-    If `greedy`, it follows the control that looks best so far, and weights each step by p / u.
+    Args:
+        lmdp: The problem.
+        schedule: By default `Schedule()`.
+        greedy: Whether to follow the control that looks best so far instead, and weight each step by p / u.
+
+    Returns:
+        K snapshots of log z, as for `z_learning`.
+
+    Raises:
+        InputError: If some state cannot reach a terminal state.
     """
     lmdp.check_reachable()
     return _learn(lmdp.mdp, schedule, _Rule(arithmetic=True, tilted=bool(greedy)))

@@ -39,7 +39,13 @@ class LMDPSolution:
 class LMDP:
     """A step from x costs cost[x] + KL(u(.|x) || passive[x]); a terminal state costs cost[x] once.
 
-    `passive` is [S, S], dense or sparse; its rows for `terminal` states are ignored.
+    Args:
+        passive: [S, S], dense or sparse: the passive dynamics. Its rows for `terminal` states are ignored.
+        cost: [S].
+        terminal: The numbers of the terminal states.
+
+    Raises:
+        InputError: If a row of `passive` is not probabilities, or a cost is not finite.
     """
 
     def __init__(self, passive: Matrix, cost: ArrayLike, terminal: ArrayLike = ()) -> None:
@@ -68,18 +74,33 @@ class LMDP:
 
     @property
     def log_weight(self) -> sparse.csr_array:
-        """The logs of the entries of diag(exp(-cost)) passive."""
+        """The logs of the entries of diag(exp(-cost)) passive, as a sparse [S, S]."""
         return rows.with_entries(self.passive, np.log(self.passive.data) - self.cost[owners(self.passive.indptr)])
 
     def check_reachable(self) -> None:
-        """Raise unless every state can reach a terminal state, as a total cost needs."""
+        """Raise unless every state can reach a terminal state, as a total cost needs.
+
+        Raises:
+            InputError: If there is no terminal state, or some state cannot reach one.
+        """
         if not self.terminal.size:
             raise InputError("a total cost needs a terminal state; else use a discount, solve_finite or solve_average")
         for state in np.flatnonzero(~rows.reaches(self.passive, self.terminal))[:1]:
             raise InputError(f"state {state} cannot reach a terminal state under the passive dynamics")
 
     def solve(self, discount: float = 1.0) -> LMDPSolution:
-        """The least total cost until a terminal state (Eq. 7), or with `discount` below 1 the least discounted cost."""
+        """The least total cost until a terminal state (Eq. 7), or with `discount` below 1 the least discounted cost.
+
+        Args:
+            discount: Above 0 and at most 1.
+
+        Returns:
+            A solution, with `cost_to_go` [S] and the optimal transition probabilities `control`, a sparse [S, S].
+
+        Raises:
+            InputError: If there is no discount, and some state cannot reach a terminal state.
+            DivergenceError: If never ending pays, so that the total cost has no minimum.
+        """
         rows.require(0 < discount <= 1, "discount", "above 0 and at most 1", discount)
         if discount == 1:
             self.check_reachable()
@@ -91,7 +112,15 @@ class LMDP:
         return LMDPSolution(self, -log_z, -log_z, discount)
 
     def solve_finite(self, horizon: int, final_cost: ArrayLike | None = None) -> list[LMDPSolution]:
-        """One solution for each of `horizon` steps, after which a live state pays `final_cost` (default: `cost`)."""
+        """The least cost over a fixed number of steps.
+
+        Args:
+            horizon: That number, at least 1.
+            final_cost: [S], what a live state pays after them; by default `cost`.
+
+        Returns:
+            One solution for each step, each like that of `solve`.
+        """
         rows.require_count("horizon", horizon)
         final = self.cost if final_cost is None else rows.state_vector(final_cost, len(self.cost), "final_cost")
         costs = [self.cost * self.live] * horizon + [np.where(self.live, final, self.cost)]
@@ -99,7 +128,14 @@ class LMDP:
         return [LMDPSolution(self, cost_to_go[t], cost_to_go[t + 1]) for t in range(horizon)]
 
     def solve_average(self) -> LMDPSolution:
-        """The least cost per step, and the differential cost-to-go with its minimum at 0."""
+        """The least cost per step, and the differential cost-to-go with its minimum at 0.
+
+        Returns:
+            A solution like that of `solve`, which also has `average_cost`.
+
+        Raises:
+            InputError: If a state is terminal, or the states have no single average cost.
+        """
         for state in self.terminal[:1]:
             raise InputError(f"an average cost is for problems that never end, but state {state} is terminal")
         log_root, log_z = perron(self.log_weight)
@@ -110,9 +146,19 @@ class LMDP:
 
 
 def backward_filter(passive: Matrix, log_likelihood: ArrayLike) -> Floats:
-    """log p(measurements from time t on | state at t) in a hidden Markov chain. Shapes: [T, S] -> [T, S].
+    """log p(measurements from time t on | state at t) in a hidden Markov chain.
 
     The dual of finite-horizon control: with log_likelihood = -cost it is log z.
+
+    Args:
+        passive: [S, S], the chain's transition probabilities.
+        log_likelihood: [T, S], of each time's measurement in each state.
+
+    Returns:
+        [T, S].
+
+    Raises:
+        InputError: If the shapes disagree, or a log likelihood is NaN or +inf.
     """
     chain, log_density = rows.stochastic_matrix(passive), np.array(log_likelihood, dtype=float)
     shape = log_density.shape
@@ -128,8 +174,16 @@ def backward_filter(passive: Matrix, log_likelihood: ArrayLike) -> Floats:
 def compose(solutions: Sequence[LMDPSolution], weights: ArrayLike) -> LMDPSolution:
     """The solution for the final cost -log sum_i w_i exp(-g_i), without solving again (Eq. 20).
 
-    The problems must differ in their final costs alone. For a finite horizon, pass the solutions of one time step.
-    A weight may be negative as long as the sum stays positive.
+    Args:
+        solutions: N solutions of problems that differ in their final costs g_i alone. For a finite horizon, pass those
+            of one time step.
+        weights: [N]. One may be negative as long as the sum stays positive.
+
+    Returns:
+        A solution like that of `LMDP.solve`.
+
+    Raises:
+        InputError: If the problems differ in more, a cost is discounted or an average, or the sum is not positive.
     """
     weight = np.asarray(weights, dtype=float)
     rows.require(weight.shape == (len(solutions),) != (0,), "weights", "one number for each solution", weights)

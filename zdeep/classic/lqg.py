@@ -12,8 +12,20 @@ from zdeep.core.segments import Floats
 class LQGMixture:
     """dx = A x dt + B (u dt + sigma dw) at a cost rate x'Qx / 2 + |u|^2 / (2 sigma^2), for `duration`.
 
-    The final cost is -log sum_k weights[k] exp(-(x - means[k])' precisions[k] (x - means[k]) / 2).
-    Shapes: drift A [D, D], noise B [D, M], cost Q [D, D], weights [K], means [K, D], precisions [K, D, D].
+    The final cost is `-log sum_k weights[k] exp(-(x - means[k])' precisions[k] (x - means[k]) / 2)`.
+
+    Args:
+        drift: A, [D, D].
+        noise: B, [D, M].
+        cost: Q, [D, D], positive semidefinite.
+        weights: [K], positive.
+        means: [K, D].
+        precisions: [K, D, D], positive semidefinite.
+        duration: The time at which the final cost is paid.
+        sigma: The scale of the noise.
+
+    Raises:
+        InputError: If an argument has another shape or sign, or is not finite.
     """
 
     def __init__(
@@ -51,11 +63,27 @@ class LQGMixture:
         self.duration, self._forms, self._shape, self._gain = duration, path.sol, final.shape, -(sigma**2) * b
 
     def cost_to_go(self, x: ArrayLike, time: float = 0.0) -> Floats:
-        """v(x, time). Shapes: [N, D] -> [N]."""
+        """v(x, time).
+
+        Args:
+            x: [N, D].
+            time: From 0 to `duration`.
+
+        Returns:
+            [N].
+        """
         return -logsumexp(self._components(x, time)[0], axis=1)
 
     def control(self, x: ArrayLike, time: float = 0.0) -> Floats:
-        """Eq. 11: the components' linear laws, each weighted by its share of z. Shapes: [N, D] -> [N, M]."""
+        """Eq. 11: the components' linear laws, each weighted by its share of z.
+
+        Args:
+            x: [N, D].
+            time: From 0 to `duration`.
+
+        Returns:
+            [N, M], the optimal u.
+        """
         log_z, gradient = self._components(x, time)
         return np.einsum("nk,nkd->nd", softmax(log_z, axis=1), gradient) @ self._gain
 

@@ -63,11 +63,27 @@ def path_programming(
     record: bool = False,
     tol: float = 1e-9,
 ) -> PathProgram:
-    """Follow the natural path gradient (Eq. 10) from the prior policy, until within `tol` or for at most `steps`.
+    """Follow the natural path gradient (Eq. 10) from the prior policy.
 
-    The Fisher matrix is block diagonal by state, so that gradient is the soft advantage: one sparse solve a step.
-    `alpha` defaults to 1 / tau, which is soft policy iteration. The prior is `mdp.log_prior`, or else uniform. The
+    The Fisher matrix is block diagonal by state, so that gradient is the soft advantage: one sparse solve a step. The
     limit is the oracle's policy for that prior at beta = 1 / tau, mu = 0 and gamma = foresight.
+
+    Args:
+        mdp: The problem. The prior is its `log_prior`, or else uniform.
+        tau: The temperature, which is the price of leaving the prior.
+        foresight: The discount. It may be 1 if episodes end.
+        alpha: The step size. The default and the largest is 1 / tau, which is soft policy iteration.
+        steps: The most to take.
+        record: Whether to keep the measures of Eqs. 11 to 13 at every step.
+        tol: It stops when no soft advantage over tau is larger than this, in nats.
+
+    Returns:
+        An object with `choice_policy` [C]; `value` [S], that price included; `residual`; `steps`; and `measures`, which
+        is None without `record`.
+
+    Raises:
+        InputError: If a setting is out of range, or the start has no finite value.
+        DivergenceError: If the policy comes to all but never end an episode.
     """
     _check(mdp, tau, foresight)
     rate = 1.0 if alpha is None else alpha * tau
@@ -121,7 +137,22 @@ class PathGradient:
 
 
 def path_gradient(mdp: TabularMDP, choice_policy: ArrayLike, tau: float = 1.0, foresight: float = 0.99) -> PathGradient:
-    """The dense quantities of Eq. 10, for small problems. A path survives each step with probability `foresight`."""
+    """The dense quantities of Eq. 10, for small problems.
+
+    Args:
+        mdp: The problem, with at most 5,000 choices and states.
+        choice_policy: [C], positive, and summing to 1 in each state.
+        tau: The temperature, which is the price of leaving the prior.
+        foresight: The probability that a path survives each step.
+
+    Returns:
+        An object with `correlations` [C, C], the mean product of two choices' counts on a path; `free` [F], all choices
+        but each state's last; and over those the `gradient` [F] and the `fisher` matrix [F, F].
+
+    Raises:
+        InputError: If the problem is too large, the policy is not of that kind, or `foresight` is 1 and no episode from
+            some state ends.
+    """
     _check(mdp, tau, foresight)
     policy, state = np.asarray(choice_policy, dtype=float), owners(mdp.state_ptr)
     if (size := max(len(state), mdp.n_states)) > MAX_DENSE:

@@ -29,8 +29,22 @@ def power_iteration(
 ) -> PowerIteration:
     """Z <- C Z from Z = 1 (Rahme & Adams, section 2.4), which is Todorov's Z iteration on `LMDP.mdp`.
 
-    On random dynamics it solves the averaged backup (Eq. 12). It stops within `tol`, or after `steps`. Steps are plain
-    sparse products; before they could underflow, Z is folded into the matrix, so any depth is safe.
+    On random dynamics it solves the averaged backup (Eq. 12). Steps are plain sparse products; before they could
+    underflow, Z is folded into the matrix, so any depth is safe.
+
+    Args:
+        mdp: The problem.
+        beta: The inverse temperature.
+        mu: What each step adds to log Z.
+        steps: The most to take.
+        tol: It stops when a step changes no log Z by more than this.
+
+    Returns:
+        An object with `log_z` [S], the `steps` taken, and `residual`, the largest change in the last of them.
+
+    Raises:
+        InputError: If the start cannot reach a terminal state.
+        DivergenceError: If log Z does not settle, and `steps` was not given.
     """
     Ensemble(beta, mu)
     limit = 100_000 + 100 * mdp.n_states if steps is None else steps
@@ -81,6 +95,19 @@ def boltzmann_policy(mdp: TabularMDP, beta: float = 1.0, gamma: float = 1.0, tol
     """The policy softmax(beta Q) whose own action values are Q (Rahme & Adams, Eq. 11).
 
     The equation is no contraction and can have several solutions: this is the one reached from the optimal values.
+
+    Args:
+        mdp: The problem.
+        beta: The inverse temperature.
+        gamma: The discount.
+        tol: It stops when every value meets its equation within this.
+
+    Returns:
+        An object with `value` [S] and `choice_policy` [C].
+
+    Raises:
+        InputError: If the start has no finite value.
+        DivergenceError: If the values do not settle.
     """
     Ensemble(beta, gamma=gamma)
     layout, alive = choices.finite_part(mdp, gamma)

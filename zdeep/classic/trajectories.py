@@ -17,11 +17,21 @@ from zdeep.core.segments import Floats, Ints, owners, segment_max
 
 
 def shortest_paths(adjacency: Matrix, goals: ArrayLike, rho: float | None = None) -> Floats:
-    """The number of edges from each state to the nearest goal; inf where there is no path. Edge weights are ignored.
+    """The number of edges from each state to the nearest goal.
 
-    A random walk that pays rho a step has a cost-to-go between rho s and (rho + log degree) s at distance s. The
-    default rho keeps the excess under half a step on any graph of this size, so rounding is exact. With your own, the
-    result is the unrounded v / rho of Eq. 14.
+    A random walk that pays rho a step has a cost-to-go between rho s and (rho + log degree) s at distance s.
+
+    Args:
+        adjacency: [S, S], dense or sparse. Edge weights are ignored.
+        goals: The numbers of one or more states.
+        rho: The default keeps the excess under half a step on any graph of this size, so rounding is exact. With your
+            own, the result is the unrounded v / rho of Eq. 14.
+
+    Returns:
+        [S], and inf where there is no path.
+
+    Raises:
+        InputError: If there is no goal, or no edge leads to one.
     """
     graph = rows.square_matrix(adjacency, "adjacency")
     ends = rows.state_indices(goals, graph.shape[0], "goals")
@@ -47,7 +57,21 @@ class PathIntegral:
 
 
 def path_integral(lmdp: LMDP, start: int, n: int = 10_000, max_steps: int = 10_000, seed: int = 0) -> PathIntegral:
-    """z(start) as the mean of exp(-total cost) over `n` trajectories of the passive dynamics (Eq. 16)."""
+    """z(start) as the mean of exp(-total cost) over trajectories of the passive dynamics (Eq. 16).
+
+    Args:
+        lmdp: The problem.
+        start: A state's number.
+        n: How many trajectories.
+        max_steps: One that has not ended by then counts as z = 0, with a warning.
+        seed: Of the trajectories.
+
+    Returns:
+        An object with `cost_to_go`, which is -log z; its `stderr`; `ess`, a fraction of n; and the number `cut_off`.
+
+    Raises:
+        InputError: If some state cannot reach a terminal state, or no trajectory ended.
+    """
     rows.require_count("n", n)
     rows.require_count("max_steps", max_steps)
     lmdp.check_reachable()
@@ -79,7 +103,20 @@ def most_likely_trajectory(
 ) -> Ints:
     """The states of the optimal control's most probable trajectory, found without z (Eq. 18).
 
-    It is the cheapest path when a step costs q(x) - log p(x'|x). It ends at a terminal state or after `horizon` steps.
+    It is the cheapest path when a step costs q(x) - log p(x'|x).
+
+    Args:
+        lmdp: The problem.
+        start: A state's number.
+        horizon: It ends after so many steps, unless it reaches a terminal state before.
+        final_cost: [S], what a live state pays at the horizon; by default `lmdp.cost`.
+
+    Returns:
+        The states' numbers, `start` first.
+
+    Raises:
+        InputError: If there is no horizon, and `final_cost` is given or some state cannot reach a terminal state.
+        DivergenceError: If there is no horizon, and a cycle has a negative cost.
     """
     path = [int(rows.state_indices(start, len(lmdp.cost), "start")[0])]
     log_weight = lmdp.log_weight

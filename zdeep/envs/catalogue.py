@@ -32,7 +32,18 @@ BUILT_IN: dict[str, type[Problem]] = {
 
 
 class GymView(View):
-    """A `zdeep.Env`, or a built-in problem given by its name and arguments, as a Gymnasium environment."""
+    """A `zdeep.Env`, or a built-in problem given by its name and arguments, as a Gymnasium environment.
+
+    Episodes begin where training's do. An illegal action stays in place and pays -1; see `info["action_mask"]`.
+
+    Args:
+        env: The environment, or a name such as "maze".
+        render_mode: "rgb_array", or None.
+        **arguments: Those of the named problem. One that is None keeps its default.
+
+    Raises:
+        InputError: If there is no problem of that name.
+    """
 
     def __init__(self, env: Env | str, render_mode: str | None = None, **arguments: Any) -> None:
         if isinstance(env, str):

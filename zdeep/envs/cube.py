@@ -33,6 +33,14 @@ class Cube(Permutation):
 
     Actions are the quarter turns U U' D D' L L' R R' F F' B B'. Size 2 has U U' R R' F F' only, and names its colours
     after the corner that those leave in place.
+
+    Args:
+        size: The stickers along an edge.
+        seed: Chooses a random start.
+        start: Where log Z is reported, in place of that: the stickers' colours, or a scramble such as "R U' F2".
+
+    Raises:
+        InputError: If `start` is the goal, or cannot reach it.
     """
 
     unreachable = "a corner is twisted, an edge is flipped, or two pieces are swapped"

@@ -19,6 +19,9 @@ class Hanoi(Problem):
     """The observation is each disc's peg, smallest first. All go from peg 0 to peg 2, at -1 a move.
 
     Actions move the top disc 0>1, 0>2, 1>0, 1>2, 2>0, 2>1.
+
+    Args:
+        discs: From 1 to 20.
     """
 
     n_actions = 6

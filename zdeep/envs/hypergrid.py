@@ -19,6 +19,11 @@ class Hypergrid(Problem):
     """The observation is the coordinates, then 1 once stopped. An action adds 1 to a coordinate; the last one stops.
 
     Stopping pays log R(x). The uniform backward policy is the prior, so episodes end at x in proportion to R(x)^beta.
+
+    Args:
+        dims: The number of coordinates, from 1 to 64.
+        size: The values of each, from 2 to 1,000.
+        r0: R(x) away from the corners, above 0. The corners add 0.5 to it, and the peaks in them 2 more.
     """
 
     acyclic = True

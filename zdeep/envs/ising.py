@@ -25,6 +25,14 @@ class Ising(Problem):
 
     Only those spins touch the unset ones, so they are the whole state; a trajectory's actions are the configuration.
     Setting a spin pays J s s' for its bonds to the left and above, so the return is minus the energy.
+
+    Args:
+        size: The side of a square lattice with J = 1, from 2 to 128; by default 16. With `file`, the lattice's width.
+        file: Couplings to use instead, as `read_couplings` takes them.
+        couplings: Or those to the right [H, W - 1] and down [H - 1, W], as tensors.
+
+    Raises:
+        InputError: If the file cannot be read.
     """
 
     n_actions = 2

@@ -15,7 +15,12 @@ from zdeep.protocol.spaces import grid_states
 
 
 class Lattice(Problem):
-    """The observation is the steps taken in each dimension. An action takes one more, until each has `size`."""
+    """The observation is the steps taken in each dimension. An action takes one more, until each has `size`.
+
+    Args:
+        dims: The number of dimensions, from 1 to 64.
+        size: The steps to take in each, from 1 to 1,000.
+    """
 
     acyclic = True
     starts_anywhere = True

@@ -16,6 +16,11 @@ class LostSales(Problem):
 
     The observation is the stock, and then the orders on their way, oldest first. A step costs 1 for each unit left
     over and `penalty` for each sale that is lost. The shelf holds eight times the mean demand.
+
+    Args:
+        lead: The steps that an order takes to arrive, from 1 to 100.
+        demand: The mean demand of a step, from 1 to 100.
+        penalty: The cost of a lost sale.
     """
 
     deterministic = False

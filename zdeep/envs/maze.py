@@ -25,8 +25,23 @@ WAVES = 48
 class Maze(Problem):
     """The observation is [row, col]. Actions are up, right, down, left, then the diagonals clockwise from up-right.
 
-    A move pays minus its length, blocked or not. With probability `slip` a uniformly drawn action replaces the chosen
-    one. The goal has final reward 0; `exits` replaces it with several goals, each (row, col, final reward).
+    A move pays minus its length, blocked or not. Cells that cannot reach a goal are left out, with a warning.
+
+    Args:
+        size: The side of a depth-first maze, at least 5.
+        seed: Chooses that maze.
+        loops: The share of its inner walls that are removed.
+        file: A text maze or Moving AI map to use instead.
+        moves: 8 adds the diagonals, which do not cut corners.
+        slip: The probability that a uniformly drawn action replaces the chosen one.
+        start: (row, col), from 0. By default the file's, or the first cell of the largest component.
+        goal: Likewise, or the last cell. It has final reward 0.
+        exits: Several goals in place of `goal`, each (row, col, final reward).
+        starts: Where training episodes begin.
+        terrain: [H, W], cells as in a `Grid`, to use in place of a depth-first maze.
+
+    Raises:
+        InputError: If the start or a goal is not a free cell, no goal can be reached, or `goal` comes with `exits`.
     """
 
     max_step_reward = -1.0

@@ -23,8 +23,15 @@ PRIMES = ("'", "\u2019", "\u2032")  # as typed, and as word processors change it
 class Permutation(Problem):
     """A move gives `state[move]`, at a reward of -1. Actions are the moves in their order; none needs an inverse.
 
-    Give `file`, or `goal` and `moves`. The start, where log Z is reported, is `start`, as a state or a scramble, or
-    else a random state chosen by `seed`.
+    Args:
+        file: Holds the goal and the moves. Give it, or else both of them.
+        goal: [D], the solved state, as whole numbers.
+        moves: Permutations of 0 to D - 1, by name.
+        seed: Chooses a random start.
+        start: Where log Z is reported, in place of that: a state, or a scramble of the moves' names.
+
+    Raises:
+        InputError: If a move is no permutation, or `start` is the goal or is seen not to reach it.
     """
 
     max_step_reward = -1.0

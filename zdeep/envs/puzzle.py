@@ -18,9 +18,17 @@ from zdeep.protocol.problem import Problem
 class Puzzle(Problem):
     """The observation is the tiles in row order, 0 the blank; the goal is 0 1 2 ...
 
-    Actions move the blank up, right, down, left, at -1 a move. Training episodes begin at scrambles of the goal, of up
-    to `scramble` moves. The start, where log Z is reported, is `start` or one such scramble chosen by `seed`.
-    With `manhattan` the network learns only what the Manhattan distance leaves out.
+    Actions move the blank up, right, down, left, at -1 a move.
+
+    Args:
+        size: The side of the board.
+        scramble: Training episodes begin at scrambles of the goal, of up to so many moves.
+        seed: Chooses one such scramble as the start.
+        start: The tiles where log Z is reported, in place of that.
+        manhattan: Whether the network learns only what the Manhattan distance leaves out.
+
+    Raises:
+        InputError: If `start` cannot reach the goal.
     """
 
     n_actions = 4

@@ -18,9 +18,18 @@ BACKGROUND = 200  # the most unmarked states to draw
 
 
 def measures_figure(result: PathProgram, marks: Mapping[int, str] | None = None, normalized: bool = True) -> Figure:
-    """The measures of Eqs. 11 to 13 over planning time, for a result of `path_programming(..., record=True)`.
+    """The measures of Eqs. 11 to 13 over planning time.
 
-    `marks` names the states to draw in colour; by default, the five whose visits grow most. Others are grey.
+    Args:
+        result: Of `path_programming(..., record=True)`.
+        marks: Names the states to draw in colour; by default, the five whose visits grow most. Others are grey.
+        normalized: Whether each state's curves are divided by their largest size.
+
+    Returns:
+        A Matplotlib figure.
+
+    Raises:
+        InputError: If the result has no measures.
     """
     if result.measures is None:
         raise InputError("the result has no measures; call path_programming with record=True")
