@@ -6,7 +6,7 @@ PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 # need the bytecode of those before.
 TESTING := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE PYTHONDONTWRITEBYTECODE=
 
-.PHONY: train test test-e2e test-slow test-slurm test-lowest lint bench bench-quick install
+.PHONY: train test test-e2e test-slow test-slurm test-lowest lint docs bench bench-quick install
 
 train: install
 	$(BIN)/python -m zdeep.train env=maze
@@ -38,6 +38,10 @@ lint: .venv/dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in build/site. A broken link or anchor fails it.
+docs: .venv/docs-installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # About seven hours. `make bench ONLY="maze oracle"` runs some of the scripts.
 ONLY ?= maze worlds chance pomdp calibration visited own tfbind control puzzles large features hypergrid scaling oracle classic rewards robustness
