@@ -1,7 +1,7 @@
 """A user's own problem, untuned: the required methods only, every default, and the oracle hidden.
 
 Each run is added to a file of JSON lines as it ends, and is not repeated, so the script can be stopped and carried on.
-A subset of the runs, or runs with other config keys, are printed but not recorded for docs/benchmarks.md.
+Some problems alone, or runs with other config keys, are printed but not recorded for docs/benchmarks.md.
 """
 
 import argparse
@@ -97,8 +97,8 @@ def report_problems(rows: list[Row], say: Callable[..., None]) -> None:
     for name in dict.fromkeys(row["name"] for row in rows):
         own = [row for row in rows if row["name"] == name]
         if name in NAMED:
-            seeds = "three seeds" if len(own) == 3 else f"{len(own)} seed(s)"
-            say(f"{NAMED[name][0]}: errors, worst of {seeds}", described(own, max))
+            seeds = "one seed" if len(own) == 1 else f"the worst of {len(own)} seeds"
+            say(f"{NAMED[name][0]}, tuned on: errors, {seeds}", described(own, max))
         else:
             estimates = sum(size(row, "estimate") <= 0.05 for row in own)
             networks = sum(network_error(row) <= 0.5 for row in own)
@@ -156,7 +156,7 @@ def arguments() -> argparse.Namespace:
     given = parser.parse_args()
     if unknown := set(given.sections) - {*RUNS, "maps"}:
         parser.error(f"no section {unknown.pop()}; there are: {' '.join(RUNS)} maps")
-    given.partial = bool(given.only or given.seeds or given.set or given.no_beams or "tuning" in given.sections)
+    given.partial = bool(given.only or given.set or given.no_beams or "tuning" in given.sections)
     given.sections = given.sections or [*REPORTED, *([] if given.partial else ["maps"])]
     known = {text for name, seed in runs_of(given.sections) for text in (name, f"{name}:{seed}")}
     if unknown := set(given.only) - known:
@@ -182,13 +182,10 @@ def main() -> None:
     earlier = {} if given.again else log.rows()
     done = {run for run, row in earlier.items() if given.no_beams or row.keys() & {"no_network", "exception"}}
     log.measure([run for run in runs if run not in done], given.jobs, not given.no_beams)
-    stored, whole = log.rows(), [run for run in runs_of(REPORTED) if run[0] not in skipped]
     if runs:
-        report_problems([stored[run] for run in runs], show if given.partial else record)
-        if given.partial or not stored.keys() >= set(whole):
-            report_shares([stored[run] for run in runs], show)
-        else:
-            report_shares([stored[run] for run in whole], record)
+        stored, say = log.rows(), show if given.partial else record
+        report_problems([stored[run] for run in runs], say)
+        report_shares([stored[run] for run in runs], say)
     if "maps" in given.sections:
         maps()
 
