@@ -21,8 +21,9 @@ from zdeep.nets.function import FunctionHead
 from zdeep.protocol.problem import as_problem
 
 # The kinds whose episodes can be short, each at the seeds from 6 to 17 that give the fewest entries to a step.
+# `fleet` has only one, since its exact function takes minutes to assess.
 PROBLEMS = {"maze": (6, 7), "jugs": (6, 7), "swing": (6, 12), "tagging": (9, 16), "alignment": (11, 13)}
-PROBLEMS |= {"inventory": (8, 13), "spanning": (7, 16), "seating": (7, 17), "bridge": (11, 12), "fleet": (6, 15)}
+PROBLEMS |= {"inventory": (8, 13), "spanning": (7, 16), "seating": (7, 9, 17), "bridge": (11, 12), "fleet": (6,)}
 TRAININGS = [{"steps": steps, "learn.sweeps": 0} for steps in (1, 20, 60, 180)] + [{"steps": 4}]
 SPOILS = [(0.0, False), (0.2, True), (2.0, False), (2.0, True), (6.0, True)]  # nats, and whether the sign is random
 STARTS_KEPT = 64

@@ -224,7 +224,8 @@ def test_on_long_episodes_a_good_policy_is_the_best_witness(oracle_of):
 
 def test_compiling_is_not_charged_to_the_grade(monkeypatch):
     """On a new installation it would use up the time for wider beams."""
-    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: 0.0))
-    before = clock.now()
+    ticks = itertools.count()
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=ticks.__next__, process_time=lambda: 0.0))
+    before = clock.now() - next(ticks)
     numba.njit(lambda: 1)()
-    assert clock.now() < before
+    assert clock.now() - next(ticks) < before - 0.5

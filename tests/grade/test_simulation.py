@@ -134,5 +134,7 @@ def test_a_run_on_a_simulator_ends_close_and_says_what_its_policy_earns(capsys):
     truth, best = claim(env, **keys)[1], zdeep.exact.optimal(env.table(), gamma=0.8).value[:2].mean()
     assert summary["verdict"]["word"] == "close"
     assert summary["verdict"]["low"] < truth < summary["verdict"]["high"]
-    assert best - 0.03 < summary["greedy"]["low"] < best < summary["greedy"]["best_possible"] < best + 0.06
+    greedy = summary["greedy"]
+    assert abs(greedy["value"] - best) < 4 * greedy["stderr"] < 0.01
+    assert best < greedy["best_possible"] < best + 0.06
     assert "for any policy" in capsys.readouterr().out
