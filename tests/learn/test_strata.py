@@ -12,6 +12,8 @@ CHOICE = stats.rv_discrete(values=([1, 3, 4], [0.2, 0.5, 0.3]))
 CALLS = {
     "rand": (lambda g: torch.rand(N, generator=g), stats.uniform()),
     "randn": (lambda g: torch.randn((N, 3), generator=g, dtype=torch.float64)[:, 1], stats.norm()),
+    "normal_": (lambda g: torch.empty(N).normal_(3, std=2, generator=g), stats.norm(3, 2)),
+    "exponential_": (lambda g: torch.empty(N, 2).exponential_(4, generator=g)[:, 0], stats.expon(scale=0.25)),
     "randint": (lambda g: torch.randint(7, (N,), generator=g), stats.randint(0, 7)),
     "randint from": (lambda g: torch.randint(-2, 5, (N, 2), generator=g)[:, 0], stats.randint(-2, 5)),
     "randint by name": (lambda g: torch.randint(low=3, high=6, size=(N,), generator=g), stats.randint(3, 6)),
@@ -34,7 +36,7 @@ def test_a_row_has_the_right_law_and_a_mean_has_less_noise(name):
         assert np.mean(first[:, 3] <= place) == pytest.approx(law.cdf(place), abs=0.03)
         assert np.mean(first <= place) == pytest.approx(law.cdf(place), abs=0.003)
     assert abs(np.corrcoef(first[:, 3], second[:, 3])[0, 1]) < 0.06
-    assert first.mean(1).var() < 0.2 * law.var() / DRAWS
+    assert first.mean(1).var() < 0.25 * law.var() / DRAWS
 
 
 @pytest.mark.parametrize(

@@ -31,10 +31,10 @@ class Stratified(TorchFunctionMode):
         result = func(*args, **kwargs)
         if func not in LAWS or self.draws == 1 or result.shape[:1] != (self.rows,) or result.element_size() < 4:
             return result
-        if "out" in kwargs or not result.is_cpu:
+        if "out" in kwargs or result.requires_grad or not result.is_cpu:
             return result
         spread = LAWS[func](self._uniform(result), *args, **kwargs)
-        return result if spread is None else spread.reshape(result.shape).to(result.dtype)
+        return result if spread is None else result.copy_(spread.reshape(result.shape))
 
     def _uniform(self, like: Tensor) -> Tensor:
         """[B, K, columns], from 0 up to 1."""
@@ -42,6 +42,18 @@ class Stratified(TorchFunctionMode):
         order = torch.rand(self.draws, columns, generator=self.generator).argsort(0).to(dtype)
         shift = torch.rand(self.rows // self.draws, 1, columns, generator=self.generator, dtype=dtype)
         return (shift + order / self.draws).frac_()
+
+
+def _standard_normal(uniform: Tensor, *_: Any, **__: Any) -> Tensor:
+    return torch.special.ndtri(uniform.clamp(min=LEAST))
+
+
+def _normal(uniform: Tensor, _: Tensor, mean: float = 0.0, std: float = 1.0, **__: Any) -> Tensor:
+    return mean + std * _standard_normal(uniform)
+
+
+def _exponential(uniform: Tensor, _: Tensor, lambd: float = 1.0, **__: Any) -> Tensor:
+    return -uniform.clamp(min=LEAST).log() / lambd
 
 
 def _randint(uniform: Tensor, *args: Any, **keys: Any) -> Tensor | None:
@@ -79,7 +91,9 @@ def _poisson(uniform: Tensor, input: Tensor, *_: Any, **__: Any) -> Tensor | Non
 
 LAWS: dict[Callable[..., Tensor], Callable[..., Tensor | None]] = {  # from uniform numbers and the call's arguments
     torch.rand: lambda uniform, *_, **__: uniform,
-    torch.randn: lambda uniform, *_, **__: torch.special.ndtri(uniform.clamp(min=LEAST)),
+    torch.randn: _standard_normal,
+    torch.Tensor.normal_: _normal,
+    torch.Tensor.exponential_: _exponential,
     torch.randint: _randint,
     torch.bernoulli: _bernoulli,
     torch.multinomial: _multinomial,

@@ -11,6 +11,8 @@ from zdeep.nets.layout import MAX_COLUMNS, Layout, lay_out
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.survivors import probe_survivors
 
+QUICK_GATES = 16
+
 
 def chance_layout(problem: Problem, gamma: float) -> Layout:
     """A lone discrete entry may number the cells of a grid, or anything else, so it is always shown as a category."""
@@ -30,6 +32,8 @@ class ChanceHead(GeneralHead):
     def __init__(self, *arguments: Any, **keys: Any) -> None:
         super().__init__(*arguments, **keys)
         self.dead_end.fill_(-30.0)
+        # The more gates, the fewer draws each is fitted to, so it must move more slowly to average their noise.
+        self.trunk.gate_unit *= min(1.0, QUICK_GATES / self.trunk.n_gates)
         self.register_buffer("policy_unit", torch.ones(()))
         self.register_buffer("action_gap", torch.ones(()))
 

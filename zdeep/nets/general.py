@@ -33,6 +33,7 @@ class GatedTrunk(nn.Module):
         width, self.residual = settings.width, settings.residual
         self.n_counts, self.period = layout.counter.size, layout.period
         self.n_gates = self.n_counts if self.n_counts <= MOST_GATES else SHARED_GATES
+        self.gate_unit = QUICKER
         self.first = nn.Linear(n_features, width)
         self.gates = nn.Parameter(torch.zeros((self.n_gates + self.period) * 3 * width))  # flat: for plain Adam
         self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(settings.depth - 1))
@@ -46,7 +47,7 @@ class GatedTrunk(nn.Module):
         gate = gates.index_select(0, count * self.n_gates // self.n_counts) if len(gates) > 1 else gates
         if self.period > 1:
             gate = gate + gates.index_select(0, self.n_gates + count % self.period)
-        scale, shift, last_scale = (QUICKER * gate).chunk(3, dim=1)
+        scale, shift, last_scale = (self.gate_unit * gate).chunk(3, dim=1)
         x = functional.silu(torch.addcmul(shift, self.first(features), 1 + scale))
         for layer in self.layers:
             x = x + functional.silu(layer(x)) if self.residual else functional.silu(layer(x))

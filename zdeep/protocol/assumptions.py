@@ -7,6 +7,7 @@ import torch
 from scipy import special
 from torch import Generator, Tensor
 
+from zdeep.core.errors import InputError
 from zdeep.protocol.calls import Calls
 from zdeep.protocol.env import Outcomes
 from zdeep.protocol.sampling import draw
@@ -78,7 +79,11 @@ def _check_step(calls: Calls, state: Tensor, action: Tensor, generator: Generato
 def _step_anything(calls: Calls, state: Tensor, generator: Generator) -> None:
     """A model that is made from `step` calls it on illegal actions and terminal states too."""
     action = draw((~calls.legal(state)).float() + 1e-6, generator)
-    calls.call("step", state, action, generator)
+    try:
+        calls.call("step", state, action, generator)
+    except InputError as error:
+        advice = "it also gets illegal actions and terminal states, where its result is ignored, so clamp any index"
+        raise InputError(f"{error}; {advice}") from error.__cause__
 
 
 def _by_row(calls: Calls, name: str, method: Method, *arguments: Tensor) -> None:
