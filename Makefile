@@ -43,7 +43,7 @@ lint: .venv/dev-installed
 docs: .venv/docs-installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-# About seven hours. `make bench ONLY="maze oracle"` runs some of the scripts.
+# About twelve hours. `make bench ONLY="maze oracle"` runs some of the scripts.
 ONLY ?= maze worlds chance pomdp calibration visited own tfbind control puzzles large features hypergrid scaling oracle classic rewards robustness
 bench: .venv/bench-installed
 	$(PIP) --no-deps torchgfn  # it asks for NumPy 1, but runs on NumPy 2
