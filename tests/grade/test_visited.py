@@ -183,6 +183,14 @@ def test_a_continuing_task_is_not_warned_of(fit):
     assert not any("episode ended" in str(warning.message) for warning in seen)
 
 
+def test_nor_is_one_that_is_off_without_an_oracle(fit):
+    ring = zdeep.TabularMDP.from_transitions([0, 1], 0, [1, 0], 1.0, [100, 0], [])
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        verdict = fit(ring, gamma=0.5, steps=1, **{"grade.max_states": 0}).summary["verdict"]
+    assert verdict["word"] == "off"
+    assert not any("episode ended" in str(warning.message) for warning in seen)
+
+
 def test_a_part_that_runs_out_of_time_is_given_up(fit, monkeypatch):
     monkeypatch.setattr(examiner, "limits_for", lambda *_: limits.Limits(start=-1))
     assert "the estimate took over" in fit(Tosses(5), steps=1, grade=SAMPLED).summary["verdict"]["reasons"][0]

@@ -137,7 +137,8 @@ class Examiner:
         if evidence.visited is None and evidence.rmse is None and not isinstance(self.problem, ListedBeliefs):
             evidence = replace(evidence, objections=(*evidence.objections, ONLY_THE_START))
         verdict = judge(log_z, evidence, tolerance, advice_for(self.head, training))
-        if verdict.word != "close" and not isinstance(self.oracle, TabularOracle):
+        # An `off` verdict is also a warning, and a continuing task must get none for its lack of endings.
+        if verdict.word == "unchecked" and not isinstance(self.oracle, TabularOracle):
             verdict = replace(verdict, reasons=verdict.reasons + missed_goal(self.head, training))
         greedy, visited = None, evidence.visited
         if episodes and found and found.earned and is_simulated(self.guide):
