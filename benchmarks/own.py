@@ -1,7 +1,7 @@
 """A user's own problem, untuned: the required methods only, every default, and the oracle hidden.
 
 Each run is added to a file of JSON lines as it ends, and is not repeated, so the script can be stopped and carried on.
-Some problems alone, or runs with other config keys, are printed but not recorded for docs/benchmarks.md.
+A subset of the runs, or runs with other config keys, are printed but not recorded for docs/benchmarks.md.
 """
 
 import argparse
@@ -156,7 +156,7 @@ def arguments() -> argparse.Namespace:
     given = parser.parse_args()
     if unknown := set(given.sections) - {*RUNS, "maps"}:
         parser.error(f"no section {unknown.pop()}; there are: {' '.join(RUNS)} maps")
-    given.partial = bool(given.only or given.set or given.no_beams or "tuning" in given.sections)
+    given.partial = bool(given.only or given.seeds or given.set or given.no_beams or "tuning" in given.sections)
     given.sections = given.sections or [*REPORTED, *([] if given.partial else ["maps"])]
     known = {text for name, seed in runs_of(given.sections) for text in (name, f"{name}:{seed}")}
     if unknown := set(given.only) - known:
@@ -182,10 +182,13 @@ def main() -> None:
     earlier = {} if given.again else log.rows()
     done = {run for run, row in earlier.items() if given.no_beams or row.keys() & {"no_network", "exception"}}
     log.measure([run for run in runs if run not in done], given.jobs, not given.no_beams)
+    stored, whole = log.rows(), [run for run in runs_of(REPORTED) if run[0] not in skipped]
     if runs:
-        stored, say = log.rows(), show if given.partial else record
-        report_problems([stored[run] for run in runs], say)
-        report_shares([stored[run] for run in runs], say)
+        report_problems([stored[run] for run in runs], show if given.partial else record)
+        if given.partial or not stored.keys() >= set(whole):
+            report_shares([stored[run] for run in runs], show)
+        else:
+            report_shares([stored[run] for run in whole], record)
     if "maps" in given.sections:
         maps()
 
