@@ -12,10 +12,9 @@ from omegaconf import OmegaConf
 LONGEST_VALUE, LONGEST_TITLE = 30, 100
 
 
-def title_of_job() -> str:
+def title_of_job(folder: Path) -> str:
     """Such as `net.width=64,seed=1`, fit to name a folder. Empty if the job's folder has a name of the user's."""
     hydra: Any = HydraConfig.get()
-    folder = Path(OmegaConf.to_container(hydra.runtime)["output_dir"])  # type: ignore[index, call-overload]
     if folder.name != str(hydra.job.num):
         return ""
     swept, parts = _swept_keys(folder.parent / "multirun.yaml"), []

@@ -35,7 +35,7 @@ def train_and_record(given: DictConfig, folder: Path) -> None:
 
 def _start(values: dict[str, Any], folder: Path) -> None:
     config = validate(TrainConfig, values)
-    start(config, build_problem(config), folder, verbose=True, title=title_of_job() if cli.in_sweep() else "")
+    start(config, build_problem(config), folder, verbose=True, title=title_of_job(folder) if cli.in_sweep() else "")
 
 
 def _typed(given: DictConfig) -> dict[str, Any]:

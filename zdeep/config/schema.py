@@ -97,7 +97,7 @@ class ReportConfig(Settings):
     out: Path | None
     x: str
     y: str
-    error: float = Field(gt=0)
+    error: Positive
 
 
 def validate(schema: type[Schema], values: Mapping[str, Any], beside: Collection[str] = ()) -> Schema:

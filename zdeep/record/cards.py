@@ -51,7 +51,7 @@ ERROR = (
 def by_step(numbers: Mapping[str, Any]) -> dict[str, Any]:
     """The cards' values. Other measures of the grade are constants or come only at its end, so they are no curves."""
     glance = {card: how(numbers[tag]) for card, (tag, how) in AT_A_GLANCE.items() if numbers.get(tag) is not None}
-    return glance | {tag: value for tag, value in numbers.items() if tag in CURVES or tag.startswith("train/")}
+    return glance | {tag: value for tag, value in numbers.items() if tag in CURVES}
 
 
 def by_env_steps(numbers: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,4 +62,4 @@ def description(card: str) -> str:
     if card in BY_ENV_STEPS:
         return f"{CURVES[BY_ENV_STEPS[card]]} The horizontal axis counts environment steps."
     tag = AT_A_GLANCE[card][0] if card in AT_A_GLANCE else card
-    return ERROR if tag == "error" else CURVES.get(tag, "")
+    return ERROR if tag == "error" else CURVES[tag]
