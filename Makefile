@@ -6,7 +6,7 @@ PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 # need the bytecode of those before.
 TESTING := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE PYTHONDONTWRITEBYTECODE=
 
-.PHONY: train test test-e2e test-slow test-slurm test-lowest lint docs bench bench-quick install
+.PHONY: train test test-e2e test-slow test-slurm test-ray test-torchrun test-lowest lint docs bench bench-quick install
 
 train: install
 	$(BIN)/python -m zdeep.train env=maze
@@ -25,6 +25,16 @@ test-slow: .venv/dev-installed
 # A sweep on a real Slurm of its own. Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
 test-slurm: .venv/dev-installed
 	$(TESTING) $(BIN)/python tests/real_slurm.py
+
+# A sweep on a real Ray cluster of its own. Needs root. Its launcher cannot share .venv with joblib's.
+test-ray:
+	test -x .venv-ray/bin/pip || $(PYTHON) -m venv .venv-ray
+	.venv-ray/bin/pip install --quiet --constraint constraints.txt --editable '.[ray]'
+	$(TESTING) .venv-ray/bin/python tests/real_ray.py
+
+# Two torchrun agents, one of which is killed and started again. Needs root.
+test-torchrun: .venv/installed
+	$(TESTING) $(BIN)/python tests/real_torchrun.py
 
 # The tests with the lowest versions that pyproject.toml allows.
 test-lowest:

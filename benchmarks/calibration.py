@@ -86,7 +86,7 @@ def graded_runs(cases: dict[str, Case], seeds: tuple[int, ...], budgets: tuple[i
                 run = {"case": name, "seed": seed, "steps": steps, "word": verdict["word"], "truth": truth}
                 run |= {"low": low - truth, "high": math.inf if high is None else high - truth}
                 run |= {"tolerances": abs(agent.summary["log_z"] - truth) / verdict["tolerance"]}
-                run |= {"seconds": agent.summary["seconds"]}
+                run |= {"seconds": agent.summary["seconds"], "version": zdeep.__version__}
                 print(
                     json.dumps({k: round(v, 3) if isinstance(v, float) else v for k, v in run.items()}), file=sys.stderr
                 )
@@ -95,8 +95,7 @@ def graded_runs(cases: dict[str, Case], seeds: tuple[int, ...], budgets: tuple[i
 
 def verdicts() -> None:
     runs = list(graded_runs(CASES, SEEDS))
-    holds = f"{len(runs)} runs on {len(CASES)} problems, oracle hidden: the interval holds the truth"
-    share(holds, runs, lambda run: run["low"] <= 0 <= run["high"], 0.9)
+    share("The interval holds the truth", runs, lambda run: run["low"] <= 0 <= run["high"], 0.9)
     sampled = [run for run in runs if 0.001 < run["high"] - run["low"] < math.inf]
     share(
         "The same, of the intervals with two ends that are not exact",
@@ -106,8 +105,8 @@ def verdicts() -> None:
     )
     false = [run for run in runs if run["word"] == "close" and run["tolerances"] > 2]
     hidden = sum(CASES[run["case"]].hidden_mode for run in false)
-    text, met = f"{len(false) - hidden}, and {hidden} with a hidden mode", len(false) == hidden <= 2
-    record("Called `close`, and more than two tolerances off", text, "0, and at most 2", met)
+    what, met = "Called `close`, and over two tolerances off", len(false) == hidden <= 2
+    record("shares", what, count=len(false), of=len(runs), target="at most 2, each with a hidden mode", met=met)
     converged = [run for run in runs if run["tolerances"] <= 0.5 and run["steps"] == BUDGETS[-1]]
     with_model = [run for run in converged if CASES[run["case"]].has_model]
     what = "Called `close`, of the longest runs that have a model and are within half a tolerance"
@@ -120,16 +119,15 @@ def puzzle() -> None:
     warnings.simplefilter("ignore")
     small = zdeep.fit(Puzzle(3), steps=400, threads=1, verbose=False)
     found, exact = small.estimate(), small.summary["oracle"]["log_z"]
-    text = (
-        f"off by {found.log_z - exact:+.1e} +- {found.stderr:.1e}; the network by {small.summary['log_z'] - exact:+.2f}"
-    )
-    record("8-puzzle after 400 steps: `estimate()`", text, "agrees", found.lower_bound <= exact <= found.upper_bound)
+    columns = {"error": found.log_z - exact, "stderr": found.stderr, "network_error": small.summary["log_z"] - exact}
+    met = found.lower_bound <= exact <= found.upper_bound
+    record("estimates", "8-puzzle, 400 steps", **columns, target="the bounds hold", met=met)
     run = Path(mkdtemp(prefix="zdeep-puzzle-"))
     summary = train(run, "env=puzzle", "grade.samples=0")
     agent, began = zdeep.load(run), time.perf_counter()
     found, seconds = agent.estimate(), time.perf_counter() - began
-    text = f"{found.log_z:.4f} +- {found.stderr:.4f} in {seconds:.1f} s; the network says {summary['log_z']:.1f}"
-    record("15-puzzle, the preset: `estimate()`", text, "0.01 in 10 s", found.stderr <= 0.01 and seconds <= 10)
+    columns = {"log_z": found.log_z, "stderr": found.stderr, "seconds": seconds, "network": summary["log_z"]}
+    record("estimates", "15-puzzle", **columns, target="± 0.01 in 10 s", met=found.stderr <= 0.01 and seconds <= 10)
 
 
 def glass() -> None:
@@ -139,12 +137,10 @@ def glass() -> None:
     exact, own = agent.summary["oracle"]["log_z"], agent.summary["estimate"]
     began = time.perf_counter()
     found, seconds = agent.estimate(65536), time.perf_counter() - began
-    text = f"off by {found.log_z - exact:+.4f} +- {found.stderr:.4f} in {seconds:.0f} s; the run's own grade by "
-    text += (
-        f"{own['log_z'] - exact:+.4f} +- {own['stderr']:.4f}, and the network by {agent.summary['log_z'] - exact:+.2f}"
-    )
-    what = "Spin glass 16 x 16, J = +-1, beta 1, after 5,000 steps: `estimate(65536)`"
-    record(what, text, "0.005", abs(found.log_z - exact) <= 0.005)
+    what, error = "Spin glass 16 x 16, J = ±1, beta 1, 5,000 steps: its grade", own["log_z"] - exact
+    record("estimates", what, error=error, stderr=own["stderr"], network_error=agent.summary["log_z"] - exact)
+    columns, met = {"error": found.log_z - exact, "stderr": found.stderr}, abs(found.log_z - exact) <= 0.005
+    record("estimates", "The same: `estimate(65536)`", **columns, seconds=seconds, target="0.005", met=met)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from chance_problems import NAMED, LostSales
 from generated import CHANCE_HELD_OUT, CHANCE_TUNING, Simulator, make_chance
-from harness import kept, record, run_sections, stored
+from harness import kept, record, run_sections, share, stored, version_of
 
 import zdeep
 
@@ -74,30 +74,28 @@ def width(row: Row) -> float:
     return np.inf if row["low"] is None or row["high"] is None else row["high"] - row["low"]
 
 
-def report(what: str, rows: list[Row], short: float = 0.3) -> None:
+def report(table: str, name: str, rows: list[Row], short: float = 0.3, tuned: bool = True) -> None:
     network, earns = max((row["network"] for row in rows), key=abs), min(row["earns"] for row in rows)
-    words = ", ".join(sorted({row["word"] for row in rows}))
-    widest = max(map(width, rows))
-    interval = f"interval {widest:.2f}% wide" if widest < np.inf else "a run with no upper end"
-    cost = f"{max(row['seconds'] for row in rows):.0f} s, {max(row['mb'] for row in rows):.0f} MB"
-    text = f"network {network:+.2f}%, earns {earns:+.2f}%, {interval}; {words}; {cost}"
-    record(what, text, f"0.5% and {short}%", abs(network) <= 0.5 and earns >= -short)
+    columns = {"network": network, "earns": earns, "width": max(map(width, rows))}
+    columns["verdict"] = ", ".join(sorted({row["word"] for row in rows}))
+    columns |= {key: max(row[key] for row in rows) for key in ("seconds", "mb")}
+    met = abs(network) <= 0.5 and earns >= -short
+    record(table, f"`{name}`", **columns, tuned=tuned, target=f"0.5, -{short}", met=met, version=version_of(rows))
 
 
 def named() -> None:
     for name in NAMED:
-        rows = [run(name, seed) for seed in (1, 2, 3)]
-        report(f"`{name}`, tuned on, the worst of three seeds", rows, 1.0 if name == "criss_cross" else 0.3)
-    ends = [(row["greedy_low"], row["best"] or np.inf) for row in (run("max_call_5", seed) for seed in (1, 2, 3))]
-    met = all(low <= PUBLISHED[1] and PUBLISHED[0] <= high <= low + 0.2 for low, high in ends)
-    text = "; ".join(f"{low:.3f} to {high:.3f}" for low, high in ends)
-    record("The price of `max_call_5`, published as 26.115 to 26.164", text, "meets that, at most 0.2 wide", met)
+        report("named", name, [run(name, seed) for seed in (1, 2, 3)], 1.0 if name == "criss_cross" else 0.3)
+    for seed in (1, 2, 3):
+        row = run("max_call_5", seed)
+        low, high = row["greedy_low"], row["best"] or np.inf
+        met = low <= PUBLISHED[1] and PUBLISHED[0] <= high <= low + 0.2
+        record("price", str(seed), low=low, high=high, target="overlaps, 0.2 wide", met=met, version=row["version"])
 
 
 def generated() -> None:
-    for kinds, how in ((CHANCE_HELD_OUT, "not tuned on"), (CHANCE_TUNING, "tuned on")):
-        for kind in kinds:
-            report(f"Generated `{kind}`, {how}, the worse of two", [run(f"{kind} {size}", 1) for size in (3, 4)])
+    for kind in CHANCE_HELD_OUT | CHANCE_TUNING:
+        report("generated", kind, [run(f"{kind} {size}", 1) for size in (3, 4)], tuned=kind in CHANCE_TUNING)
 
 
 def calibration() -> None:
@@ -111,25 +109,21 @@ def calibration() -> None:
     brief = [run(name, seed, steps) for seed, steps in enumerate(BRIEF_STEPS) for name in names]
     finished = [row for row in stored().values() if "earns" in row]
     rows = [row for row in finished + brief if row["solved"]]
-    held = sum((row["low"] or 0) <= 0 <= (row["high"] or 0) for row in rows)
-    text = f"{held} of {len(rows)}; {sum(width(row) < np.inf for row in rows)} have both ends"
-    record(f"The interval holds the truth, with {len(brief)} runs stopped short", text, "93%", held >= 0.93 * len(rows))
-    narrow = sum(width(row) < 2 for row in finished)
-    record(
-        "It is under 2% wide, in finished runs", f"{narrow} of {len(finished)}", "80%", narrow >= 0.8 * len(finished)
-    )
+    share("The interval holds the truth", rows, lambda row: (row["low"] or 0) <= 0 <= (row["high"] or 0), 0.93)
+    share("It has both ends", rows, lambda row: width(row) < np.inf)
+    share("It is under 2% wide, in finished runs", finished, lambda row: width(row) < 2, 0.8)
     close = [row for row in rows if row["word"] == "close"]
-    wrong = sum(abs(row["network"]) > row["tolerance"] for row in close)
-    record("Runs called `close` that are not, at the start", f"{wrong} of {len(close)}", "0", not wrong)
+    what = "The start is within the tolerance, in runs called `close`"
+    share(what, close, lambda row: abs(row["network"]) <= row["tolerance"], 1.0)
 
 
 def lost_sales() -> None:
     for penalty, best in ZIPKIN.items():
         name = "lost_sales" if penalty == 4 else f"lost_sales {penalty}"
-        cost, env = run(name, 1)["cost"], problem(name)
+        row, env = run(name, 1), problem(name)
         rule = min(average_cost(env, lambda s, top=top: (top - s.sum(1)).clip(0, 10)) for top in range(20, 34))
-        text = f"{cost:.3f}; the best base-stock rule {rule:.3f}"
-        record(f"Lost sales at penalty {penalty}: the average cost, at best {best}", text, "1%", cost <= 1.01 * best)
+        columns, met = {"zdeep": row["cost"], "best": best, "base_stock": rule}, row["cost"] <= 1.01 * best
+        record("lost_sales", str(penalty), **columns, target="within 1%", met=met, version=row["version"])
 
 
 def peers() -> None:
@@ -137,9 +131,10 @@ def peers() -> None:
         own = run(name, 1)
         found = {peer: kept(f"{peer}, {name}", lambda: _peer(peer, name, own["seconds"])) for peer in ("PPO", "DQN")}  # noqa: B023
         figure = own["cost"] if name == "lost_sales" else (own["greedy_low"] + own["greedy_high"]) / 2
-        text = "; ".join([f"zdeep {figure:.2f}", *(f"{peer} {row['figure']:.2f}" for peer, row in found.items())])
-        what = "average cost" if name == "lost_sales" else "return"
-        record(f"`{name}`: the greedy policy's {what}, beside Stable-Baselines3 in the same time, one seed", text)
+        what = f"`{name}`: {'average cost' if name == 'lost_sales' else 'return'}"
+        record(
+            "peers", what, zdeep=figure, ppo=found["PPO"]["figure"], dqn=found["DQN"]["figure"], version=own["version"]
+        )
 
 
 def _peer(peer: str, name: str, seconds: float) -> Row:

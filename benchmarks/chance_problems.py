@@ -1,4 +1,4 @@
-"""Six problems from operations research, as their owners have them: a simulator, and no `outcomes`."""
+"""Problems from operations research, as their owners have them: a simulator, and no `outcomes`."""
 
 import math
 from collections.abc import Callable
@@ -190,6 +190,55 @@ class Workshop(Simulator):
         return np.stack(list(map(alone, gains, self.wearing.numpy())))
 
 
+class GasStore(Simulator):
+    """Sell a unit of gas (0), wait (1) or buy one (2) on each day of a year. What is bought pays off months later.
+
+    The state is the day, the units in store, and the price's place about its seasonal mean, to which it drifts back.
+    """
+
+    DAYS, ROOM, PLACES = 365, 40, 21
+    observation_space, n_actions = spaces.MultiDiscrete([DAYS + 1, ROOM + 1, PLACES]), 3
+    acyclic, max_steps, beta = True, DAYS, 20.0
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        return torch.tensor([0, 0, self.PLACES // 2]).repeat(n, 1)
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return state[:, 0] == self.DAYS
+
+    def legal(self, state: Tensor) -> Tensor:
+        after = state[:, 1:2] + torch.arange(-1, 2)
+        return (after >= 0) & (after <= self.ROOM)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        day, stored, place = state.T
+        rises = torch.rand(len(state), generator=generator) < self._chance_of_rise(place)
+        landed = (day + 1).clamp(max=self.DAYS), (stored + action - 1).clamp(0, self.ROOM), place + 2 * rises - 1
+        return torch.stack(landed, 1), self._paid(day, place, action - 1)
+
+    def exact_log_z_sa(self, state: Tensor) -> Tensor:
+        return self._table[tuple(state.T)]
+
+    def _chance_of_rise(self, place: Tensor) -> Tensor:
+        return 1 - place / (self.PLACES - 1)
+
+    def _paid(self, day: Tensor, place: Tensor, bought: Tensor) -> Tensor:
+        price = (3 + torch.cos(math.tau * day / self.DAYS + 0.6)) * torch.exp(0.04 * (place - self.PLACES // 2))
+        return -bought * price - 0.05 * bought.abs()
+
+    @cached_property
+    def _table(self) -> Tensor:
+        """log Z(s, a) [day, stored, place, action], backwards from the last day."""
+        place, bought, days = torch.arange(self.PLACES), torch.arange(-1, 2), []
+        log_z, rise = torch.zeros(self.ROOM + 1, self.PLACES, dtype=torch.float64), self._chance_of_rise(place)
+        for day in torch.arange(self.DAYS).flip(0):
+            expected = rise * log_z.roll(-1, 1) + (1 - rise) * log_z.roll(1, 1)
+            by_action = torch.nn.functional.pad(expected, (0, 0, 1, 1), value=-math.inf).unfold(0, 3, 1)
+            days.append(self.beta * self._paid(day, place[:, None], bought) + by_action)
+            log_z = days[-1].logsumexp(2)
+        return torch.stack(days[::-1])
+
+
 NAMED: dict[str, Callable[[], Simulator]] = {
     "lost_sales": LostSales,
     "criss_cross": CrissCross,
@@ -197,4 +246,5 @@ NAMED: dict[str, Callable[[], Simulator]] = {
     "max_call_2": lambda: MaxCall(2),
     "max_call_5": lambda: MaxCall(5),
     "workshop": Workshop,
+    "gas_store": GasStore,
 }

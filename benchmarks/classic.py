@@ -70,31 +70,28 @@ def car() -> None:
     cost = lmdp.cost + problem.dt * controls[:, None] ** 2 / 2
     starts = np.random.default_rng(0).uniform([-3, -9], [3, 9], (1000, 2))
 
-    def drive(feedback: Floats) -> str:
+    def drive(feedback: Floats) -> dict[str, float]:
         x = problem.simulate(feedback, starts, 600)
         moving = ~problem.goal(x.reshape(-1, 2)).reshape(x.shape[:2])
         paid = (problem.dt * (5 + feedback[problem.nearest(x), 0] ** 2 / 2) * moving).sum(axis=0).mean()
-        return f"parks {1000 - moving[-1].sum()} cars of 1000 at a mean cost of {paid:.2f}"
+        return {"parked": 1000 - moving[-1].sum(), "cost": paid}
 
     def z_iteration() -> tuple[Floats, int]:
         found = classic.power_iteration(lmdp.mdp, tol=TOL)
         return found.log_z, found.steps
 
     z_time, (log_z, steps) = timed(z_iteration)
-    record(
-        "Car on a hill, 101 x 101 cells: Z iteration from z = 1 until no cost-to-go changes by 1e-6 (CPU time, best of"
-        " 3, without building the model; the same for each baseline, which has 101 controls in one sparse matrix)",
-        f"{z_time:.3f} s, {steps} steps; {drive(problem.feedback(LMDPSolution(lmdp, -log_z, -log_z)))}",
-    )
-    for name, sweeps, target in [
-        ("policy iteration, evaluating by sparse LU", None, 10),
-        ("modified policy iteration, evaluating by 30 sweeps", 30, None),
-        ("value iteration", 0, 100),
+    driven = drive(problem.feedback(LMDPSolution(lmdp, -log_z, -log_z)))
+    record("car", "Z iteration", seconds=z_time, steps=steps, **driven)
+    for name, sweeps, least in [
+        ("Policy iteration, by sparse LU", None, 10),
+        ("Modified policy iteration, 30 sweeps", 30, None),
+        ("Value iteration", 0, 100),
     ]:
         seconds, (policy, steps) = timed(partial(dynamic_programming, model, cost, sweeps))
         ratio = seconds / z_time
-        measured = f"{seconds:.2f} s, {steps} steps, {ratio:.0f} times Z iteration's; {drive(controls[policy, None])}"
-        record(f"Car on a hill: {name}", measured, *((f"at least {target} times", ratio >= target) if target else ()))
+        target = {"target": f"ratio {least}", "met": ratio >= least} if least else {}
+        record("car", name, seconds=seconds, steps=steps, ratio=ratio, **drive(controls[policy, None]), **target)
 
 
 def paths() -> None:
@@ -109,34 +106,27 @@ def paths() -> None:
         seconds, found = timed(partial(classic.shortest_paths, graph, [5]))
         search, hops = timed(partial(csgraph.dijkstra, graph.T, indices=5, unweighted=True))
         lost = np.isinf(paper_shortest_paths(graph, [5], 40))[np.isfinite(hops)].sum()
-        record(
-            f"Shortest paths to one node of {name}, against SciPy's Dijkstra (CPU time, best of 3)",
-            f"{(found != hops).sum()} of {len(hops):,} wrong, up to {hops[np.isfinite(hops)].max():.0f} hops, in"
-            f" {seconds:.3f} s (Dijkstra: {search:.3f} s); Eq. 8 at rho = 40 underflows at {lost:,} nodes",
-            "exact",
-            (found == hops).all(),
-        )
+        columns = {"nodes": len(hops), "hops": hops[np.isfinite(hops)].max(), "wrong": (found != hops).sum()}
+        columns |= {"seconds": seconds, "dijkstra": search, "underflows": lost}
+        record("paths", f"`{name}`", **columns, target="none wrong", met=(found == hops).all())
 
 
-def _program(foresight: float) -> tuple[str, bool]:
+def _program(foresight: float) -> dict[str, float]:
     mdp = list_states(Maze(size=449)).mdp
     seconds, found = timed(partial(classic.path_programming, mdp, foresight=foresight), repeats=1)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     oracle = exact.solve(replace(mdp, log_prior=np.full(len(mdp.action), -np.log(4))), mu=0.0, gamma=foresight)
     gap = np.abs(found.choice_policy - oracle.choice_policy).max()
-    measured = (
-        f"{mdp.n_states:,} states, {found.steps} steps, {seconds:.1f} s, {megabytes:.0f} MB, policy within {gap:.0e}"
-    )
-    return measured, mdp.n_states >= 10**5 and megabytes < 1000 and gap < 1e-6
+    return {"states": mdp.n_states, "steps": found.steps, "seconds": seconds, "mb": megabytes, "gap": gap}
 
 
 def path_programming() -> None:
     for foresight in (0.99, 1.0):
         # A child of the small fork server does not inherit this process's memory peak.
         with ProcessPoolExecutor(1, mp_context=get_context("forkserver")) as pool:
-            measured, met = pool.submit(_program, foresight).result()
-        what = f"Path programming on a 449 x 449 maze, foresight {foresight:g} (a process's peak memory, with torch)"
-        record(what, measured, "10^5 states in under 1 GB, reaching the oracle's policy", met)
+            found = pool.submit(_program, foresight).result()
+        met = found["states"] >= 10**5 and found["mb"] < 1000 and found["gap"] < 1e-6
+        record("path_programming", f"{foresight:g}", **found, target="1 GB, 1e-6", met=met)
 
 
 def ground() -> None:
@@ -144,23 +134,16 @@ def ground() -> None:
         mdp = list_states(Maze(size=401, loops=loops)).mdp
         seconds, found = timed(partial(classic.ground_state_policy, mdp))
         share = mdp.terminal[final_states(found.next_state, mdp.terminal.argmax())].mean()
-        record(
-            f"Ground-state policy on a 401 x 401 maze, loops={loops} (CPU time, best of 3)",
-            f"{share:.1%} of {mdp.n_states:,} cells reach the exit, log density down to {found.log_density.min():,.0f},"
-            f" {seconds:.2f} s (exact.optimal: {timed(partial(exact.optimal, mdp))[0]:.2f} s)",
-            "every cell",
-            share == 1,
-        )
+        columns = {"states": mdp.n_states, "solved": share, "log_density": found.log_density.min(), "seconds": seconds}
+        columns["optimal"] = timed(partial(exact.optimal, mdp))[0]
+        record("ground", str(loops), **columns, target="every cell", met=share == 1)
 
 
 def learning() -> None:
     error = {name: curves[0, -1] for name, curves in learning_experiment(10_000, 1, 10).items()}
-    record(
-        "Z- and Q-learning on a 10 x 10 grid: relative error of the cost-to-go after 10,000 steps, mean of 10 seeds",
-        "; ".join(f"{name} {value:.2g}" for name, value in error.items()),
-        "Z below Q",
-        max(error["Z, random"], error["Z, greedy"]) < min(error["Q, random"], error["Q, greedy"]),
-    )
+    for how in ("random", "greedy"):
+        met = error[f"Z, {how}"] < min(error["Q, random"], error["Q, greedy"])
+        record("learning", how, z=error[f"Z, {how}"], q=error[f"Q, {how}"], target="Z below either Q", met=met)
 
 
 if __name__ == "__main__":

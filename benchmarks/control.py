@@ -43,18 +43,15 @@ def score(policy: Any, make: Make, episodes: int = 100) -> float:
     return evaluate_policy(policy, envs, n_eval_episodes=episodes, warn=False)[0]
 
 
-def measure(name: str, make: Make, budget: int, target: float, seeds: tuple[int, ...] = SEEDS, n: int = 100) -> bool:
+def measure(name: str, make: Make, budget: int, target: float, seeds: tuple[int, ...] = SEEDS, n: int = 100) -> None:
     returns, seconds = [], []
     for seed in seeds:
         began = time.process_time()
         agent = fit(make, env_steps=budget, seed=seed)
         seconds.append(time.process_time() - began)
         returns.append(score(agent, make, n))
-    found = spread(returns, min) if len(seeds) > 1 else f"{returns[0]:.3g} (one seed)"
-    met = statistics.median(returns) >= target
-    text = f"{found}; {statistics.median(seconds):.0f} s"
-    record(f"{name}, {budget:,} steps: the greedy return over {n} episodes", text, f"{target}", met)
-    return met
+    columns = {"env_steps": budget, "seeds": len(seeds), "seconds": statistics.median(seconds)} | spread(returns, min)
+    record("returns", name, **columns, target=str(target), met=statistics.median(returns) >= target)
 
 
 def classic() -> None:
@@ -66,11 +63,8 @@ def minatar() -> None:
     from minatar.gym import register_envs
 
     register_envs()
-    good = sum(
+    for game, target in MINATAR_DQN.items():
         measure(f"MinAtar {game}", maker(f"MinAtar/{game}-v0"), 1_000_000, target, SEEDS[:1], 50)
-        for game, target in MINATAR_DQN.items()
-    )
-    record("MinAtar games at or above what its authors' DQN scores in 5M steps", f"{good} of 5", "4", good >= 4)
 
 
 def minigrid() -> None:
@@ -78,7 +72,7 @@ def minigrid() -> None:
 
     for name, budget, seeds in (("Unlock", 200_000, SEEDS), ("DoorKey-8x8", 1_000_000, SEEDS[:1])):
         make = maker(f"MiniGrid-{name}-v0")
-        measure(f"MiniGrid {name} from the image", lambda make=make: ImgObsWrapper(make()), budget, 0.9, seeds)
+        measure(f"MiniGrid {name}", lambda make=make: ImgObsWrapper(make()), budget, 0.9, seeds)
 
 
 class Stopwatch:
@@ -96,8 +90,8 @@ class Stopwatch:
             self.began += time.process_time() - paused
         return self.reached or self.seconds > PATIENCE
 
-    def __str__(self) -> str:
-        return f"{'' if self.reached else 'not in '}{self.seconds:.0f} s ({self.env_steps // 1000}k steps)"
+    def columns(self) -> dict[str, float]:
+        return {"reached": self.reached, "seconds": self.seconds, "env_steps": self.env_steps}
 
 
 class Watched(BaseCallback):
@@ -128,70 +122,28 @@ def race() -> None:
         watch = Stopwatch(make)
         fit(make, seed=seed, callback=lambda _, seen, agent, w=watch: w.should_stop(agent, seen["train/env_steps"]))
         ours.append(watch)
-        print("zdeep", watch, flush=True)
+        print("zdeep", watch.columns(), flush=True)
     for name, build in (("PPO", zoo_ppo), ("DQN", partial(zoo_dqn, budget=budget))):
         theirs[name] = Stopwatch(make)
         build(make, SEEDS[0]).learn(budget, callback=Watched(theirs[name]))
-        print(name, theirs[name], flush=True)
+        print(name, theirs[name].columns(), flush=True)
     ours.sort(key=lambda watch: (not watch.reached, watch.seconds))
     ratio = min(watch.seconds for watch in theirs.values()) / ours[1].seconds
-    text = f"zdeep: median {ours[1]}, worst {ours[2]}; one seed each: "
-    text += ", ".join(f"{name} {watch}" for name, watch in theirs.items()) + f"; {ratio:.1f} times"
-    what = "CPU time until LunarLander-v3 first scores 200, beside Stable-Baselines3 with the Zoo's settings"
-    record(what, text, "5 times sooner", ours[1].reached and ratio >= 5)
-
-
-class Timed(gymnasium.Wrapper):
-    seconds = 0.0
-
-    def step(self, action: Any) -> tuple:
-        return self._timed(self.env.step, action)
-
-    def reset(self, **options: Any) -> tuple:
-        return self._timed(partial(self.env.reset, **options))
-
-    def _timed(self, call: Callable, *arguments: Any) -> tuple:
-        began = time.perf_counter()
-        result = call(*arguments)
-        Timed.seconds += time.perf_counter() - began
-        return result
-
-
-def profile() -> None:
-    from zdeep.learn.collect import Collector
-
-    collect, collecting = Collector.collect, [0.0]
-
-    def timed_collect(*arguments: Any) -> Any:
-        began = time.perf_counter()
-        result = collect(*arguments)
-        collecting[0] += time.perf_counter() - began
-        return result
-
-    Collector.collect = timed_collect
-    for env_id in ("CartPole-v1", "LunarLander-v3"):
-        marks: list[tuple] = []
-
-        def mark(_: int, seen: dict, agent: Any, marks: list = marks) -> None:
-            marks.append((seen["train/env_steps"], time.perf_counter(), collecting[0], Timed.seconds))
-
-        fit(lambda env_id=env_id: Timed(maker(env_id)()), env_steps=30_000, callback=mark)
-        steps, whole, in_collect, in_env = (last - first for first, last in zip(marks[0], marks[-1], strict=True))
-        parts = {"environment": in_env, "choosing actions and keeping steps": in_collect - in_env}
-        parts["learning"] = whole - in_collect
-        text = ", ".join(f"{name} {1e6 * seconds / steps:.0f}" for name, seconds in parts.items())
-        record(f"{env_id}: microseconds for each environment step", text)
-    Collector.collect = collect
+    met = ours[1].reached and ratio >= 5
+    record("race", "zdeep, the median of three seeds", **ours[1].columns(), target="5 times sooner", met=met)
+    record("race", "zdeep, the worst", **ours[2].columns())
+    for name, watch in theirs.items():
+        record("race", f"{name}, one seed", **watch.columns())
 
 
 def presets() -> None:
     for preset, env_id in (("cartpole", "CartPole-v1"), ("acrobot", "Acrobot-v1"), ("mountaincar", "MountainCar-v0")):
         agents = [fit(preset, seed=seed) for seed in SEEDS]
-        what = f"The preset `{preset}`, {agents[0].summary['env_steps']:,} steps"
-        record(what, spread([score(agent, maker(env_id)) for agent in agents], min))
+        returns = spread([score(agent, maker(env_id)) for agent in agents], min)
+        record("returns", f"`env={preset}`", env_steps=agents[0].summary["env_steps"], seeds=len(SEEDS), **returns)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    run_sections(classic, race, profile, minatar, minigrid, presets)
+    run_sections(classic, race, minatar, minigrid, presets)

@@ -1,13 +1,14 @@
 """What the hand-written inputs and baselines of the built-in problems are worth."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
 from harness import record, run_sections
 
 import zdeep
-from zdeep.envs import Ising, Lattice, Maze
+from zdeep.envs import Ising, Maze
 from zdeep.protocol.problem import Problem
 
 
@@ -21,27 +22,23 @@ def with_and_without(kind: type, preset: str, members: tuple[str, ...], **keys: 
     return summaries
 
 
-def at_the_start(summary: dict) -> str:
-    error = summary["log_z"] - summary["oracle"]["log_z"]
-    return f"network off by {error:+.2g}, ESS {summary['estimate']['ess']:.2g}"
+def report(name: str, summaries: list[dict], columns: Callable[[dict], dict]) -> None:
+    for how, summary in zip(("with", "without"), summaries, strict=True):
+        record("help", f"{name}, {how}", **columns(summary))
+
+
+def at_the_start(summary: dict) -> dict[str, float]:
+    return {"network": summary["log_z"] - summary["oracle"]["log_z"], "ess": summary["estimate"]["ess"]}
 
 
 def maze() -> None:
-    given, plain = (one["oracle"]["rmse"] for one in with_and_without(Maze, "maze", ("features",), **{"env.size": 41}))
-    record("41 x 41 maze: sines and cosines of the position", f"RMSE {given:.2g}; with one-hot inputs {plain:.2g}")
-
-
-def lattice() -> None:
-    given, plain = map(at_the_start, with_and_without(Lattice, "lattice", ("features",), **{"env.dims": 8}))
-    record("Lattice of 8 dimensions: functions of the steps that are left", f"{given}; with one-hot inputs {plain}")
+    summaries = with_and_without(Maze, "maze", ("features",), **{"env.size": 41})
+    report("Maze 41 x 41", summaries, lambda summary: {"rmse": summary["oracle"]["rmse"]})
 
 
 def ising() -> None:
-    given, plain = map(at_the_start, with_and_without(Ising, "ising", ("features", "action_order", "baseline")))
-    record(
-        "Ising 16 x 16: the fields on the unset spins, and a series as the baseline", f"{given}; with neither {plain}"
-    )
+    report("Ising 16 x 16", with_and_without(Ising, "ising", ("features", "action_order", "baseline")), at_the_start)
 
 
 if __name__ == "__main__":
-    run_sections(maze, lattice, ising)
+    run_sections(maze, ising)

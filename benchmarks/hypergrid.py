@@ -12,6 +12,7 @@ import zdeep
 from zdeep.protocol.listing import Listing, list_states
 
 TRAJECTORIES = 32_000
+NO_TABLE = {"learn.sweeps": 0}  # which would answer exactly
 GOAL, PATIENCE = 0.02, 200.0  # of the race: a total variation, and CPU seconds
 
 
@@ -58,12 +59,10 @@ def torchgfn() -> Stopwatch:
 
 
 def small() -> None:
-    agent = zdeep.fit("hypergrid", steps=1600, threads=1, verbose=False)
+    agent = zdeep.fit("hypergrid", steps=1600, threads=1, verbose=False, **NO_TABLE)
     error, episodes = of_agent(agent), agent.summary["episodes"]
     met = error <= 0.001 and episodes <= TRAJECTORIES
-    record(
-        "16 x 16, 1,600 steps: total variation", f"{error:.2g} after {episodes:,} trajectories", "0.001 after 32k", met
-    )
+    record("error", "16 x 16, 1,600 steps", error=error, episodes=episodes, target="0.001 in 32,000", met=met)
 
 
 def race() -> None:
@@ -71,19 +70,20 @@ def race() -> None:
     torch.set_num_threads(1)
     fit = zdeep.fit  # imported before the clock starts, as torchgfn is
     ours = Stopwatch(GOAL, PATIENCE)
-    quiet = {"threads": 1, "verbose": False, "grade": {"samples": 0, "episodes": 0, "max_states": 0}}
+    quiet = {"threads": 1, "verbose": False, "grade": {"samples": 0, "episodes": 0, "max_states": 0}} | NO_TABLE
     fit("hypergrid", callback=lambda step, metrics, agent: ours.should_stop(lambda: of_agent(agent)), **quiet)
     theirs = torchgfn()
     ratio = min(theirs.time_to(GOAL), PATIENCE) / ours.time_to(GOAL)
-    what = f"16 x 16: CPU time to a total variation of {GOAL}, beside torchgfn's detailed balance"
-    record(what, f"zdeep {ours}; torchgfn {theirs}", "20 times sooner", ratio >= 20)
+    record("race", "zdeep", **ours.columns(), target="20 times sooner", met=ratio >= 20)
+    record("race", "torchgfn", **theirs.columns())
 
 
 def large() -> None:
     with TemporaryDirectory() as folder:
-        summary = train(Path(folder), "env=hypergrid", "env.dims=4", "env.size=20", "env.r0=0.001")
+        summary = train(Path(folder), "env=hypergrid", "env.dims=4", "env.size=20", "env.r0=0.001", "learn.sweeps=0")
         error = of_agent(zdeep.load(folder))
-    record("20^4 with R0 = 0.001: total variation", f"{error:.2g}; {cost(summary)}", "0.02", error <= 0.02)
+    columns = {"error": error, "episodes": summary["episodes"]} | cost(summary)
+    record("error", "20^4 with R0 = 0.001", **columns, target="0.02", met=error <= 0.02)
 
 
 if __name__ == "__main__":

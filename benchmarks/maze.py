@@ -1,7 +1,5 @@
-"""The main job: accuracy on mazes and maps, speed beside Stable-Baselines3's DQN, and where the time goes."""
+"""The main job: accuracy on mazes and maps, and speed beside Stable-Baselines3's DQN."""
 
-import cProfile
-import pstats
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,28 +20,26 @@ PATIENCE = 200.0  # CPU seconds for each side of the race
 
 def graded(what: str, summaries: list[dict], target: float | None) -> None:
     errors, solved = ([one["oracle"][key] for one in summaries] for key in ("rmse", "greedy_success"))
-    rmse = spread(errors) if len(errors) > 1 else f"{errors[0]:.2g}"
-    text = f"RMSE {rmse}; {min(solved):.1%} of cells solved" + (
-        f"; {cost(summaries[0])}" if "wall" in summaries[0] else ""
-    )
-    record(what, text, *([f"{target}, every cell", max(errors) <= target and min(solved) == 1] if target else []))
+    columns = spread(errors) if len(errors) > 1 else {"median": errors[0]} | cost(summaries[0])
+    goal = {"target": f"{target}, every cell", "met": max(errors) <= target and min(solved) == 1} if target else {}
+    record("accuracy", what, **columns, solved=min(solved), **goal)
 
 
 def seeds() -> None:
     for head in ("state_action", "state"):
         agents = [zdeep.fit("maze", head=head, seed=n, verbose=False, **{"env.seed": n}) for n in range(10)]
-        graded(f"21 x 21 maze, `head={head}`, seeds 0 to 9, each with its own maze", [a.summary for a in agents], 0.02)
+        graded(f"Ten mazes, `head={head}`", [a.summary for a in agents], 0.02)
 
 
 def default() -> None:
     with TemporaryDirectory() as folder:
         summary = train(Path(folder), "env=maze")
     met = summary["wall"] < 40 and summary["peak_mb"] < 1024
-    record("`python -m zdeep.train env=maze`, the whole command", cost(summary), "about half a minute, under 1 GB", met)
+    record("accuracy", "The default run", **cost(summary), target="40 s, 1 GB", met=met)
 
 
 def maps() -> None:
-    cases = {"41 x 41 maze": "env.size=41"}
+    cases = {"`env.size=41`": "env.size=41"}
     if data := data_folder():
         cases |= {f"`{name}`": f"env.file={data / 'movingai' / name}" for name in ("arena.map", "maze-32-32-2.map")}
     for name, key in cases.items():
@@ -55,7 +51,7 @@ def limits() -> None:
     """A larger maze, and the default one with targets along episodes only."""
     for keys in (["env.size=81"], ["learn.sweeps=0"]):
         with TemporaryDirectory() as folder:
-            graded(f"Maze with `{keys[0]}`", [train(Path(folder), "env=maze", *keys)], None)
+            graded(f"`{keys[0]}`", [train(Path(folder), "env=maze", *keys)], None)
 
 
 def as_gymnasium() -> gymnasium.Env:
@@ -84,32 +80,11 @@ def dqn() -> None:
     theirs, options = Stopwatch(0, PATIENCE), {"learning_rate": 1e-3, "target_update_interval": 1000, "batch_size": 128}
     model = DQN("MlpPolicy", as_gymnasium(), seed=1, **options)
     model.learn(500_000, callback=lambda *_: not theirs.should_stop(unsolved(model)))
-    what = "CPU time until the share of unsolved cells is 0, through Gymnasium, "
-    what += "beside Stable-Baselines3's DQN (untuned: rate 1e-3, batch 128, target every 1,000)"
     met = min(theirs.time_to(0), PATIENCE) >= 10 * played.time_to(0)
-    record(what, f"zdeep {played}; DQN {theirs}", "10 times sooner", met)
-    record("The same with the batched maze and its features, which DQN cannot use", f"zdeep {batched}")
-
-
-def profile() -> None:
-    with cProfile.Profile() as profiler:
-        zdeep.fit("maze", verbose=False)
-    by_time = sorted(pstats.Stats(profiler).stats.items(), key=lambda item: item[1][3])  # an override comes last
-    spent = {(Path(file).name, name): row[3] for (file, _, name), row in by_time}
-    whole = spent["loop.py", "round"]
-    stages = [("sources.py", "draw"), ("backups.py", "residuals"), ("level.py", "follow")]
-    stages += [("multistep.py", "__call__"), ("interpolate.py", "__call__")]
-    parts = {
-        "optimiser": spent["soap.py", "step"],
-        "collecting": spent["collect.py", "collect"],
-        "replay and targets": sum(spent[stage] for stage in stages) - spent["collect.py", "collect"],
-    }
-    parts = {"forward and backward passes, and the rest": whole - sum(parts.values())} | parts
-    record(
-        "Where the default run's training time goes (cProfile)",
-        ", ".join(f"{k} {v / whole:.0%}" for k, v in parts.items()),
-    )
+    record("race", "zdeep", **played.columns(), target="10 times sooner", met=met)
+    record("race", "DQN", **theirs.columns())
+    record("race", "zdeep, with the batched maze and its features", **batched.columns())
 
 
 if __name__ == "__main__":
-    run_sections(default, seeds, maps, limits, dqn, profile)
+    run_sections(default, seeds, maps, limits, dqn)

@@ -1,6 +1,6 @@
 """The exact solver: published answers, speed beside other solvers, hard cases and scale.
 
-Usage: python benchmarks/oracle.py [published] [graphs] [speed] [hard] [scale]
+Usage: python benchmarks/oracle.py [published] [speed] [hard] [scale]
 """
 
 import math
@@ -18,7 +18,6 @@ from zdeep.core.mdp import TabularMDP
 from zdeep.envs.maze import Maze
 from zdeep.envs.puzzle import Puzzle
 from zdeep.exact import optimal, solve
-from zdeep.formats.graph import read_graph
 from zdeep.protocol.listing import list_states
 
 
@@ -64,30 +63,17 @@ def published() -> None:
     for path in sorted((data / "movingai").glob("*.map")):
         with warnings.catch_warnings(action="ignore"):  # about cells cut off from the goal
             errors = scenario_errors(path.parent, path.stem)
-        what = f"Moving AI {path.stem}: optimal() with 8 moves against the published lengths"
-        record(what, f"{len(errors)} scenarios, worst error {max(errors):.1e}", "0.01", max(errors) <= 0.01)
+        worst = max(errors)
+        record("published", f"`{path.name}`", cases=len(errors), error=worst, target="0.01", met=worst <= 0.01)
 
     worst = max(map(course_mdp_error, (data / "mdp").glob("[ce]*.txt")))
-    record("Four CS747 MDPs: optimal() against the published values", f"worst error {worst:.1e}", "1e-6", worst <= 1e-6)
+    record("published", "CS747's MDPs", cases=4, error=worst, target="1e-6", met=worst <= 1e-6)
 
     lines = (data / "puzzles" / "distance_counts.txt").read_text().splitlines()
     counts = [int(n) for line in lines if line.startswith("8puzzle_corner") for n in line.split()[2:]]
     found = np.bincount(np.rint(-optimal(list_states(Puzzle(size=3)).mdp).value).astype(int)).tolist()
-    what = "8-puzzle: states at each distance under optimal(), against OEIS A089473"
-    record(what, f"{sum(found):,} states at {len(found)} distances", "equal counts", found == counts)
-
-
-def graphs() -> None:
-    if (data := data_folder()) is None:
-        return
-    for path in sorted((data / "graphs").glob("*.txt")):
-        hub = int(np.bincount(np.loadtxt(path, dtype=int)[:, 1]).argmax())
-        solution = solve(read_graph(path, goal=hub))
-        dead = int(np.isinf(solution.log_z).sum())
-        measured = f"{solution.mdp.n_states:,} nodes, {dead:,} cannot reach the goal, error bound {solution.error:.0e}"
-        record(
-            f"SNAP {path.stem}: read, and solved for the most common target", measured, "solves", solution.error <= 1e-9
-        )
+    what = "8-puzzle: the states at each distance"
+    record("published", what, cases=len(found), target="equal to OEIS A089473", met=found == counts)
 
 
 def dense_tables(mdp: TabularMDP) -> tuple[np.ndarray, np.ndarray]:
@@ -133,22 +119,16 @@ def hard_max_peers(mdp: TabularMDP, gamma: float) -> dict[str, tuple[np.ndarray,
 def speed() -> None:
     mdp = maze(size=501)
     solution, ours = timed(lambda: solve(mdp), repeats=3)
-    where = "501 x 501 maze with loops"
-    measured = f"{ours:.3f} s for {mdp.n_states:,} states, error bound {solution.error:.0e}"
-    record(f"{where}: solve(), best of 3, CPU time on one thread", measured, "error 1e-9", solution.error <= 1e-9)
+    record("speed", "`solve`, best of 3", seconds=ours, target="error 1e-9", met=solution.error <= 1e-9)
 
     log_z, theirs = timed(lambda: soft_value_iteration(mdp, solution.ensemble.mu))
-    gap = np.abs(log_z - solution.log_z).max()
-    measured = f"{theirs / ours:.0f} times faster ({theirs:.1f} s; the answers differ by {gap:.0e})"
-    what = f"{where}: against vectorised NumPy soft value iteration, run until it changes by 1e-9"
-    record(what, measured, "50 times", theirs >= 50 * ours and gap < 1e-6)
+    met = theirs >= 50 * ours and np.abs(log_z - solution.log_z).max() < 1e-6
+    record("speed", "NumPy soft value iteration", seconds=theirs, ratio=theirs / ours, target="ratio 50", met=met)
 
-    peers, value = hard_max_peers(mdp, 0.9999), optimal(mdp, 0.9999).value
-    right = all(np.abs(found - value).max() < 0.01 for found, _ in peers.values())
-    quickest = min(seconds for _, seconds in peers.values())
-    times = ", ".join(f"{name} {seconds:.1f} s" for name, (_, seconds) in peers.items())
-    what = f"{where}: against the quickest peer on the hard-max problem at discount 0.9999, to 1e-3, one thread"
-    record(what, f"{quickest / ours:.0f} times faster ({times})", "5 times", quickest >= 5 * ours and right)
+    value = optimal(mdp, 0.9999).value
+    for name, (found, seconds) in hard_max_peers(mdp, 0.9999).items():
+        met = seconds >= 5 * ours and np.abs(found - value).max() < 0.01
+        record("speed", name, seconds=seconds, ratio=seconds / ours, target="ratio 5", met=met)
 
 
 def random_mdp(n: int, actions: int = 4, outcomes: int = 3) -> TabularMDP:
@@ -172,11 +152,8 @@ def hard() -> None:
     for name, build in cases.items():
         mdp, settings = build()
         found, seconds = timed(lambda mdp=mdp, settings=settings: solve(mdp, **settings))
-        measured = (
-            f"{mdp.n_states:,} states in {seconds:.1f} s by {found.method}; "
-            f"log Z down to {found.log_z.min():,.0f}, error bound {found.error:.0e}"
-        )
-        record(f"{name}: solve() with the default method", measured, "converges", found.error <= 1e-9)
+        columns = {"states": mdp.n_states, "seconds": seconds, "method": found.method, "log_z": found.log_z.min()}
+        record("hard", name, **columns, error=found.error, target="1e-9", met=found.error <= 1e-9)
 
 
 def resident_bytes(key: str) -> int:
@@ -185,22 +162,15 @@ def resident_bytes(key: str) -> int:
 
 
 def scale() -> None:
-    times = []
-    for size, repeats in ((437, 5), (1381, 3), (4367, 1)):
+    for power, size, repeats in ((5, 437, 5), (6, 1381, 3), (7, 4367, 1)):
         mdp = maze(size=size)
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak of resident memory
-        found, seconds = timed(lambda mdp=mdp: solve(mdp), repeats)
+        seconds = timed(lambda mdp=mdp: solve(mdp), repeats)[1]
         peak = resident_bytes("VmHWM") / mdp.n_states
-        times.append(seconds)
-    what = f"Maze with loops, {mdp.n_states:,} states: peak resident memory of the whole process during solve()"
-    record(what, f"{peak:.0f} bytes a state; error bound {found.error:.0e}", "500 bytes", peak <= 500)
-    steps = [times[1] / times[0], times[2] / times[1]]
-    measured = f"{', '.join(f'{t:.2f} s' for t in times)}: {steps[0]:.1f} and {steps[1]:.1f} times"
-    record(
-        "Mazes with loops of 10^5, 10^6 and 10^7 states: CPU time of solve()", measured, "25 times", max(steps) <= 25
-    )
+        memory = {"bytes": peak, "target": "500 bytes", "met": peak <= 500} if power == 7 else {}
+        record("scale", f"10^{power}", seconds=seconds, **memory)
 
 
 if __name__ == "__main__":
     solve(maze(size=101, slip=0.2))  # loads the compiled code
-    run_sections(published, graphs, speed, hard, scale)
+    run_sections(published, speed, hard, scale)

@@ -15,8 +15,10 @@ from tempfile import mkdtemp
 from threading import Event, Lock
 
 from generated import HELD_OUT, TUNING
-from harness import RESULTS, cost, data_folder, record, train
+from harness import RESULTS, cost, data_folder, record, show, train, version_of
 from own_runs import BEAM_SECONDS, MODE_SAMPLES, NAMED, Row, ess_of, network_error, one_run, size
+
+import zdeep
 
 Run = tuple[str, int]  # a problem's name and a seed
 NAMED_SEEDS, GENERATED_SEEDS = (3, 4, 5), range(6)
@@ -66,7 +68,7 @@ class Log:
         lock, stopped = Lock(), Event()
 
         def add(run: Run) -> None:
-            row = one_run(*run, self.keys, beams)
+            row = one_run(*run, self.keys, beams) | {"version": zdeep.__version__}
             if stopped.is_set():  # Ctrl-C cut its training short
                 return
             with lock, self.path.open("a") as file:
@@ -81,33 +83,31 @@ class Log:
                 stopped.set()
 
 
-def described(rows: list[Row], pick: Callable[[list[float]], float]) -> str:
+def summed_up(rows: list[Row], pick: Callable[[list[float]], float]) -> Row:
     """`pick` sums up the runs' errors, and their ESS with the sign reversed."""
-    labels = {"estimate": "estimate", "network": "network at the start", "rmse": "RMSE", "no_network": "no network"}
-    measured = [key for key in labels if any(key in row for row in rows)]
-    parts = [f"{labels[key]} {pick([size(row, key) for row in rows]):.2g}" for key in measured]
-    parts.append(f"ESS {-pick([-ess_of(row) for row in rows]):.2f}")
-    words = [row.get("verdict", "failed") for row in rows]
-    verdicts = ", ".join(f"{words.count(word)} `{word}`" for word in sorted(set(words)))
-    cpu, mb = (max(size(row, key) for row in rows) for key in ("cpu", "mb"))
-    return f"{', '.join(parts)}; {verdicts}; at most {cpu:.0f} s, {mb:.0f} MB"
+    measured = [key for key in ("estimate", "network", "rmse", "no_network") if any(key in row for row in rows)]
+    columns = {key: pick([size(row, key) for row in rows]) for key in measured}
+    columns["ess"] = -pick([-ess_of(row) for row in rows])
+    columns |= {word: sum(row.get("verdict") == word for row in rows) for word in ("close", "off")}
+    columns |= {key: max(size(row, key) for row in rows) for key in ("cpu", "mb")}
+    return columns | {"runs": len(rows), "version": version_of(rows)}
 
 
 def report_problems(rows: list[Row], say: Callable[..., None]) -> None:
     for name in dict.fromkeys(row["name"] for row in rows):
         own = [row for row in rows if row["name"] == name]
         if name in NAMED:
-            seeds = "one seed" if len(own) == 1 else f"the worst of {len(own)} seeds"
-            say(f"{NAMED[name][0]}, tuned on: errors, {seeds}", described(own, max))
+            say("named", NAMED[name][0], **summed_up(own, max))
         else:
-            estimates = sum(size(row, "estimate") <= 0.05 for row in own)
-            networks = sum(network_error(row) <= 0.5 for row in own)
-            counts = f"{estimates} estimates within 0.05, {networks} networks within 0.5"
-            say(f"Generated `{name}`, {len(own)} problems", f"{counts}. Medians: {described(own, statistics.median)}")
+            counts = {
+                "good_estimates": sum(size(row, "estimate") <= 0.05 for row in own),
+                "good_networks": sum(network_error(row) <= 0.5 for row in own),
+            }
+            say("generated", f"`{name}`", tuned=name in TUNING, **counts, **summed_up(own, statistics.median))
         if name == "motifs":
             found = [row.get("modes", 0) for row in own]
-            text = f"{', '.join(map(str, found))} of 20 within 7 bits of one of {MODE_SAMPLES:,} samples"
-            say("60 bits with 20 hidden modes", text, "19", min(found) >= 19)
+            columns = {"samples": MODE_SAMPLES, "least": min(found), "most": max(found)}
+            say("modes", NAMED[name][0], **columns, target="19", met=min(found) >= 19, version=version_of(own))
 
 
 def report_shares(rows: list[Row], say: Callable[..., None]) -> None:
@@ -118,21 +118,18 @@ def report_shares(rows: list[Row], say: Callable[..., None]) -> None:
     for what, (passes, least) in SHARES.items():
         good = {group: sum(all(map(passes, own)) for own in problems) for group, problems in groups.items()}
         share = sum(good.values()) / total
-        counts = ", ".join(f"{good[group]} of {len(groups[group])} {group}" for group in groups if groups[group])
-        say(what, f"{share:.0%}: {counts}", *([f"{least:.0%}", share >= least] if least else []))
-
-
-def show(what: str, measured: str, *_: object) -> None:
-    print(f"{what}: {measured}")
+        columns = good | {f"of_{group}": len(problems) for group, problems in groups.items()} | {"share": share}
+        target = {"target": f"{least:.0%}", "met": share >= least} if least else {}
+        say("shares", what, **columns, **target, tuned=None, version=version_of(rows))
 
 
 def maps() -> None:
     for name in ("den520d", "Berlin_0_256") if (data := data_folder()) else ():
         summary = train(Path(mkdtemp()), "env=maze", f"env.file={data / 'movingai' / name}.map")
         rmse, solved = summary["oracle"]["rmse"], summary["oracle"]["greedy_success"]
-        text = f"RMSE {rmse:.2g}; {solved:.1%} of cells solved; {cost(summary)}; "
-        text += f"{summary['parameters']:,} parameters for {summary['states']:,} states"
-        record(f"`{name}.map`", text, "0.5, 99%, 5 min", rmse <= 0.5 and solved >= 0.99 and summary["wall"] <= 300)
+        columns = {"states": summary["states"], "parameters": summary["parameters"], "rmse": rmse, "solved": solved}
+        met = rmse <= 0.5 and solved >= 0.99 and summary["wall"] <= 300
+        record("maps", f"`{name}.map`", **columns, **cost(summary), target="0.5, 99%, 300 s", met=met)
 
 
 def config_key(text: str) -> tuple[str, object]:

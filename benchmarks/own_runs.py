@@ -110,13 +110,13 @@ def cut_off_after(seconds: float) -> Iterator[None]:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
-def without_network(agent: zdeep.Agent) -> float | None:
-    """The estimate of the widest unguided beams that finish, in a series that takes at most BEAM_SECONDS."""
-    head, generator = model_of(agent).head, torch.Generator().manual_seed(0)
-    paths, starts = Trajectories(head, 1.0, guided=False), head.problem.start_distribution()
+def without_network(agent: zdeep.Agent, seconds: float = BEAM_SECONDS, seed: int = 0, room: int = 1024) -> float | None:
+    """The estimate of the widest unguided beams that finish, in a series that begins with `room` states."""
+    head, generator = model_of(agent).head, torch.Generator().manual_seed(seed)
+    paths, starts = Trajectories(head, head.ensemble.beta, guided=False), head.problem.start_distribution()
     panel = Panel.of(starts, torch.zeros_like(starts.prob), generator)
-    log_z, room, deadline = None, 1024, time.process_time() + BEAM_SECONDS
-    with cut_off_after(BEAM_SECONDS):
+    log_z, deadline = None, time.process_time() + seconds
+    with cut_off_after(seconds):
         while True:
             began = time.process_time()
             found = testify(paths, panel, generator, room)

@@ -2,8 +2,9 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
-from harness import RESULTS
+from harness import RESULTS, tables_of
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 MARK = "<!-- benchmarks/page.py writes all that follows -->\n"
@@ -15,6 +16,7 @@ TITLES = {
     "visited": "The verdict",
     "calibration": "The estimate",
     "own": "Your own problem",
+    "ablation": "What each heuristic is worth",
     "tfbind": "TFBind8",
     "control": "Gymnasium",
     "puzzles": "Puzzles",
@@ -26,11 +28,49 @@ TITLES = {
     "rewards": "Fitting rewards",
     "robustness": "Runs that survive",
 }
+TUNED = {True: "tuned on", False: "not tuned on", None: ""}
+UNTRAINED = ("oracle", "classic")  # no network, so no defaults that could have been tuned
+
+
+def cell(value: Any, form: str) -> str:
+    if value is None:
+        return "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return format(value, form)
+
+
+def target_of(result: dict) -> str:
+    """`met` is None where the figures were kept too coarsely to tell."""
+    if "target" not in result:
+        return ""
+    return result["target"] + {True: ": met", False: ": **missed**", None: ""}[result["met"]]
+
+
+def table(layout: dict, results: list[dict], trained: bool) -> str:
+    """With its caption. A column with nothing in it is left out."""
+    columns = {layout["rows"]: [one["row"] for one in results]}
+    for name, (heading, form) in layout["columns"].items():
+        columns[heading] = [cell(one["columns"][name], form) if name in one["columns"] else "" for one in results]
+    columns["Target"] = [target_of(one) for one in results]
+    if trained:
+        columns["Defaults"] = [TUNED[one["tuned"]] for one in results]
+    columns["Version"] = [one["version"] for one in results]
+    columns = {heading: cells for heading, cells in columns.items() if any(cells)}
+    rows = [list(columns), ["---"] * len(columns), *zip(*columns.values(), strict=True)]
+    return layout["caption"].strip() + "\n\n" + "\n".join("| " + " | ".join(row) + " |" for row in rows)
+
+
+def page() -> str:
+    parts = [PAGE.read_text("utf-8").partition(MARK)[0] + MARK.strip()]
+    for script, title in TITLES.items():
+        results = json.loads((RESULTS / f"{script}.json").read_text("utf-8"))
+        parts += [f"## {title}", f"`python benchmarks/{script}.py`"]
+        for name, layout in tables_of(script).items():
+            if own := [one for one in results if one["table"] == name]:
+                parts.append(table(layout, own, script not in UNTRAINED))
+    return "\n\n".join(parts) + "\n"
+
 
 if __name__ == "__main__":
-    lines = []
-    for name, title in TITLES.items():
-        lines += ["", f"## {title}", "", f"`python benchmarks/{name}.py`", "", "| What | Measured |", "|---|---|"]
-        for what, row in json.loads((RESULTS / f"{name}.json").read_text()).items():
-            lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in (what, row["measured"])) + " |")
-    PAGE.write_text(PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n".join(lines) + "\n", "utf-8")
+    PAGE.write_text(page(), "utf-8")

@@ -45,20 +45,19 @@ RACED = ("tiger.95.POMDP", "4x3.95.POMDP", "RockSample_4_4.POMDP", "hallway.POMD
 PATIENCE = 10.0  # seconds; no larger budget is tried after one that took longer
 
 
-def really_earns(agent: zdeep.Agent) -> str:
+def really_earns(agent: zdeep.Agent) -> dict[str, float]:
     """In episodes with a true hidden state and the rewards as they fall, until the standard error is under 1%."""
     head, generator, returns = model_of(agent).head, torch.Generator().manual_seed(0), []
     while len(returns) < 500 or np.std(returns) / math.sqrt(len(returns)) > 0.01 * abs(np.mean(returns)):
         returns += [path.total_reward for path in simulate(Merging(head), 500, head.ensemble.beta, generator, True)]
-    return f"{np.mean(returns):.4g} +- {np.std(returns) / math.sqrt(len(returns)):.1g} in plain episodes"
+    return {"plain": np.mean(returns), "plain_stderr": np.std(returns) / math.sqrt(len(returns))}
 
 
-def outcome(summaries: list[dict]) -> str:
+def outcome(summaries: list[dict]) -> dict:
     returns = [summary["pomdp"] for summary in summaries]
-    text = f"median {np.median([r['greedy'] for r in returns]):.5g}, worst {min(r['greedy'] for r in returns):.5g}"
-    text += f" (+- {max(r['stderr'] for r in returns):.1g}); QMDP {returns[0]['qmdp']:.3g}"
-    words = ", ".join(sorted({f"`{summary['verdict']['word']}`" for summary in summaries}))
-    return f"{text}; at most {returns[0]['upper_bound']:.5g}; {words}"
+    columns = spread([one["greedy"] for one in returns], min) | {"stderr": max(one["stderr"] for one in returns)}
+    columns |= {"qmdp": returns[0]["qmdp"], "upper": returns[0]["upper_bound"]}
+    return columns | {"verdict": ", ".join(sorted({summary["verdict"]["word"] for summary in summaries}))}
 
 
 def tiger_on_a_grid(agent: zdeep.Agent) -> float:
@@ -85,13 +84,11 @@ def files() -> None:
         least, limit = (-6.5, 300) if "Tag" in name else (0.98 * value, 60)
         seconds = max(summary["wall"] for summary in summaries)
         met = min(summary["return"] for summary in summaries) >= least and seconds <= limit
-        text = (
-            f"{outcome(summaries)}; at most {seconds:.0f} s. The first seed earns {really_earns(zdeep.load(runs[0]))}"
-        )
-        record(f"`{name}`, where a point-based policy earns {value}", text, f"{least:.4g} in {limit} s", met)
+        columns = outcome(summaries) | really_earns(zdeep.load(runs[0])) | {"point_based": value, "seconds": seconds}
+        record("returns", f"`{name}`", **columns, target=f"{least:.4g} in {limit} s", met=met)
         if name == "tiger.95.POMDP":
             errors = [tiger_on_a_grid(zdeep.load(run)) for run in runs]
-            record("Its log Z: the largest error over 10,001 beliefs", spread(errors), "0.02", max(errors) <= 0.02)
+            record("log_z", f"`{name}`", **spread(errors), target="0.02", met=max(errors) <= 0.02)
 
 
 def _ours(file: Path) -> Iterator[tuple[Callable, float]]:
@@ -133,7 +130,7 @@ def _theirs(agent: zdeep.Agent, solver: str) -> Iterator[tuple[Callable, float]]
         )
 
 
-def _time_to(least: float, attempts: Iterator[tuple[Callable, float]], judge: zdeep.Agent) -> str:
+def _time_to(least: float, attempts: Iterator[tuple[Callable, float]], judge: zdeep.Agent) -> dict[str, float]:
     """Each attempt begins anew, with twice the budget. The judge's log Z only takes the noise out of the return."""
     head = model_of(judge).head
     for choose, seconds in attempts:
@@ -143,10 +140,10 @@ def _time_to(least: float, attempts: Iterator[tuple[Callable, float]], judge: zd
 
         followed = follow(Merging(head), policy, 64, head.ensemble.beta, torch.Generator().manual_seed(0))
         if (earned := mean_and_stderr(followed.total_reward)[0]) >= least:
-            return f"{seconds:.2g} s"
+            return {"reached": True, "seconds": seconds}
         if seconds > PATIENCE:
             break
-    return f"only {earned:.3g} after {seconds:.0f} s"
+    return {"reached": False, "seconds": seconds, "earned": earned}
 
 
 def race() -> None:
@@ -158,8 +155,8 @@ def race() -> None:
             "pomdp", verbose=False, steps=320, **{"env.file": file, "grade": {"samples": 0, "episodes": 0}}
         )
         entrants = {"zdeep": _ours(file)} | {solver: _theirs(judge, solver) for solver in ("Perseus", "FSVI")}
-        text = "; ".join(f"{who} {_time_to(least, attempts, judge)}" for who, attempts in entrants.items())
-        record(f"`{name}`: the time to a return of {least:.4g}, beside pomdp-toolkit's solvers", text)
+        for who, attempts in entrants.items():
+            record("race", f"`{name}`: {who}", goal=least, **_time_to(least, attempts, judge))
 
 
 def rock_sample() -> None:
@@ -167,8 +164,8 @@ def rock_sample() -> None:
     summaries = [zdeep.fit(RockSample(**LARGE), gamma=0.95, seed=seed, verbose=False).summary for seed in unseen]
     seconds = max(summary["seconds"] for summary in summaries)
     met = min(summary["return"] for summary in summaries) >= 20 and seconds <= 600
-    text = f"{outcome(summaries)}; at most {seconds:.0f} s"
-    record("RockSample 7 x 8, 12,545 states, as a `zdeep.Env`", text, "20 in 600 s", met)
+    what = "RockSample 7 x 8, a `zdeep.Env` of 12,545 states"
+    record("returns", what, **outcome(summaries), seconds=seconds, target="20 in 600 s", met=met)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from puzzle_files import hungarian_rings, top_spin
 
 import zdeep
 from zdeep.api.agent import model_of
-from zdeep.config.build import place
+from zdeep.config.placement import place
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Cube, Permutation, Puzzle
 from zdeep.grade.paths import Trajectories
@@ -35,15 +35,14 @@ THREADS = f"threads={os.environ.get('OMP_NUM_THREADS', 2)}"
 
 class Plans(NamedTuple):
     lengths: np.ndarray  # inf where none was found
-    nodes: float
     seconds: float
 
-    def beside(self, optimal: np.ndarray | None = None) -> str:
+    def beside(self, optimal: np.ndarray | None = None) -> dict[str, float]:
         solved = np.isfinite(self.lengths)
-        text = f"{solved.sum()} of {len(solved)} solved; mean length {self.lengths[solved].mean():.2f}"
+        columns = {"starts": len(solved), "solved": solved.sum(), "length": self.lengths[solved].mean()}
         if optimal is not None:
-            text += f" against {optimal[solved].mean():.2f}; {(self.lengths == optimal).sum()} optimal"
-        return f"{text}; {self.nodes:,.0f} nodes and {self.seconds:.2g} s each"
+            columns |= {"least": optimal[solved].mean(), "optimal": (self.lengths == optimal).sum()}
+        return columns | {"seconds": self.seconds}
 
 
 def trained(*keys: str) -> tuple[Path, dict]:
@@ -53,20 +52,24 @@ def trained(*keys: str) -> tuple[Path, dict]:
     return run, summary
 
 
-def outcome(summary: dict) -> str:
+def outcome(summary: dict) -> dict:
     verdict = summary["verdict"]
-    ends = " to ".join("unknown" if verdict[end] is None else f"{verdict[end]:.1f}" for end in ("low", "high"))
-    steps = f"{summary['steps']:,} steps in {'bfloat16' if has_fast_bfloat16(torch.device('cpu')) else 'float32'}"
-    return f"{steps}, {cost(summary)}; log Z {summary['log_z']:.1f}, `{verdict['word']}` ({ends})"
+    columns = {"steps": summary["steps"], "bits": 16 if has_fast_bfloat16(torch.device("cpu")) else 32} | cost(summary)
+    return columns | {
+        "log_z": summary["log_z"],
+        "low": verdict["low"],
+        "high": verdict["high"],
+        "verdict": verdict["word"],
+    }
 
 
 def planned(run: Path, starts: Path, width: int) -> Plans:
     keys = [f"run={run}", f"starts={starts}", f"search.width={width}", f"out={run / str(width)}"]
     subprocess.run([sys.executable, "-m", "zdeep.evaluate", *keys], check=True)
     with (run / str(width) / "plans.csv").open(encoding="utf-8-sig") as file:
-        rows = [[float(row[key] or "inf") for key in ("length", "nodes", "seconds")] for row in csv.DictReader(file)]
-    lengths, nodes, seconds = np.array(rows).T
-    return Plans(lengths, nodes.mean(), seconds.mean())
+        rows = [[float(row[key] or "inf") for key in ("length", "seconds")] for row in csv.DictReader(file)]
+    lengths, seconds = np.array(rows).T
+    return Plans(lengths, seconds.mean())
 
 
 def first_lines(source: Path, count: int, target: Path) -> Path:
@@ -83,21 +86,20 @@ def cube() -> None:
     optimal, scrambles = zip(*(line.split("\t") for line in file.read_text().splitlines()[1:]), strict=True)
     optimal = np.array(optimal, dtype=float)
     run, summary = trained("env=cube", "minutes=10")
-    record("Cube, `env=cube minutes=10`", outcome(summary))
+    record("training", "Cube, 10 minutes", **outcome(summary))
     ours = planned(run, file, 4096)
     met = ours.lengths.mean() <= 24.5 and ours.seconds <= 1
-    record("`cube300.tsv`, beam 4,096", ours.beside(optimal), "all, 24.5, 1 s", met)
+    record("plans", "Cube", width=4096, **ours.beside(optimal), target="all, 24.5, 1 s", met=met)
     wide = planned(run, first_lines(file, 50, run / "first.tsv"), 65536)
-    record("Its first 50, beam 65,536", wide.beside(optimal[:50]), "23", wide.lengths.mean() <= 23)
+    met = wide.lengths.mean() <= 23
+    record("plans", "Cube, the first 50", width=65536, **wide.beside(optimal[:50]), target="length 23", met=met)
 
     peer, count = Peer(Cube(), seconds=600), 10
     lengths, seconds = np.array([peer.solve(Cube().after(scramble), 4096) for scramble in scrambles[:count]]).T
-    solved, ratio = np.isfinite(lengths), seconds.mean() / ours.seconds
-    text = f"{solved.sum()} solved; mean length {lengths[solved].mean():.2f} against zdeep's "
-    text += f"{ours.lengths[:count][solved].mean():.2f} on those; "
-    text += f"{seconds.mean():.1f} s each: {ratio:.1f} times zdeep's"
-    met = ours.lengths[:count].mean() < lengths.mean() and ratio >= 3
-    record(f"CayleyPy after 10 minutes, the first {count}, beam 4,096", text, "shorter, 3 times sooner", met)
+    met = ours.lengths[:count].mean() < lengths.mean() and seconds.mean() >= 3 * ours.seconds
+    first, what = Plans(ours.lengths[:count], ours.seconds).beside(), f"Cube, the first {count}"
+    record("plans", what, width=4096, **first, target="shorter and 3 times sooner than CayleyPy", met=met)
+    record("plans", f"{what}, by CayleyPy", width=4096, **Plans(lengths, seconds.mean()).beside())
 
 
 def small_cube() -> None:
@@ -108,13 +110,12 @@ def small_cube() -> None:
     head, states = model_of(agent).head, listing.states[live]
     with torch.no_grad():
         learned = torch.cat([head.log_z(some.long(), torch.ones(len(some))) for some in states.split(65536)]).numpy()
-    error = f"RMSE {np.sqrt(np.mean((learned - exact) ** 2)):.2f} over {len(live):,} states"
-    record("2 x 2 x 2 cube, `env=cube env.size=2`", f"{outcome(summary)}; {error}")
+    record("training", "2 x 2 x 2 cube", **outcome(summary), rmse=np.sqrt(np.mean((learned - exact) ** 2)))
     drawn = np.random.default_rng(0).choice(len(states), 1000, replace=False)
     np.savetxt(run / "starts.txt", states[drawn], "%d")
     optimal, plans = -zdeep.exact.optimal(listing.mdp).value[live][drawn], planned(run, run / "starts.txt", 64)
     met = (plans.lengths == optimal.round()).sum() >= 990
-    record("1,000 random states of it, beam 64", plans.beside(optimal.round()), "990 optimal", met)
+    record("plans", "2 x 2 x 2 cube", width=64, **plans.beside(optimal.round()), target="990 optimal", met=met)
 
 
 def greedy_solves(agent: zdeep.Agent, states: np.ndarray) -> int:
@@ -144,16 +145,16 @@ def korf(*keys: str, targets: bool = True) -> None:
     table = np.loadtxt(file, dtype=int)
     states, optimal = table[:, 1:17], table[:, -1]
     run, summary = trained("env=puzzle", "minutes=10", *keys)
-    record(f"{name}, 10 minutes", outcome(summary))
+    record("training", f"{name}, 10 minutes", **outcome(summary))
     plans, agent = planned(run, file, 1024), zdeep.load(run)
     met = (plans.lengths == optimal).sum() >= 97
-    record(f"{name}: Korf's 100, beam 1,024", plans.beside(optimal), "97 optimal" * targets, met)
-    greedy, narrow = greedy_solves(agent, states), planned(run, file, 1).lengths
-    text = f"{greedy} solved; {np.isfinite(narrow).sum()} if it may not return to a state (beam 1)"
-    record(f"{name}: the greedy policy alone", text, "95" * targets, greedy >= 95)
+    record("plans", name, width=1024, **plans.beside(optimal), target="97 optimal" * targets, met=met)
+    greedy, narrow = greedy_solves(agent, states), np.isfinite(planned(run, file, 1).lengths).sum()
     errors = errors_at(model_of(agent).head, states)
-    text, met = f"{np.median(abs(errors)):.2f} nats; signed {np.median(errors):+.2f}", np.median(abs(errors)) <= 2
-    record(f"{name}: the median distance from the beam's estimate", text, "2" * targets, met)
+    columns = {"greedy": greedy, "narrow": narrow, "distance": np.median(abs(errors)), "signed": np.median(errors)}
+    record(
+        "alone", name, **columns, target="95 greedy, 2 nats" * targets, met=greedy >= 95 and columns["distance"] <= 2
+    )
 
 
 def fifteen() -> None:
@@ -181,8 +182,9 @@ def no_network() -> None:
     guide.dead_end, starts = torch.zeros(()), torch.from_numpy(table[:, 1:17])
     plans = [search(guide, start, 1024, 1.5).actions for start in starts]
     lengths = np.array([-replay(puzzle, s, plan) if plan else np.inf for s, plan in zip(starts, plans, strict=True)])
-    text = f"{np.isfinite(lengths).sum()} solved; mean length {lengths.mean():.2f}; "
-    record("Korf's 100 by the Manhattan distance alone, beam 1,024", f"{text}{(lengths == table[:, -1]).sum()} optimal")
+    columns = {"starts": len(lengths), "solved": np.isfinite(lengths).sum(), "length": lengths.mean()}
+    columns["optimal"] = (lengths == table[:, -1]).sum()
+    record("plans", "15-puzzle, the Manhattan distance with no network", width=1024, **columns)
 
 
 def twenty_four() -> None:
@@ -190,10 +192,10 @@ def twenty_four() -> None:
         return
     file = data / "puzzles" / "puzzle24_100.tsv"
     run, summary = trained("env=puzzle", "env.size=5", "minutes=20")
-    record("24-puzzle, 20 minutes", outcome(summary))
+    record("training", "24-puzzle, 20 minutes", **outcome(summary))
     plans, optimal = planned(run, file, 4096), np.loadtxt(file, skiprows=1)[:, 0]
     met = plans.lengths.mean() <= 1.1 * optimal.mean()
-    record("`puzzle24_100.tsv`, beam 4,096", plans.beside(optimal), "all, 10% above the optimum", met)
+    record("plans", "24-puzzle", width=4096, **plans.beside(optimal), target="all, 10% longer", met=met)
 
 
 def files() -> None:
@@ -205,8 +207,8 @@ def files() -> None:
         starts = [Permutation(**definition, seed=seed).start(1, torch.Generator())[0] for seed in range(1, 51)]
         np.savetxt(folder / "starts.txt", torch.stack(starts), "%d")
         plans = planned(run, folder / "starts.txt", 1024)
-        text = f"{outcome(summary)}. Random states at beam 1,024: {plans.beside()}"
-        record(f"{name}, from a file", text, "all solved", np.isfinite(plans.lengths).all())
+        record("training", name, **outcome(summary))
+        record("plans", name, width=1024, **plans.beside(), target="all", met=np.isfinite(plans.lengths).all())
 
 
 if __name__ == "__main__":

@@ -26,10 +26,6 @@ def values(by_name: dict[str, float]) -> np.ndarray:
     return np.array(list(by_name.values()))
 
 
-def listed(numbers: np.ndarray, form: str = ".4f") -> str:
-    return ", ".join(format(number, form) for number in numbers)
-
-
 def by_ruspy(paths: list) -> np.ndarray:
     """Its nested fixed point and analytic gradient, under L-BFGS-B. It computes no standard errors."""
     from ruspy.estimation import nfxp
@@ -48,31 +44,19 @@ def buses() -> None:
         return
     mdp, paths, features = problems.buses(data)
     fit = partial(zdeep.fit_rewards, mdp, paths, features, 0.9999)
-    first = timed(fit, repeats=1)[0]
     seconds, fitted = timed(fit)
-    coef = values(fitted.coef)
-    record(
-        "Rust's bus group 4, gamma 0.9999: RC and theta (his Table IX: 10.0750, 2.2930)",
-        f"{listed(coef)}; log-likelihood {fitted.log_likelihood:.4f}",
-        "to three decimals",
-        np.abs(coef - BUS_COEF).max() < 5e-4,
-    )
-    found = {errors: values(fit(errors).stderr) for errors in BUS_STDERR}
-    record(
-        "The same: standard errors",
-        "; ".join(f"{errors} {listed(stderr)}" for errors, stderr in found.items()),
-        "to three decimals",
-        all(np.abs(found[errors] - right).max() < 5e-4 for errors, right in BUS_STDERR.items()),
-    )
-    what = "The same: CPU time, best of 3"
-    measured = f"{seconds:.2f} s ({first:.2f} s for a process's first fit, which loads the compiled solver)"
+    rc, theta = coef = values(fitted.coef)
+    met = np.abs(coef - BUS_COEF).max() < 5e-4
+    record("buses", "zdeep", rc=rc, theta=theta, seconds=seconds, target="three decimals", met=met)
+    for errors, right in BUS_STDERR.items():
+        rc, theta = stderr = values(fit(errors).stderr)
+        met = np.abs(stderr - right).max() < 5e-4
+        record("buses", f"Its `{errors}` standard errors", rc=rc, theta=theta, target="three decimals", met=met)
     if find_spec("ruspy") is None:
         print("ruspy is left out: it is not installed; docs/benchmarks.md says where to get it")
-        record(what, measured)
         return
-    theirs, their_coef = timed(partial(by_ruspy, paths))
-    measured += f"; ruspy's likelihood under L-BFGS-B {theirs:.2f} s, for {listed(their_coef)}"
-    record(what, measured, "no slower than ruspy", seconds <= theirs)
+    theirs, (rc, theta) = timed(partial(by_ruspy, paths))
+    record("buses", "ruspy", rc=rc, theta=theta, seconds=theirs, target="zdeep is no slower", met=seconds <= theirs)
 
 
 def _fit_alone(graph: networkx.DiGraph, trips: list) -> tuple[np.ndarray, float, float]:
@@ -96,13 +80,9 @@ def city() -> None:
     # A child of the small fork server does not inherit this process's memory peak.
     with ProcessPoolExecutor(1, mp_context=get_context("forkserver")) as pool:
         distance, seconds, megabytes = pool.submit(_fit_alone, graph, trips).result()
-    record(
-        f"Lima, Ohio, {graph.number_of_edges():,} links: 2,000 simulated trips to 400 destinations; minutes, minutes on"
-        " major roads, links and U-turns (CPU time; a process's peak memory, with torch)",
-        f"{seconds:.1f} s, {megabytes:.0f} MB; {listed(distance, '+.1f')} standard errors from the true coefficients",
-        "20 s and 1 GB",
-        seconds <= 20 and megabytes <= 1000,
-    )
+    columns = dict(zip(DRIVERS, distance, strict=True)) | {"seconds": seconds, "mb": megabytes}
+    met = seconds <= 20 and megabytes <= 1000
+    record("city", f"Lima, Ohio, {graph.number_of_edges():,} links", **columns, target="20 s, 1 GB", met=met)
 
 
 def coverage() -> None:
@@ -118,13 +98,8 @@ def coverage() -> None:
             own.append(np.abs(values(fitted.coef) - values(truth)) <= 1.96 * values(fitted.stderr))
     for errors, own in held.items():
         share = 100 * np.mean(own, axis=0)
-        record(
-            f"The same features on a 6 x 6 grid, 200 data sets of 480 trips: {errors} 95% intervals that hold the"
-            " true value",
-            f"{share.mean():.1f}%; by feature {listed(share, '.1f')}",
-            "92 to 98",
-            ((share >= 92) & (share <= 98)).all(),
-        )
+        met = ((share >= 92) & (share <= 98)).all()
+        record("coverage", f"`{errors}`", **dict(zip(truth, share, strict=True)), target="92 to 98", met=met)
 
 
 def unlisted() -> None:
@@ -146,13 +121,8 @@ def unlisted() -> None:
             distances.append((np.abs(values(fitted.coef) - best) / stderr).max())
             ratios.append(np.abs(values(fitted.stderr) / stderr - 1).max())
             words.append(fitted.verdict["word"])
-        record(
-            f"{name}, 500 paths, 3 features: the largest distance from a transfer matrix's maximum, in standard errors",
-            f"{spread(distances)}; {min(times):.0f} to {max(times):.0f} CPU seconds; standard errors within"
-            f" {max(ratios):.1%} of the exact ones; {words.count('close')} of 3 close",
-            "0.5, in 120 s",
-            max(distances) <= 0.5 and max(times) <= 120,
-        )
+        columns = spread(distances) | {"stderr": max(ratios), "close": words.count("close"), "seconds": max(times)}
+        record("unlisted", name, **columns, target="0.5 in 120 s", met=max(distances) <= 0.5 and max(times) <= 120)
 
 
 if __name__ == "__main__":

@@ -55,14 +55,8 @@ def kills() -> None:
             steps.append(read_checkpoint(run)["summary"]["steps"])
         train(run, f"resume={run}")
         same = equal(*(read_checkpoint(path)["weights"] for path in (whole, run)))
-    text = f"{'the same' if same else 'different'} final weights; "
-    text += f"kills from step {steps[0]} to {steps[-1]}, {while_writing} in a write"
-    record(
-        "One run killed 20 times with SIGKILL and resumed, against an unbroken one",
-        text,
-        "the same",
-        same and while_writing > 0,
-    )
+    columns, met = {"same": same, "last_step": steps[-1], "in_a_write": while_writing}, same and while_writing > 0
+    record("kills", "20", **columns, target="the same weights", met=met)
 
 
 def memory() -> None:
@@ -70,8 +64,8 @@ def memory() -> None:
         summary = train(Path(folder), "env=maze", "steps=43000")
         events = EventAccumulator(folder).Reload().Scalars("speed/memory_mb")
     fifths = [np.median(part) for part in np.array_split([event.value for event in events], 5)]
-    text = ", ".join(f"{value:.0f}" for value in fifths) + f" MB; peak {summary['peak_mb']:.0f} MB"
-    record("Resident memory in each fifth of a run ten times the default", text, "flat", fifths[-1] <= 1.05 * fifths[1])
+    columns = {"second": fifths[1], "last": fifths[-1], "peak": summary["peak_mb"]}
+    record("memory", "Ten times the default", **columns, target="5% more", met=fifths[-1] <= 1.05 * fifths[1])
 
 
 def ranks() -> None:
@@ -82,10 +76,9 @@ def ranks() -> None:
         subprocess.run(launch, cwd=folder, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, check=True)
         same = equal(*(torch.load(Path(folder) / f"{rank}.pt") for rank in (0, 1)))
         oracle = json.loads((Path(folder) / "run" / "summary.json").read_text())["oracle"]
-    text = f"{'identical' if same else 'different'} weights; "
-    text += f"RMSE {oracle['rmse']:.2g}, {oracle['greedy_success']:.0%} solved"
+    columns = {"same": same, "rmse": oracle["rmse"], "solved": oracle["greedy_success"]}
     met = same and oracle["rmse"] <= 0.02 and oracle["greedy_success"] == 1
-    record("The default maze on two gloo ranks", text, "identical; 0.02, every cell", met)
+    record("ranks", "2", **columns, target="the same, 0.02, every cell", met=met)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,8 @@ class Stopwatch:
     def time_to(self, error: float) -> float:
         return next((spent for spent, found in self.curve if found <= error), float("inf"))
 
-    def __str__(self) -> str:
+    def columns(self) -> dict[str, float]:
+        """The time to the goal; or else all the time that was spent, and the least error."""
         if self.least <= self.goal:
-            return f"{self.time_to(self.goal):.3g} s"
-        return f"not in {self.curve[-1][0]:.0f} s (at best {self.least:.2g})"
+            return {"reached": True, "seconds": self.time_to(self.goal)}
+        return {"reached": False, "seconds": self.curve[-1][0], "least": self.least}

@@ -88,15 +88,13 @@ def race() -> None:
     agent = fit(env, callback=lambda step, metrics, agent: ours.should_stop(lambda: error_of(agent)))
     last = error_of(agent)
     model_of(agent).head.table.zero_()
-    text = f"{last:.3f} after {ours.curve[-1][0]:.0f} s; {error_of(agent):.3f} without its table"
-    record("Exact total variation, stopped at 0.02", text, "0.02", last <= GOAL)
+    record("race", "zdeep", error=last, seconds=ours.curve[-1][0], target="0.02", met=last <= GOAL)
+    record("race", "The same network without its table", error=error_of(agent))
     theirs = torchgfn(env)
     best = max(GOAL, theirs.least)
     slow, quick = theirs.time_to(best), ours.time_to(best)
-    text = f"{best:.3f}: torchgfn {slow:.0f} s, zdeep {quick:.1f} s: {slow / quick:.1f} times"
-    record(
-        f"CPU time to the best that torchgfn reaches in {PATIENCE:.0f} s", text, "10 times sooner", slow >= 10 * quick
-    )
+    record("race", "torchgfn, at its best", error=best, seconds=slow)
+    record("race", "zdeep, to that error", error=best, seconds=quick, target="10 times sooner", met=slow >= 10 * quick)
 
 
 if __name__ == "__main__":

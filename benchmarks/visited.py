@@ -10,7 +10,7 @@ from functools import partial
 
 import torch
 from generated import Solved, make, visited_states
-from harness import kept, record, run_sections, share
+from harness import kept, record, run_sections, share, version_of
 from own_runs import EPISODES, Row, covers, fit, own_states, rmse_of, truth_of
 from torch import Tensor
 
@@ -87,16 +87,14 @@ def graded_runs() -> Iterator[Row]:
 
 
 def report(runs: list[Row]) -> None:
-    problems = sum(map(len, PROBLEMS.values()))
-    what = f"{len(runs)} grades on {problems} generated problems, oracle hidden: the interval holds the truth"
-    share(what, runs, lambda run: run["covered"], 0.93)
+    share("The interval holds the truth", runs, lambda run: run["covered"], 0.93)
     bounded = [run for run in runs if run["two_ends"]]
     share("The same, of the intervals with two ends", bounded, lambda run: run["covered"], 0.93)
     bad = [run for run in runs if run["tolerances"] > 2]
     false = sum(run["word"] == "close" for run in bad)
     what = "Called `close`, of those over two tolerances off at the start or over the visited states"
-    record(what, f"{false} of {len(bad)}", "0", not false)
-    share("Called `off`, of the same", bad, lambda run: run["word"] == "off", 0.0)
+    record("shares", what, count=false, of=len(bad), target="none", met=not false, version=version_of(bad))
+    share("Called `off`, of the same", bad, lambda run: run["word"] == "off")
     good = [run for run in runs if run["tolerances"] <= 0.5]
     share("Called `close`, of those within half a tolerance", good, lambda run: run["word"] == "close", 0.9)
 

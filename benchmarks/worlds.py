@@ -28,7 +28,8 @@ def five(env: Any, **keys: Any) -> list[zdeep.Agent]:
 def slip() -> None:
     for head, target in (("state", 0.05), ("state_action", 0.25)):
         errors = [agent.summary["oracle"]["rmse"] for agent in five("maze", head=head, **{"env.slip": 0.2})]
-        record(f"Maze with slip 0.2, `head={head}`: RMSE", spread(errors), str(target), max(errors) <= target)
+        what = f"Maze with slip 0.2, `head={head}`: RMSE"
+        record("seeds", what, **spread(errors), target=str(target), met=max(errors) <= target)
 
 
 def bet() -> None:
@@ -36,40 +37,34 @@ def bet() -> None:
         bets = np.array([agent.policy(0)[1] for agent in five(BET, backup=backup, mu=0, steps=500)], dtype=float)
         met = np.abs(np.log(bets / (1 - bets)) - np.log(exact / (1 - exact))).max() < 0.1
         worst = bets[np.abs(bets - exact).argmax()]
-        text = f"median {np.median(bets):.6g}, worst {worst:.6g}"
-        record(f"The bet from samples, `backup={backup}`: P(bet)", text, f"its own fixed point, {exact}", met)
+        what = f"The bet, `backup={backup}`: P(bet)"
+        record("seeds", what, median=np.median(bets), worst=worst, target=f"{exact:.3g}", met=met)
 
 
 def mixture() -> None:
     family = {"head": "belief", "belief.family": "mixture", "steps": 1500}
     errors = [agent.summary["oracle"]["max_error"] for agent in five(TWO_DOORS, beta=2, mu=0, **family)]
-    record(
-        "Mixture family, two doors, beta 2: largest error over the graded beliefs",
-        spread(errors),
-        "0.02",
-        max(errors) <= 0.02,
-    )
+    what = "Mixture family, two doors: the largest error"
+    record("seeds", what, **spread(errors), target="0.02", met=max(errors) <= 0.02)
     agents = five("frozenlake", beta=5, mu=-1.5, horizon=5, **family)
     named = [max(abs(a.log_z(14) - 1.90609684), abs(a.belief_log_z([10, 13], [0.5, 0.5]) - 0.34910903)) for a in agents]
     errors = [max(agent.summary["oracle"]["max_error"], error) for agent, error in zip(agents, named, strict=True)]
-    record(
-        "Mixture family, FrozenLake, horizon 5, beta 5, mu -1.5: the same", spread(errors), "0.02", max(errors) <= 0.02
-    )
+    what = "Mixture family, FrozenLake at horizon 5: the largest error"
+    record("seeds", what, **spread(errors), target="0.02", met=max(errors) <= 0.02)
 
 
 def returns() -> None:
     for preset, target in (("taxi", 7.8), ("cliff", -13), ("frozenlake", 0.7)):
         found = [agent.summary["return"] for agent in five(preset)]
-        what = f"`env={preset}`, model-free: the greedy policy's exact return within the time limit"
-        record(what, spread(found, min), str(target), statistics.median(found) >= target)
+        met = statistics.median(found) >= target
+        record("seeds", f"`env={preset}`: return", **spread(found, min), target=str(target), met=met)
 
 
 def slippery_cliff() -> None:
     for backup in ("variational", "averaged"):
         summary = zdeep.fit("slippery_cliff", backup=backup, mu=-2, verbose=False).summary
         oracle = summary["oracle"]
-        text = f"log Z {summary['log_z']:.2f} against {oracle['log_z']:.2f}; RMSE {oracle['rmse']:.2g}"
-        record(f"`env=slippery_cliff mu=-2 backup={backup}`, model-free, one seed", text)
+        record("cliff", f"`{backup}`", log_z=summary["log_z"], exact=oracle["log_z"], rmse=oracle["rmse"])
 
 
 def fixed_start() -> None:
@@ -77,8 +72,9 @@ def fixed_start() -> None:
     for agent in agents:
         mdp = list_states(agent.env).mdp
         excess.append(zdeep.exact.optimal(mdp).value @ mdp.start - agent.summary["return"])
-    text = f"{spread(excess)}; RMSE {spread([agent.summary['oracle']['rmse'] for agent in agents])}"
-    record("Maze with `env.starts=fixed`: moves beyond the shortest path", text, "0", max(excess) < 1e-9)
+    what = "Maze with `env.starts=fixed`"
+    record("seeds", f"{what}: moves beyond the shortest path", **spread(excess), target="0", met=max(excess) < 1e-9)
+    record("seeds", f"{what}: RMSE", **spread([agent.summary["oracle"]["rmse"] for agent in agents]))
 
 
 if __name__ == "__main__":

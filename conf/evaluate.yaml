@@ -5,6 +5,7 @@ defaults:
 run: null
 out: null
 trust: false
+device: auto
 beta: null
 seed: 0
 episodes: 100

@@ -13,6 +13,18 @@ standard: &standard
   explore.epsilon: 0.3
   explore.final_epsilon: 0.3
 
+# Not a recipe: what the standard one changes for long episodes without loops or chance, under beta_range.
+long_episodes:
+  steps: 10000
+  net.depth: 3
+  net.residual: true
+  optim.lr: 0.005
+  learn.envs: 512
+  learn.unroll: 16
+  learn.updates: 16
+  learn.batch: 512
+  learn.trace: 0.95
+
 control:
   <<: *standard
   learn.updates: 16

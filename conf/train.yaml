@@ -9,6 +9,7 @@ defaults:
   - experiment: null
   - cluster: null
 
+algorithm: zdeep
 head: state_action
 beta_range: null
 recipe: auto

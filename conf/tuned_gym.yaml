@@ -1,5 +1,4 @@
 # What the presets for single Gymnasium ids were tuned from.
-recipe: standard
 learn:
   envs: 16
   replayed: 3584

@@ -57,6 +57,21 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.fixture
+def verdicts(monkeypatch):
+    """Those of every run that the test finishes in this process."""
+    from zdeep.grade.examiner import Examiner
+
+    found, real = [], Examiner.grade
+
+    def grade(*arguments):
+        found.append((graded := real(*arguments)).verdict)
+        return graded
+
+    monkeypatch.setattr(Examiner, "grade", grade)
+    return found
+
+
 @pytest.fixture(scope="session")
 def bet():
     """0 for sure, or +10 with probability 0.01 and else -10."""

@@ -7,19 +7,13 @@ own: its network has only the loopback device, and all its processes end with th
 """
 
 import getpass
-import json
 import os
 import socket
 import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 
-NAMESPACES = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
-PATIENCE = 600  # seconds, for any one event
-KEYS = {"steps": 80, "net": "tiny", "threads": 1, "learn.updates": 2, "learn.envs": 8, "learn.unroll": 2}
-KEYS |= {"learn.replayed": 64, "grade.samples": 0, "recipe": "standard"}
+from real_cluster import KEYS, OVERRIDES, ends_like, isolate, run, starts_of, summary_of, wait_for
 
 SLOW_TREE = '''
 import glob, os, time
@@ -59,21 +53,7 @@ PartitionName=high Nodes={host} PriorityTier=2 PreemptMode=OFF
 """
 
 
-def run(*command):
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-
-
-def wait_for(what, happened):
-    deadline = time.monotonic() + PATIENCE
-    while not happened():
-        if time.monotonic() > deadline:
-            sys.exit(f"gave up waiting for {what}")
-        time.sleep(1)
-
-
 def start_cluster(root):
-    run("ip", "link", "set", "lo", "up")
-    run("ip", "address", "add", "127.0.0.2/8", "dev", "lo")  # with only 127.0.0.1, glibc resolves no IPv4 name
     host = socket.gethostname().partition(".")[0]
     (root / "slurm.conf").write_text(CONFIG.format(root=root, host=host, user=getpass.getuser()))
     os.environ["SLURM_CONF"] = str(root / "slurm.conf")
@@ -107,11 +87,10 @@ STOPS = {  # each takes the job's id
 
 
 def stop_each_job():
-    keys = [f"{key}={value}" for key, value in KEYS.items()]
     seeds = ",".join(map(str, range(len(STOPS))))
     job = ["env=custom", "env.id=slow_tree:SlowTree", f"seed={seeds}", "cluster=slurm", "hydra.sweep.dir=sweep"]
     with Path("sweep.log").open("w") as log:
-        sweep = subprocess.Popen([sys.executable, "-m", "zdeep", "train", *job, *keys], stdout=log, stderr=log)
+        sweep = subprocess.Popen([sys.executable, "-m", "zdeep", "train", *job, *OVERRIDES], stdout=log, stderr=log)
     for number, (name, stop) in enumerate(STOPS.items()):
         folder = Path("sweep", str(number))
         wait_for(f"the job to be {name}", lambda folder=folder: any(folder.glob("*/config.tfevents")))
@@ -121,31 +100,20 @@ def stop_each_job():
 
 
 def as_it_should_be(seed, name):
-    import torch
-
     import zdeep
-    from zdeep.record.folder import read_checkpoint
 
     folder = Path("sweep", str(seed))
-    status, lives = json.loads((folder / "summary.json").read_bytes())["status"], len(list(folder.glob("events.*")))
     if name == "cancelled":
-        print(f"{name}: {status} after {lives} start(s)")
-        return (status, lives) == ("interrupted", 1)
+        status, starts = summary_of(folder)["status"], starts_of(folder)
+        print(f"{name}: {status} after {starts} start(s)")
+        return (status, starts) == ("interrupted", 1)
     zdeep.fit("custom", seed=seed, run_dir=f"whole/{seed}", verbose=False, **KEYS, **{"env.id": "slow_tree:SlowTree"})
-    whole, broken = (read_checkpoint(path)["weights"] for path in (Path("whole", str(seed)), folder))
-    same = all(torch.equal(whole[key], broken[key]) for key in whole)
-    print(f"{name}: {status} after {lives} start(s), with {'the' if same else 'other than the'} unbroken run's weights")
-    return same and status == "finished" and lives > 1
+    return ends_like(name, folder, f"whole/{seed}") and starts_of(folder) > 1
 
 
 def main():
-    if sys.argv[1:] != ["--inside"]:  # a shell is the first process there, since that one must reap orphans
-        os.execvp("unshare", [*NAMESPACES, "sh", "-c", '"$@"; exit $?', "sh", sys.executable, __file__, "--inside"])
-    root = Path(tempfile.mkdtemp(prefix="zdeep-slurm-"))
+    root = isolate("slurm")
     root.chmod(0o755)  # munge insists that its socket can be reached
-    print(f"the logs and the runs are in {root}", flush=True)
-    os.chdir(root)
-    sys.path.insert(0, str(root))
     Path("slow_tree.py").write_text(SLOW_TREE)
     start_cluster(root)
     print(run("sinfo", "--version").strip(), flush=True)

@@ -44,7 +44,7 @@ def test_the_main_job(command):
         "train/residual_rms",
         "train/entropy",
         "oracle/rmse",
-        "eval/return",
+        "eval/log_z",
         "speed/steps_per_second",
     }
     assert wanted <= set(board.Tags()["scalars"])

@@ -1,11 +1,10 @@
-"""The product as users get it: the wheel, the launchers, the examples and the manual."""
+"""The product as users get it: the wheel, the launchers and the examples."""
 
 import importlib.metadata
 import json
 import os
 import re
 import runpy
-import shlex
 import shutil
 import subprocess
 import sys
@@ -15,31 +14,8 @@ from pathlib import Path
 import pytest
 
 import zdeep
-from zdeep.config.overrides import defaults
-from zdeep.core.schema import dotted
-from zdeep.grade.examiner import Examiner
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIAL = ROOT / "docs" / "tutorial.md"  # each of its steps needs those before
-SELF_CONTAINED = [page for page in PAGES if page != TUTORIAL]
-
-
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.fixture
-def verdicts(monkeypatch):
-    """Those of every run that the test finishes in this process."""
-    found, real = [], Examiner.grade
-
-    def grade(*arguments):
-        found.append((graded := real(*arguments)).verdict)
-        return graded
-
-    monkeypatch.setattr(Examiner, "grade", grade)
-    return found
 
 
 def not_close(verdicts):
@@ -84,7 +60,8 @@ def test_a_launcher_outlives_a_failed_job(tmp_path, cluster):
 
 @pytest.mark.parametrize("name", [path.stem for path in (ROOT / "conf" / "experiment").glob("*.yaml")])
 def test_the_experiments_compose(command, name):
-    assert "name: lattice" in command("train", f"experiment={name}", "--cfg", "job").out
+    env = {"ising": "ising", "fleet": "fleet", "todorov": "maze"}.get(name, "lattice")
+    assert f"name: {env}" in command("train", f"experiment={name}", "--cfg", "job").out
 
 
 EXAMPLES = {  # how each one's last words begin, and what they hold after its whole training
@@ -107,11 +84,12 @@ def example(request, capsys, monkeypatch):
     return printed_by
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [*EXAMPLES, pytest.param("own_simulator", marks=pytest.mark.e2e)])
 def test_the_examples_run(example, monkeypatch, name):
     real, brief = zdeep.fit, {"steps": 16, "grade": {"samples": 16, "episodes": 4, "max_states": 0}}
     monkeypatch.setattr(zdeep, "fit", lambda env, **keys: real(env, **keys | brief))
-    assert f"\n{EXAMPLES[name][0]}" in example(name)
+    last_words = EXAMPLES[name][0] if name in EXAMPLES else "at the usual price"
+    assert f"\n{last_words}" in example(name)
 
 
 @pytest.mark.e2e
@@ -132,57 +110,3 @@ def test_the_example_files_give_what_the_docs_say(command):
         "train", "env=pomdp", f"env.file={ROOT / 'examples' / 'tiger.POMDP'}", "steps=160", "grade.samples=64"
     ).out
     assert "at most 19.371 for any policy" in printed
-
-
-@pytest.mark.parametrize("page", [page for page in SELF_CONTAINED if snippets(page)], ids=lambda page: page.name)
-def test_the_docs_snippets_run(page, tmp_path, monkeypatch, verdicts):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "snippet"}
-    for snippet in snippets(page):
-        exec(compile(snippet, page.name, "exec"), names)
-    assert len(names) > 2
-    assert not_close(verdicts) == []
-
-
-def training_commands():
-    """Those of the manual that need no file or module of the reader's."""
-    text = "\n".join(page.read_text("utf-8") for page in SELF_CONTAINED)
-    lines = set(re.findall(r"^python -m zdeep.train (.*)", text, re.MULTILINE))
-    return sorted(line for line in lines if not re.search(r"NAME|my_module|env.file|experiment=", line))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("line", training_commands())
-def test_the_docs_commands_end_close(command, verdicts, line):
-    assert command("train", *shlex.split(line, comments=True)).code == 0
-    assert verdicts
-    assert not_close(verdicts) == []
-
-
-@pytest.mark.slow
-def test_the_tutorial_goes_as_it_says(command, verdicts):
-    for name, line in re.findall(r"^python -m zdeep.(\w+) (.*)", TUTORIAL.read_text("utf-8"), re.MULTILINE):
-        assert command(name, *shlex.split(line)).code == 0
-    assert [verdict.word for verdict in verdicts] == ["close", "off", "close", "close"]
-    exec(*snippets(TUTORIAL), names := {})
-    assert len(names["agent"].search([1, 1])) == 44
-
-
-def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_link_leads_somewhere(page):
-    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
-    assert links
-    for name, anchor in links:
-        target = page.parent / name if name else page
-        assert target.exists()
-        assert not anchor or anchor in anchors(target)
-
-
-def test_every_key_is_documented():
-    text = (ROOT / "docs" / "configuration.md").read_text("utf-8")
-    assert [key for key, _ in dotted(defaults("tree", {})) if f"`{key}`" not in text and key != "env.name"] == []

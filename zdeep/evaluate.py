@@ -6,7 +6,7 @@ usage: python -m zdeep.evaluate run=FOLDER [key=value ...]
   python -m zdeep.evaluate run=runs/NAME episodes=1000 beta=0.55 write_samples=1e4
   python -m zdeep.evaluate run=runs/NAME starts=puzzles.txt search.width=1024 search.plans=5
 
-keys:  episodes samples write_samples beta seed search.width
+keys:  episodes samples write_samples beta seed device search.width
        starts  a file of states or scrambles to solve, one a line
        search.plans  how many different plans to list for each
        out     where to write; by default a new folder inside the run's

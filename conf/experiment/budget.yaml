@@ -2,6 +2,8 @@
 # Report with x=steps.
 defaults:
   - override /env: lattice
+learn:
+  sweeps: 0  # no table answers for the network
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -3,6 +3,8 @@
 defaults:
   - override /env: lattice
 steps: 2000
+learn:
+  sweeps: 0  # no table answers for the network
 hydra:
   mode: MULTIRUN
   sweeper:

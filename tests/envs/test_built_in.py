@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import zdeep
 from zdeep.core.ensemble import Ensemble
-from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Puzzle, Tree
+from zdeep.envs import Fleet, Hanoi, Hypergrid, Ising, Lattice, Maze, Puzzle, Tree
 from zdeep.protocol.listing import list_states
 from zdeep.protocol.wrappers import Horizon, Prior
 
@@ -134,3 +134,12 @@ def test_too_many_states_are_refused_before_listing():
         list_states(Puzzle(4))
     with pytest.raises(zdeep.InputError, match="can be listed"):
         Maze(size=10**6)
+
+
+@pytest.mark.parametrize("backup", ["variational", "averaged"])
+def test_the_fleets_closed_form_and_count_are_the_oracles(oracle_of, backup):
+    env = Fleet(3, 2)
+    zdeep.check_env(env)
+    guide = oracle_of(env, beta=0.7, mu=-0.2, backup=backup)
+    assert guide.listing.mdp.n_states == env.n_states
+    assert env.closed_form(Ensemble(0.7, -0.2, 1.0, None, backup)) == pytest.approx(at_start(guide))

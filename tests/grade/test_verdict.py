@@ -53,9 +53,8 @@ def test_the_tolerance_is_relative_under_chance_or_a_discount(gamma, determinist
 @pytest.mark.parametrize("max_states", [0, 1000])
 @pytest.mark.drawn
 def test_a_bad_run_is_called_off_everywhere(command, max_states):
-    done = command(
-        "train", "env=lattice", "env.dims=2", "steps=1", f"grade.max_states={max_states}", "hydra.run.dir=a/b"
-    )
+    untrained = ["env=lattice", "env.dims=2", "recipe=standard", "steps=1"]
+    done = command("train", *untrained, f"grade.max_states={max_states}", "hydra.run.dir=a/b")
     verdict = json.loads(Path("a/b/summary.json").read_text())["verdict"]
     assert list(verdict) == ["word", "low", "high", "tolerance", "reasons"]
     assert [verdict["low"], verdict["high"]] == pytest.approx([math.log(math.comb(30, 15))] * 2)

@@ -85,6 +85,13 @@ def test_a_noisy_but_good_function_is_close(seed):
     assert grade.visited.low <= 0.15 <= grade.visited.high
 
 
+def test_more_states_are_read_where_single_episodes_cannot_point_to_the_wrong_ones():
+    """Small errors add up along an episode, so its weight would not give away a few large ones."""
+    env = Tosses(100, codes=10**6 + 3)
+    assert graded(env, env.exact).visited.states == 32
+    assert graded(env, lambda s: env.exact(s) + 0.3 * noise(s)).visited.states >= 128
+
+
 def test_long_episodes_are_read_by_importance_sampling():
     env = Tosses(300, codes=10**6 + 3)
     grade = graded(env, lambda s: env.exact(s) + 0.3 * (s[:, 0] > 150) + 0.01 * noise(s))

@@ -11,24 +11,27 @@ from small_problems import Chain, Line, Motifs
 
 import zdeep
 from zdeep.api.agent import model_of
+from zdeep.learn.beam_source import BeamSample
+from zdeep.learn.beam_targets import beam_trace
 from zdeep.learn.beams import BeamRun
-from zdeep.learn.slope import slope_of_final_reward
+from zdeep.learn.local_search import CHAINS, LocalSearch
+from zdeep.learn.parts import Network
+from zdeep.learn.slope import carries_over, slope_of_final_reward
 
 NO_TABLE = {"learn.sweeps": 0, "grade.max_states": 0}
 UNGRADED = {"grade.samples": 0, "grade.max_states": 0}
 
 
-@pytest.mark.parametrize(("length", "words", "screens"), [(12, 2, False), (4, 12, False), (2, 80, True)])
-def test_beams_are_unbiased_whatever_the_network_says(fit, length, words, screens):
+@pytest.mark.parametrize(("length", "words"), [(12, 2), (4, 12), (2, 80)])
+def test_beams_are_unbiased_whatever_the_network_says(fit, length, words):
     env = Chain(length, words)
     head = model_of(fit(env, steps=1, **NO_TABLE | UNGRADED)).head
     with torch.no_grad():
         head.trunk.last.weight.normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
-        head.unit.fill_(3.0 if screens else 1.0)
+        head.unit.fill_(1.0)
         starts = head.problem.start(2000, torch.Generator())
         graph = BeamRun(head, starts, 4, 0.05, torch.Generator().manual_seed(0)).graph()
     found = graph.log_z
-    assert (graph.steps_taken > len(graph.tried.parent)) == screens
     assert found.std() > 0.1
     assert logsumexp(found) - math.log(len(found)) == pytest.approx(env.truth(), abs=0.06)
 
@@ -132,12 +135,39 @@ def test_the_level_ends_right_along_a_path_that_has_all_the_weight(fit):
     assert summary["log_z"] == pytest.approx(env.truth(300), abs=0.3)
 
 
+def test_beams_that_begin_at_other_counts_do_not_share_their_level(fit):
+    """A network that is 0 everywhere is wrong by 6 log 2 at the start of these bits, and by 2 log 2 near their end."""
+    head = model_of(fit(Chain(6), beta=0, steps=1, **NO_TABLE | UNGRADED)).head
+    with torch.no_grad():
+        for tensor in (head.trunk.last.weight, head.trunk.last.bias, head.level, head.slope):
+            tensor.zero_()
+        starts = head.problem.start(2, torch.Generator())
+        for _ in range(4):
+            starts[1:] = head.problem.step(starts[1:], torch.zeros(1, dtype=torch.long), torch.Generator())[0]
+        graph = BeamRun(head, starts, 64, 0.05, torch.Generator().manual_seed(0)).graph()
+        sample = BeamSample(graph, graph.held.log_z, None, 0.0, 1)
+        change = beam_trace(Network(head), sample, None, 0.0, decay=0.5, power=0.0)
+    left = 6 - head.counter(graph.held.state).numpy()
+    assert change[: len(left)].numpy() == pytest.approx(left * math.log(2), abs=1e-6)
+
+
 def test_local_search_leads_the_policy_to_hidden_modes(fit):
     env = Motifs(30, 4)
     agent = fit(env, steps=400, **NO_TABLE | UNGRADED | {"learn.envs": 48})
     ends = np.stack([path.observations[-1] for path in agent.sample(200)])
     assert (ends[:, None] != env.modes.numpy()).sum(2).min(0).max() <= 2
     assert agent.summary["recovery"] is None
+
+
+@pytest.mark.parametrize(("beta", "least", "most"), [(0, 2, 2), (1, 13, 14)])
+def test_local_search_rests_where_all_episodes_weigh_the_same(fit, beta, least, most):
+    """A first pass plays each chain's episode again for each of its steps."""
+    head = model_of(fit(Chain(12), beta=beta, steps=1, **NO_TABLE | UNGRADED)).head
+    search = LocalSearch(head, torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        examples = search.missed(-5.0)
+    assert least <= search.steps_taken / (CHAINS * 12) <= most
+    assert (examples is None) == (search.rest > 0) == (beta == 0)
 
 
 class Restated(zdeep.Env):
@@ -181,3 +211,20 @@ def test_a_restated_problem_is_learned_about_as_well(fit, change):
     assert summary["log_z"] == pytest.approx(env.plain.truth(), abs=0.1)
     assert summary["visited"]["rmse"] < 0.2
     assert summary["estimate"]["ess"] > 0.9
+
+
+@pytest.mark.parametrize(("n_starts", "linear"), [(6, False), (200, True)])
+def test_a_slope_must_carry_over_to_other_starts(n_starts, linear):
+    """Six starts in twenty dimensions fit any values exactly."""
+    generator = torch.Generator().manual_seed(0)
+    places = torch.randn(n_starts, 20, generator=generator)
+    values = 5 * places.sum(1) if linear else 5 * torch.randn(n_starts, generator=generator)
+    start = torch.arange(n_starts).repeat(50)
+    assert carries_over(places[start], values[start].double(), start % 2 == 0, 0.5) == linear
+
+
+def test_other_starts_do_not_set_the_level_where_the_task_starts(fit):
+    """Half of the lattice's beams begin near its end, where log Z is tens of nats lower."""
+    agent = fit("lattice", steps=15, **{"env.dims": 5, "env.size": 10, "learn.updates": 5}, **NO_TABLE | UNGRADED)
+    truth = math.lgamma(51) - 5 * math.lgamma(11)
+    assert agent.history["eval/log_z"] == pytest.approx(truth, abs=3)

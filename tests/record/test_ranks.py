@@ -25,7 +25,8 @@ class Own(torch.nn.Module):
         return self.norm(self.table(state))
 
 rank = int(os.environ["RANK"])
-own = zdeep.fit(zdeep.envs.Lattice(2, 4), encoder=Own(), callback=None if rank else lambda step, *_: True)
+stop = None if rank else lambda step, *_: True
+own = zdeep.fit(zdeep.envs.Lattice(2, 4), encoder=Own(), callback=stop, learn={"updates": 16})
 assert own.summary["steps"] == 16
 assert len(ranks.gather_on_first("replay")) == (0 if rank else 2)
 
@@ -48,6 +49,18 @@ assert ranks.gather(late.summary) == [late.summary] * 2
 weights = agent._head.state_dict() | own._head.state_dict(prefix="own.")
 torch.save(weights, f"{os.environ['RANK']}.pt")
 """
+
+
+def test_a_job_resumes_only_if_torchrun_has_restarted_that_same_job(command, monkeypatch):
+    def train(restarts, seed):
+        for name, value in {"RUN_ID": "none", "MAX_RESTARTS": "3", "RESTART_COUNT": str(restarts)}.items():
+            monkeypatch.setenv(f"TORCHELASTIC_{name}", value)
+        return command("train", "env=tree", "steps=2", "grade.samples=0", f"seed={seed}", "hydra.run.dir=run")
+
+    assert train(restarts=0, seed=0).code == 0
+    assert "already holds a run" in train(restarts=0, seed=0).err
+    assert "already holds a run" in train(restarts=1, seed=1).err
+    assert train(restarts=1, seed=0).code == 0
 
 
 @pytest.mark.e2e

@@ -4,8 +4,10 @@ from pathlib import Path
 import pytest
 import yaml
 
+from zdeep.config.schema import ProblemConfig
 from zdeep.survey.compute import contests_of
-from zdeep.survey.runs import read_run
+from zdeep.survey.plots import compute_figure
+from zdeep.survey.runs import decides_z, read_run, varying
 from zdeep.survey.series import series_of
 
 
@@ -68,3 +70,54 @@ def test_a_network_that_passes_through_the_truth_has_not_reached_it(command):
 def test_one_lucky_seed_does_not_set_the_frontier(command):
     runs = [write_run({"seed": seed}, 9, 0.1, curve=[(at, 10.1)]) for seed, at in enumerate((1, 5, 7))]
     assert contests_of(runs, [], "cpu_seconds", "log_z_error")[0].frontier.needs(0.5) == 5
+
+
+OTHER_ZS = {
+    "prior": [None, [1, 2]],
+    "backup": ["variational", "averaged"],
+    "beta": [1.0, 2.0],
+    "beta_range": [[0, 1], [0, 2]],
+    "mu": [0.0, -1.0],
+    "gamma": [1.0, 0.9],
+    "horizon": [None, 5],
+    "head": ["state", "belief"],
+    "env.slip": [0.0, 0.1],
+}
+
+
+def test_every_key_of_the_problem_decides_z():
+    assert [key for key in ProblemConfig.model_fields if not decides_z(key, [])] == ["env", "seed"]
+
+
+@pytest.mark.parametrize(("key", "values"), [*OTHER_ZS.items(), ("algorithm", ["zdeep", "dqn"])])
+def test_another_z_or_algorithm_is_another_contest(command, key, values):
+    """Also where it was changed together with a setting that comes before it in the config."""
+    runs = [write_run({"aa": cpu, key: value}, cpu, 0.1) for value, cpu in zip(values, (1, 5), strict=True)]
+    keys = varying(runs)
+    contests = contests_of(runs, keys, "cpu_seconds", "log_z_error")
+    assert sorted(contest.frontier.needs(0.5) for contest in contests) == [1, 5]
+    assert len(series_of(runs, keys, "states" if key == "env.slip" else "cpu_seconds")) == 2
+
+
+def test_heads_of_one_z_compete(command):
+    runs = [write_run({"head": head}, cpu, 0.1) for head, cpu in (("state", 5), ("state_action", 1))]
+    (contest,) = contests_of(runs, varying(runs), "cpu_seconds", "log_z_error")
+    assert contest.cheapest(0.5) == "head=state_action"
+
+
+def test_a_line_passes_through_betas_if_they_are_its_axis(command):
+    runs = [write_run({"beta": beta}, 1, 0.1) for beta in (1.0, 2.0)]
+    assert len(series_of(runs, ["beta"], "beta")) == 1
+
+
+def test_each_problem_has_a_panel_and_each_algorithm_one_colour(command):
+    runs = [
+        write_run({"env": {"size": size}, "algorithm": name}, size, 0.1, states=size)
+        for size in (10, 100)
+        for name in ("zdeep", "dqn")
+    ]
+    contests = contests_of(runs, varying(runs), "cpu_seconds", "log_z_error")
+    panels = compute_figure(contests, "cpu_seconds", "log_z_error", 0.5).axes
+    assert [axes.get_title() for axes in panels] == ["made env.size=10", "made env.size=100", "to an error of 0.5 nats"]
+    marks = {tuple((line.get_color(), line.get_marker()) for line in axes.lines[:2]) for axes in panels}
+    assert marks == {(("C0", "o"), ("C1", "s"))}

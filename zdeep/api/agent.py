@@ -15,11 +15,11 @@ from zdeep.grade.curves import derivatives
 from zdeep.grade.estimate import Estimate, estimate
 from zdeep.infer.guide import Merging, at
 from zdeep.infer.sample import Trajectory
-from zdeep.infer.search import search
 from zdeep.nets.export import export
 from zdeep.nets.heads import ILLEGAL
 from zdeep.pomdp.beliefs import BeliefProblem
 from zdeep.pomdp.vectors import VectorHead
+from zdeep.protocol.devices import from_any_device
 from zdeep.protocol.problem import as_given
 from zdeep.protocol.sampling import draw
 from zdeep.record.folder import RunFolder
@@ -34,7 +34,8 @@ class Agent:
     """Made by `zdeep.fit` or `zdeep.load`.
 
     Methods take a batch of B observations, or a single one, in which case the batch axis is left out of the result.
-    They raise `InputError` for an argument that does not fit the run. Some runs need these keywords:
+    They take tensors from any device, and raise `InputError` for an argument that does not fit the run. Some runs
+    need these keywords:
 
     - `beta`, if the network was trained over a range. It defaults to the run's own.
     - `time`, the steps taken so far, if there is a horizon: one number, or [B].
@@ -60,10 +61,10 @@ class Agent:
         self._generator = torch.Generator().manual_seed(model.config.seed)
 
     def __repr__(self) -> str:
-        return as_text(self.summary)
+        return as_text(self.summary, self._config.algorithm)
 
     def _repr_html_(self) -> str:
-        return as_html(self.summary)
+        return as_html(self.summary, self._config.algorithm)
 
     def plot(self) -> "Figure":
         """log Z in its interval, the error, the residual and the return through training, as far as they were measured.
@@ -80,6 +81,7 @@ class Agent:
             raise InputError("this agent has no history: it is still training, composed, or from an earlier release")
         return history_figure(self.history, (self.summary.get("verdict") or {}).get("word", "ungraded"))
 
+    @from_any_device
     def log_z(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """The learned log Z(s).
 
@@ -93,6 +95,7 @@ class Agent:
         """
         return self._ask(self._head.true_log_z, obs, beta, **context)
 
+    @from_any_device
     def log_z_sa(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """The learned log Z(s, a).
 
@@ -107,6 +110,7 @@ class Agent:
         log_z_sa = self._ask(self._head.log_z_sa, obs, beta, **context)
         return np.where(log_z_sa > ILLEGAL, log_z_sa, -np.inf)
 
+    @from_any_device
     def policy(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """The probability of each action, Z(s, a) / Z(s).
 
@@ -120,6 +124,7 @@ class Agent:
         """
         return self._ask(self._head.policy, obs, beta, **context)
 
+    @from_any_device
     def value(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """d log Z / d beta, the expected return. It is inaccurate near the ends of `beta_range`.
 
@@ -136,6 +141,7 @@ class Agent:
         """
         return self._derivative(1, obs, beta, **context)
 
+    @from_any_device
     def variance(self, obs: Any, beta: float | None = None, **context: Any) -> np.ndarray:
         """d2 log Z / d beta2, the variance of the return that is due to the agent's choices.
 
@@ -152,6 +158,7 @@ class Agent:
         """
         return self._derivative(2, obs, beta, **context)
 
+    @from_any_device
     def predict(
         self,
         observation: Any,
@@ -193,6 +200,7 @@ class Agent:
             wanted = f"what predict last returned, and episode_start one flag for each of {n} observation(s)"
             raise InputError(f"state must be {wanted}") from None
 
+    @from_any_device
     def belief_log_z(self, obs: Any, weights: ArrayLike, beta: float | None = None, time: int = 0) -> float:
         """log Z of the belief that puts `weights[i]` on `obs[i]`.
 
@@ -212,6 +220,7 @@ class Agent:
         with torch.no_grad():
             return float(guide.log_z(belief, at(self._model.beta(beta), belief)))
 
+    @from_any_device
     def belief_policy(self, obs: Any, weights: ArrayLike, beta: float | None = None, time: int = 0) -> np.ndarray:
         """The probability of each action, for the belief that puts `weights[i]` on `obs[i]`.
 
@@ -231,6 +240,7 @@ class Agent:
         with torch.no_grad():
             return guide.policy(belief, at(self._model.beta(beta), belief))[0].numpy()
 
+    @from_any_device
     def tracker(self, obs: Any = None, weights: ArrayLike | None = None) -> Tracker:
         """Keeps the belief through one episode: from the start, or from the belief that `obs` and `weights` give.
 
@@ -256,6 +266,7 @@ class Agent:
         state, mass = self._model.weighted(obs, weights, 0)
         return Tracker(self._model, beliefs.merge(state[None], mass[None]), self._generator)
 
+    @from_any_device
     def sample(
         self, n: int, beta: float | None = None, seed: int | None = None, *, start: Any = None, time: int = 0
     ) -> list[Trajectory]:
@@ -277,6 +288,7 @@ class Agent:
         first = self._model.start(start, time)
         return self._model.sample(_count("n", n), self._model.beta(beta), self._stream(seed), first)
 
+    @from_any_device
     def log_prob(
         self, observations: Any, actions: Any, beta: float | None = None, *, time: int = 0, action_mask: Any = None
     ) -> np.ndarray:
@@ -297,6 +309,7 @@ class Agent:
         """
         return self._model.log_prob(observations, actions, self._model.beta(beta), time, action_mask).numpy()
 
+    @from_any_device
     def estimate(
         self, n: int = 4096, beta: float | None = None, seed: int | None = None, *, start: Any = None, time: int = 0
     ) -> Estimate:
@@ -318,6 +331,7 @@ class Agent:
             warnings.warn(doubt, ZDeepWarning, stacklevel=2)
         return found
 
+    @from_any_device
     def search(self, obs: Any, width: int = 1024, beta: float | None = None) -> list[int] | None:
         """The best plan that a beam search finds: the one with the largest beta return + mu length.
 
@@ -335,7 +349,7 @@ class Agent:
         state, _ = self._model.states(obs)
         if len(state) != 1:
             raise InputError(f"search takes one observation, not {len(state)}")
-        actions = search(self._head, state[0], _count("width", width), self._model.beta(beta)).actions
+        actions = self._model.search(state[0], _count("width", width), self._model.beta(beta)).actions
         return actions and self._model.problem.own_actions(np.array(actions)).tolist()
 
     def save(self, folder: PathLike) -> None:

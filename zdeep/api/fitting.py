@@ -69,6 +69,8 @@ def fit(
     check_default_dtype()
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of (step, metrics, agent), not {callback!r:.80}")
+    if isinstance(keys.get("device"), torch.device):
+        keys["device"] = str(keys["device"])
     if keys.get("resume") is not None:
         if run_dir is not None:
             raise InputError("a resumed run stays in its folder, so leave out run_dir")

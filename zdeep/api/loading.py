@@ -11,9 +11,10 @@ from torch import nn
 
 from zdeep.api.agent import Agent
 from zdeep.api.model import Model, PathLike
-from zdeep.config.build import build_head, place
+from zdeep.config.build import build_head
 from zdeep.config.environments import given_again, restore
 from zdeep.config.overrides import override
+from zdeep.config.placement import place
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.gym.copying import statistics_frozen
@@ -26,7 +27,13 @@ from zdeep.record.history import History
 
 
 @torch.inference_mode(False)
-def load(run: PathLike, env: Any = None, trust: bool = False, encoder: nn.Module | None = None) -> Agent:
+def load(
+    run: PathLike,
+    env: Any = None,
+    trust: bool = False,
+    encoder: nn.Module | None = None,
+    device: str | torch.device = "cpu",
+) -> Agent:
     """The agent of a run folder. Nothing in it is executed, unless `trust` allows that.
 
     Args:
@@ -35,17 +42,18 @@ def load(run: PathLike, env: Any = None, trust: bool = False, encoder: nn.Module
             verdict is `unchecked`.
         trust: Whether to import a module that the run names.
         encoder: Needed only if the run was trained with your own. Its weights are overwritten.
+        device: Where the network goes, wherever it was trained. "auto" is as for `fit`.
 
     Returns:
-        The agent, on the CPU.
+        The agent.
 
     Raises:
-        InputError: If the run is missing or damaged, or `env` or `encoder` does not fit it.
+        InputError: If the run is missing or damaged, `env` or `encoder` does not fit it, or there is no such device.
     """
     check_default_dtype()
     with damage_named(run):
         saved = read_checkpoint(Path(run))
-        model, summary = _model(saved, env, trust, encoder), saved["summary"]
+        model, summary = _model(saved, env, trust, encoder, device), saved["summary"]
         if (change := warn_of_change(saved, model.problem)) and summary.get("verdict"):
             unchecked = {"word": "unchecked", "low": None, "high": None, "reasons": [change]}
             summary = summary | {"verdict": summary["verdict"] | unchecked}
@@ -69,14 +77,16 @@ def check_default_dtype() -> None:
         raise InputError(f"zdeep works in float32, but torch's default dtype is {dtype}; undo torch.set_default_dtype")
 
 
-def _model(saved: dict[str, Any], env: Any, trust: bool, encoder: nn.Module | None) -> Model:
+def _model(
+    saved: dict[str, Any], env: Any, trust: bool, encoder: nn.Module | None, device: str | torch.device
+) -> Model:
     with statistics_frozen(env):
         config, problem = reopen(saved, {}, env, trust, encoder)
-    parts = tuple((_model(part, None, False, None), part["summary"]) for part in saved["parts"])
+    parts = tuple((_model(part, None, False, None, device), part["summary"]) for part in saved["parts"])
     heads = [part.head for part, _ in parts]
     head = SumHead(heads, torch.zeros(len(heads)), problem) if heads else build_head(config, problem, encoder, saved)
     head.load_state_dict(saved["weights"])
-    place(head, "cpu", config.net.precision)
+    place(head, device, config.net.precision)
     return Model(head, problem, config, parts)
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Generator, Tensor
 
 from zdeep.config.environments import describe, name_of
+from zdeep.config.placement import device_of_states
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
 from zdeep.core.plain import plain_data
@@ -18,12 +19,14 @@ from zdeep.core.tables import SUM_TOLERANCE, floats
 from zdeep.gym.played import GymEnv
 from zdeep.infer.guide import Merging, at
 from zdeep.infer.sample import Trajectory, sample
+from zdeep.infer.search import Found, search
 from zdeep.infer.simulate import simulate
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import Head
 from zdeep.pomdp.beliefs import BeliefProblem, Beliefs
 from zdeep.pomdp.heads import MixtureHead, ProductHead
 from zdeep.pomdp.listed_beliefs import ListedBeliefs, plans_with_beliefs
+from zdeep.protocol.devices import on
 from zdeep.protocol.fingerprint import fingerprint
 from zdeep.protocol.paths import action_indices, as_observations
 from zdeep.protocol.problem import Problem
@@ -85,6 +88,16 @@ class Model:
             )
             for path in paths
         ]
+
+    def search(self, start: Tensor, width: int, beta: float, plans: int = 1) -> Found:
+        """On the network's device, if the problem can be there."""
+        device = device_of_states(self.head)
+        with on(device):
+            return search(self._searching_head, start.to(device), width, beta, plans)
+
+    @cached_property
+    def _searching_head(self) -> Head:
+        return self.head.with_states_on(device_of_states(self.head))
 
     def states(self, obs: Any, time: ArrayLike = 0, action_mask: Any = None) -> tuple[Tensor, bool]:
         state, single = self.problem.observe(obs)

@@ -13,8 +13,9 @@ from zdeep.api.agent import Agent
 from zdeep.api.budget import Budget
 from zdeep.api.model import Model
 from zdeep.api.signals import Interrupted, StopRequests
-from zdeep.config.build import build_head, build_learner, place
+from zdeep.config.build import build_head, build_learner
 from zdeep.config.memory import check_memory
+from zdeep.config.placement import place
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import DivergenceError, InputError, ZDeepWarning
 from zdeep.core.limits import out_of_memory_named
@@ -24,6 +25,8 @@ from zdeep.grade.examiner import Examiner
 from zdeep.grade.grade import UNGRADED, Grade
 from zdeep.learn import ranks
 from zdeep.nets.general import GeneralHead
+from zdeep.nets.heads import Head
+from zdeep.nets.lookup import LookupHead
 from zdeep.protocol.problem import Problem
 from zdeep.record.console import folder_lines, grade_lines, show, table_lines, verdict_line, weights_line
 from zdeep.record.cost import Meter
@@ -204,7 +207,7 @@ class Run:
             "seconds": self._seconds(),
             "cost": self.meter.summary(env_steps),
             "parameters": sum(p.numel() for p in head.parameters()),
-            "table_states": len(head.table) if isinstance(head, GeneralHead) else 0,
+            "table_states": _table_states(head),
             "beta": config.beta,
             "mu": config.mu,
             "residual": self.metrics.get("train/residual_rms"),
@@ -224,3 +227,9 @@ class Run:
 
     def _seconds(self) -> float:
         return self.earlier_seconds + time.perf_counter() - self.began
+
+
+def _table_states(head: Head) -> int:
+    if isinstance(head, LookupHead):
+        return head.n_listed
+    return len(head.table) if isinstance(head, GeneralHead) else 0

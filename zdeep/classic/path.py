@@ -79,7 +79,8 @@ def path_programming(
 
     Returns:
         An object with `choice_policy` [C]; `value` [S], that price included; `residual`; `steps`; and `measures`, which
-        is None without `record`.
+        is None without `record`. Over T steps those are `value` [T + 1]; `policy_divergence` and `counter_difference`
+        [T + 1, S], also as `normalized`; and `peak_step` [S], where each state's divergence grows fastest.
 
     Raises:
         InputError: If a setting is out of range, or the start has no finite value.

@@ -14,7 +14,6 @@ from zdeep.api.loading import load
 from zdeep.api.model import Model
 from zdeep.commands.findings import Findings, action_names, as_cell, state_name
 from zdeep.commands.plan import plan
-from zdeep.config.build import place
 from zdeep.config.schema import EvaluateConfig
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.formats.sheet import write_csv
@@ -32,8 +31,7 @@ SAMPLES_AT_ONCE = 1000
 
 
 def evaluate_and_record(config: EvaluateConfig) -> None:
-    model = model_of(load(config.run, trust=config.trust))
-    place(model.head, "auto", model.config.net.precision)
+    model = model_of(load(config.run, trust=config.trust, device=config.device))
     head = model.head.over(ensemble=replace(model.head.ensemble, beta=model.beta(config.beta)))
     model = replace(model, head=head)
     run = config.run if config.run.is_dir() else config.run.parent

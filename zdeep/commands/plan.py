@@ -22,7 +22,7 @@ from zdeep.formats.scrambles import read_puzzle_starts
 from zdeep.formats.sheet import unguard, write_csv
 from zdeep.formats.starts import read_starts
 from zdeep.formats.text import counted, fault, read_lines, say_read
-from zdeep.infer.search import Found, replay, search
+from zdeep.infer.search import Found, replay
 from zdeep.protocol.problem import Problem
 from zdeep.record.figures import plan_figure
 
@@ -43,7 +43,7 @@ def plan(model: Model, config: EvaluateConfig) -> Findings:
     head, width, searches = model.head, config.search.width, list[Searched]()
     for line, start in tqdm(_starts(model, config.starts), "searching", leave=False, disable=None):
         began = time.perf_counter()
-        found = search(head, start, width, head.ensemble.beta, config.search.plans)
+        found = model.search(start, width, head.ensemble.beta, config.search.plans)
         searches.append(Searched(line, start, found, time.perf_counter() - began))
     rows = [row for one in searches for row in _rows(model, one)]
     solved = [one for one in searches if one.found.plans]

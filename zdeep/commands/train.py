@@ -1,6 +1,7 @@
 """What `zdeep.train` does with its config: begin a run, or resume one."""
 
 import contextlib
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from zdeep.learn import ranks
 from zdeep.record.folder import CHECKPOINT, FORMAT, SUMMARY, RunFolder, write_json, write_whole
 from zdeep.record.lock import wait_until_free
 
+MARK = ".job"  # names the job that writes the folder, with its config
 PREDECESSOR_SECONDS = 300  # for which a requeued job waits for the lock; NFS frees that of a dead node in about 90
 
 
@@ -28,6 +30,8 @@ def train_and_record(given: DictConfig, folder: Path) -> None:
         resume(_typed(given), None, verbose=True)
     elif cli.in_sweep():
         _job_of_sweep(values, folder)
+    elif int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", "0")):
+        _job_of_torchrun(values, folder)
     else:
         _start(values, folder)
     ranks.leave()
@@ -62,13 +66,35 @@ def _job_of_sweep(values: dict[str, Any], folder: Path) -> None:
 
 def _job_of_submitit(values: dict[str, Any], folder: Path) -> None:
     """It resumes if it has run before."""
-    mark, job = folder / ".job", f"{cli.submitit_job()}\n{values}".encode()
-    if ran_before := mark.exists() and mark.read_bytes() == job:
-        wait_until_free(folder, PREDECESSOR_SECONDS)
+    job = f"{cli.submitit_job()}\n{values}".encode()
+    carries_on = _left_checkpoint(job, folder)
     with requeued_if_stopped(str(cli.submitit_job()), folder):
-        if ran_before and (folder / CHECKPOINT).exists():
-            resume({"resume": folder, "trust": True}, None, verbose=True)  # the job's own modules
-        else:
-            RunFolder(folder, fresh=True).refuse_taken()
-            write_whole(mark, job)
-            _start(values, folder)
+        _start_or_resume(job, values, folder, carries_on)
+
+
+def _job_of_torchrun(values: dict[str, Any], folder: Path) -> None:
+    """It resumes if torchrun has restarted it. An agent that is itself new does not know that, so all are asked."""
+    ranks.join()
+    job = f"{os.environ['TORCHELASTIC_RUN_ID']}\n{values}".encode()
+    restarted = ranks.any_of(int(os.environ["TORCHELASTIC_RESTART_COUNT"]) > 0)
+    carries_on = restarted and ranks.from_first(not ranks.index() and _left_checkpoint(job, folder))
+    _start_or_resume(job, values, folder, carries_on)
+
+
+def _left_checkpoint(job: bytes, folder: Path) -> bool:
+    """Whether this very job has, in an earlier life. It waits for that one to give up the folder."""
+    if not ((folder / MARK).exists() and (folder / MARK).read_bytes() == job):
+        return False
+    wait_until_free(folder, PREDECESSOR_SECONDS)
+    return (folder / CHECKPOINT).exists()
+
+
+def _start_or_resume(job: bytes, values: dict[str, Any], folder: Path, carries_on: bool) -> None:
+    if carries_on:
+        resume({"resume": folder, "trust": True}, None, verbose=True)  # the job's own modules
+        return
+    if not ranks.index():
+        RunFolder(folder, fresh=True).refuse_taken()
+        folder.mkdir(parents=True, exist_ok=True)
+        write_whole(folder / MARK, job)
+    _start(values, folder)

@@ -12,4 +12,12 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
         to_format_2(saved)
     if saved["format"] <= 2:
         to_format_3(saved)
+    _name_algorithm(saved)
     return saved
+
+
+def _name_algorithm(saved: dict[str, Any]) -> None:
+    """A run from before there were baselines has no such key, even in format 3."""
+    saved["config"].setdefault("algorithm", "zdeep")
+    for part in saved["parts"]:
+        _name_algorithm(part)

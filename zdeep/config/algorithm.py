@@ -59,8 +59,8 @@ def choose_recipe(config: TrainConfig, problem: Problem) -> str:
         return "control"
     if may_map and problem.starts_anywhere and not problem.acyclic and (problem.n_states or 0) > LARGE_MAP:
         return "map"
-    unmapped = problem.tabular() is None and problem.plane is None and not problem.starts_anywhere
-    return "general" if may_general and unmapped else "standard"
+    is_maze = not problem.acyclic and (problem.plane is not None or problem.starts_anywhere)
+    return "general" if may_general and problem.tabular() is None and not is_maze else "standard"
 
 
 def takes_chance(config: TrainConfig, problem: Problem) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from zdeep.config.algorithm import choose_power, choose_recipe, takes_chance
+from zdeep.config.baselines import baseline_settings
 from zdeep.config.beam_budget import beam_budget
 from zdeep.config.chance_budget import chance_budget
 from zdeep.config.ensemble import resolve_mu, settle
@@ -19,11 +20,13 @@ from zdeep.core.schema import dotted
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.pomdp.hidden import list_hidden
 from zdeep.pomdp.listed_beliefs import ListedBeliefs, as_sparse
+from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.reach import reached_at_random
 from zdeep.protocol.walks import states_within_reach
 
 UNKNOWN_SIZE, LARGEST_SIZE = 1000, 10**6  # states, as far as budgets go
+LONG_EPISODE = 32  # steps, from which an episode should hold only about one random action
 MOST_VECTORS, MOST_VECTOR_ENTRIES = 2048, 2**25
 BACKUP_WORK = 2e5  # multiplications for one belief, over the square root of the number of states
 
@@ -39,12 +42,13 @@ def resolve(config: TrainConfig, problem: Problem) -> TrainConfig:
     if problem.factors and config.backup == "averaged":
         raise InputError("backup=averaged needs few enough actions to sum them one by one; use backup=variational")
     seen = problem.as_played() if config.head == "state_action" else problem
+    of_baseline = baseline_settings(config, seen)
     recipe, given = choose_recipe(config, seen), dict(dotted(config.model_dump()))
     low, high = config.beta_range or (config.beta, config.beta)
     values: dict[str, Any] = {"recipe": recipe, "beta": config.beta if low <= config.beta <= high else (low + high) / 2}
     values["mu"] = resolve_mu(config, problem, high, problem.acyclic, problem.max_step_reward)
     values["learn.power"] = choose_power(config, seen, recipe)
-    automatic = recipes()[recipe] | BY_SIZE[recipe](config, seen)
+    automatic = recipes()[recipe] | BY_SIZE[recipe](config, seen) | of_baseline
     automatic["early_stop"] = (
         recipe == "general" and given["steps"] == "auto" and not (config.minutes or config.env_steps)
     )
@@ -63,11 +67,15 @@ def _for_copies(given: dict[str, Any], copies: int) -> dict[str, Any]:
 
 def _standard(config: TrainConfig, problem: Problem) -> dict[str, Any]:
     size = min((problem.n_states or UNKNOWN_SIZE) * (config.horizon or 1), LARGEST_SIZE)
-    return {
+    values: dict[str, Any] = {
         "steps": 100 * round(min(300, max(10, 3 * math.sqrt(size)))),
         "learn.envs": _episodes_at_once(config, problem, size),
         "learn.batch": min(1024, max(256, size // 8)),
     }
+    builds = problem.acyclic and problem.deterministic and problem.has_model and problem.tabular() is None
+    if config.beta_range and builds and (length := probe(wrapped(problem, config)).length) >= LONG_EPISODE:
+        values |= recipes()["long_episodes"] | dict.fromkeys(("explore.epsilon", "explore.final_epsilon"), 1 / length)
+    return values
 
 
 def _control(config: TrainConfig, problem: Problem) -> dict[str, Any]:

@@ -7,19 +7,20 @@ import torch
 from torch import nn
 
 from zdeep.compat.gated import GatedHead
+from zdeep.config.baselines import baseline_recipe
 from zdeep.config.environments import from_name, wrapped
+from zdeep.config.placement import device_of_states
 from zdeep.config.recipes import RECIPES
 from zdeep.config.schema import ProblemConfig, TrainConfig
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
-from zdeep.learn import ranks
 from zdeep.learn.loop import Learner
 from zdeep.nets.chance import ChanceHead, chance_layout
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.grids import MapHead
 from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
 from zdeep.nets.layout import Layout, lay_out
-from zdeep.nets.trunk import has_fast_bfloat16
+from zdeep.nets.lookup import LookupHead
 from zdeep.nets.walk_heads import WalkHead, WalkStateHead
 from zdeep.pomdp.beliefs import Beliefs
 from zdeep.pomdp.heads import MixtureHead
@@ -62,6 +63,10 @@ def build_head(
         if encoder is not None:
             raise InputError("recipe=vectors has no network for the encoder; add recipe=standard")
         return VectorHead(ListedBeliefs(list_hidden(problem)), ensemble, config.belief.components)
+    if architecture == "lookup":
+        if encoder is not None or config.net.encoder:
+            raise InputError("algorithm=tabular_z has no network for the encoder; use algorithm=soft_q")
+        return LookupHead(problem, ensemble)
     width, dtype = sum(leaf.width for leaf in problem.leaves), torch.long if problem.discrete else torch.float32
     example = problem.complete(torch.zeros(3, width, dtype=dtype), action_mask=torch.ones(3, problem.n_actions))
     with torch.random.fork_rng(devices=[]):
@@ -87,6 +92,8 @@ def _layout(config: TrainConfig, problem: Problem) -> Layout:
 
 def _architecture(config: TrainConfig) -> str:
     """That of a new run."""
+    if config.algorithm == "tabular_z":
+        return "lookup"
     return ARCHITECTURES.get(config.recipe, "mixture" if config.belief.family == "mixture" else "standard")
 
 
@@ -103,19 +110,5 @@ def build_learner(config: TrainConfig, head: Head, problem: Problem) -> Learner:
     """`problem` is the one that was given."""
     if config.head == "state_action" and (played := problem.as_played()) is not problem:
         head = head.over(wrapped(played, config))
-    return Learner(head, RECIPES[config.recipe](config, head), config.learn, config.seed, config.early_stop)
-
-
-def place(head: Head, name: str, precision: str) -> None:
-    """Move the network to the device `name`, and settle its precision there."""
-    if name == "auto":
-        name = f"cuda:{ranks.index() % torch.cuda.device_count()}" if torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f"device={name} cannot be used ({str(error).splitlines()[0]:.100}); try device=cpu") from None
-    halved = precision == "bfloat16" or (precision == "auto" and has_fast_bfloat16(device))
-    for part in head.modules():
-        if isinstance(part, TrainedHead):
-            part.place(device, halved)
+    row = RECIPES[config.recipe] if config.algorithm == "zdeep" else baseline_recipe
+    return Learner(head, row(config, head), config.learn, config.seed, config.early_stop, device_of_states(head))

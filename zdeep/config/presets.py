@@ -22,3 +22,9 @@ def preset_for(env_id: str) -> str:
 def recipes() -> dict[str, dict[str, Any]]:
     """For each recipe, the values of the keys that are "auto"."""
     return yaml.safe_load((files("zdeep.conf") / "recipes.yaml").read_bytes())
+
+
+@functools.cache
+def baselines() -> dict[str, dict[str, Any]]:
+    """For each baseline, those of the values that differ from the recipe's."""
+    return yaml.safe_load((files("zdeep.conf") / "baselines.yaml").read_bytes())

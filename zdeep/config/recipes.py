@@ -1,4 +1,4 @@
-"""Each recipe as a row of parts. docs/architecture.md has the same table in words.
+"""Each recipe as a row of parts. docs/training.md describes them.
 
 `config` is resolved, and `head.problem` has the horizon, the prior and the beliefs.
 """

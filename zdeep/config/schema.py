@@ -34,6 +34,7 @@ class BeliefSettings(Settings):
 
 
 class TrainConfig(ProblemConfig):
+    algorithm: Literal["zdeep", "dqn", "soft_q", "trajectory_balance", "tabular_z"]
     head: Literal["auto", "state", "state_action", "belief"]
     beta_range: tuple[NonNegative, NonNegative] | None
     recipe: Literal["auto", "standard", "general", "chance", "map", "control", "walks", "vectors", "delta"]
@@ -83,6 +84,7 @@ class EvaluateConfig(Settings):
     run: Path
     out: Path | None
     trust: bool
+    device: str
     beta: NonNegative | None
     seed: Natural
     episodes: Annotated[int, Field(ge=2)]

@@ -2,6 +2,7 @@
 
 from zdeep.envs.catalogue import GymView
 from zdeep.envs.cube import Cube
+from zdeep.envs.fleet import Fleet
 from zdeep.envs.hanoi import Hanoi
 from zdeep.envs.hypergrid import Hypergrid
 from zdeep.envs.ising import Ising
@@ -14,6 +15,7 @@ from zdeep.envs.tree import Tree
 
 __all__ = [
     "Cube",
+    "Fleet",
     "GymView",
     "Hanoi",
     "Hypergrid",

@@ -4,6 +4,7 @@ from typing import Any
 
 from zdeep.core.errors import InputError
 from zdeep.envs.cube import Cube
+from zdeep.envs.fleet import Fleet
 from zdeep.envs.hanoi import Hanoi
 from zdeep.envs.hypergrid import Hypergrid
 from zdeep.envs.ising import Ising
@@ -28,6 +29,7 @@ BUILT_IN: dict[str, type[Problem]] = {
     "permutation": Permutation,
     "cube": Cube,
     "lost_sales": LostSales,
+    "fleet": Fleet,
 }
 
 

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from zdeep.protocol.devices import Movable
+
 REACHES = (1.0, 2.0, 4.0, 10.0)  # lengths, in sites, over which fields and distances to the edges are summarised
 GAPS = (1, 2, 3, 5, 8)
 
 
-class Frontier:
+class Frontier(Movable):
     """Removes three symmetries that a network would have to learn: translation, gauge, and flipping every spin.
 
     The window holds, for each column offset from the next site, the field that the set spin of that column puts on the

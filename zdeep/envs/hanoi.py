@@ -11,9 +11,6 @@ from zdeep.core.schema import checked
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.spaces import grid_states
 
-SOURCE = torch.tensor([0, 0, 1, 1, 2, 2])
-TARGET = torch.tensor([1, 2, 0, 2, 0, 1])
-
 
 class Hanoi(Problem):
     """The observation is each disc's peg, smallest first. All go from peg 0 to peg 2, at -1 a move.
@@ -34,6 +31,7 @@ class Hanoi(Problem):
         self.discs = discs
         self.observation_space = spaces.MultiDiscrete([3] * discs)
         self.n_states, self.max_steps = 3**discs, 4 * 2**discs + 100
+        self._source, self._target = torch.tensor([[0, 0, 1, 1, 2, 2], [1, 2, 0, 2, 0, 1]])
 
     def start(self, n: int, generator: Generator) -> Tensor:
         return torch.zeros(n, self.discs, dtype=torch.long)
@@ -43,15 +41,15 @@ class Hanoi(Problem):
         return torch.where(self.terminal(state)[:, None], 0, state)
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        moved = torch.arange(self.discs) == self._top(state).gather(1, SOURCE[action, None])
-        return torch.where(moved, TARGET[action, None], state), torch.full(action.shape, -1.0)
+        moved = torch.arange(self.discs) == self._top(state).gather(1, self._source[action, None])
+        return torch.where(moved, self._target[action, None], state), torch.full(action.shape, -1.0)
 
     def terminal(self, state: Tensor) -> Tensor:
         return (state == 2).all(1)
 
     def legal(self, state: Tensor) -> Tensor:
         top = self._top(state)
-        return top[:, SOURCE] < top[:, TARGET]
+        return top[:, self._source] < top[:, self._target]
 
     def all_states(self) -> Tensor:
         return grid_states([3] * self.discs)

@@ -34,6 +34,11 @@ class Lattice(Problem):
         self.n_states, self.max_steps = (size + 1) ** dims, dims * size
         self.plane = torch.eye(2) if dims == 2 else None
 
+    @property
+    def prefers_code(self) -> bool:
+        """Unless a subclass has features of its own."""
+        return type(self).features is Lattice.features
+
     def start(self, n: int, generator: Generator) -> Tensor:
         return torch.zeros(n, self.n_actions, dtype=torch.long)
 

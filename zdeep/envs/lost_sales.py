@@ -40,7 +40,8 @@ class LostSales(Problem):
         return torch.zeros(n, self.lead, dtype=torch.long)
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        left = state[:, 0] - torch.poisson(torch.full(action.shape, float(self.demand)), generator).long()
+        rate = torch.full(action.shape, float(self.demand), device=generator.device)
+        left = state[:, 0] - torch.poisson(rate, generator).to(state)
         kept, lost = left.clamp(min=0), (-left).clamp(min=0)
         moved = torch.cat([state[:, 1:], action[:, None]], 1)
         moved[:, 0] = (moved[:, 0] + kept).clamp(max=self.shelf)

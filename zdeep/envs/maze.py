@@ -110,7 +110,7 @@ class Maze(Problem):
         return Outcomes(landed[:, None].expand(*shape, 2), prob.expand(shape), self._pay.expand(shape))
 
     def all_states(self) -> Tensor:
-        return torch.from_numpy(np.argwhere(self.terrain != WALL))
+        return torch.as_tensor(np.argwhere(self.terrain != WALL))
 
     def features(self, state: Tensor) -> Tensor:
         phase = state.float() @ self._waves

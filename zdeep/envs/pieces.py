@@ -10,12 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zdeep.protocol.devices import Movable
+
 LARGEST_PIECE = 4
 MOST_SIFTED = (32, 64)  # moves and places; beyond that, finding the group's structure takes too long
 Places = tuple[int, ...]
 
 
-class Pieces:
+class Pieces(Movable):
     """Numbers what lies in each slot: which piece, and which way round. Places that never move are left out."""
 
     def __init__(self, goal: np.ndarray, moves: np.ndarray) -> None:

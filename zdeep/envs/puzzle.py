@@ -54,6 +54,7 @@ class Puzzle(Problem):
         row, col = self._goal // size, self._goal % size
         inside = torch.stack([row > 0, col < size - 1, row < size - 1, col > 0], dim=1)
         self._beside = self._goal[:, None] + torch.tensor([-size, 1, size, -1]) * inside  # itself, off the board
+        self._beside_array = self._beside.numpy()  # scrambles are made on the host
         self._distance = (row[:, None] - row).abs() + (col[:, None] - col).abs()
         self._tile_distance = (self._distance * (self._goal > 0)).flatten().float()
         if start is None:
@@ -67,7 +68,8 @@ class Puzzle(Problem):
         return self._start.repeat(n, 1)
 
     def training_start(self, n: int, generator: Generator) -> Tensor:
-        state = self._scrambles(torch.randint(1, self.scramble + 1, (n,), generator=generator), generator)
+        length = torch.randint(1, self.scramble + 1, (n,), generator=generator, device="cpu")
+        state = self._scrambles(length, generator)
         return torch.where(self.terminal(state)[:, None], self._start, state)
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
@@ -131,8 +133,8 @@ class Puzzle(Problem):
         return {"size": self.size, "scramble": self.scramble, "start": start, "manhattan": self.manhattan}
 
     def _scrambles(self, length: Tensor, generator: Generator) -> Tensor:
-        rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
-        return torch.from_numpy(_walk(self._beside.numpy(), length.numpy(), rng))
+        rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device="cpu")))
+        return torch.as_tensor(_walk(self._beside_array, length.numpy(), rng))
 
 
 @compiled

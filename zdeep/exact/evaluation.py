@@ -183,7 +183,8 @@ def evaluate(mdp: TabularMDP, policy: ArrayLike, gamma: float = 1.0, horizon: in
 
     Returns:
         An object with `value`, `length`, `visits` from `mdp.start`, and `success`, the probability of reaching a
-        terminal state. Each is [S], and all but `success` are discounted.
+        terminal state. Each is [S], and all but `success` are discounted. Without a discount an endless loop makes
+        `length` inf, and `value` infinite if it pays or costs, or NaN if the sum has no limit.
 
     Raises:
         InputError: If the policy has another shape, takes an illegal action, or is not probabilities.

@@ -55,7 +55,7 @@ def fault_at(problem: Problem, states: Tensor) -> str | None:
         problem, states = problem.inner, problem.unwrap(states) if isinstance(problem, Horizon) else states
     if not isinstance(problem, Adapter):
         return None
-    calls, generator = Calls(problem.inner), torch.Generator().manual_seed(0)
+    calls, generator = Calls(problem.given), torch.Generator().manual_seed(0)
     some = states[torch.randperm(len(states), generator=generator)[:RECHECKED]]
     try:
         calls.states("step", states, (len(states),))

@@ -79,6 +79,10 @@ class Examiner:
         listed = (one for one in (self.problem, self.oracle) if isinstance(one, ListedBeliefs | TabularOracle))
         return any(one.listing.mdp.terminal.any() for one in listed)
 
+    def start_log_z(self) -> float:
+        """The network's."""
+        return float(learned_at(self.guide, self.starts.states, self.beta) @ self.starts.prob)
+
     def glance(self, earlier: Estimate | None = None) -> Grade:
         """What can be said without playing. An earlier interval still holds, since the true log Z does not move."""
         return self._graded(samples=0, episodes=0, quick=True, earlier=earlier)
@@ -104,7 +108,7 @@ class Examiner:
     ) -> Grade:
         """A count of 0 leaves that part out."""
         limits = limits_for(training.seconds if training else None, samples)
-        log_z = float(learned_at(self.guide, self.starts.states, self.beta) @ self.starts.prob)
+        log_z = self.start_log_z()
         with clock.part("the exact answer"):
             oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)
         greedy_return, returns, found = None, None, None

@@ -20,7 +20,7 @@ A_SAMPLE = 3500.0  # microseconds of work that each of `grade.samples` allows th
 PASSES, A_PASS = 4, 350.0  # of further draws for what a policy earns, and the same for each of those
 PRECISE = 4e-4  # the relative standard error at which a part stops sooner
 SAMPLES_A_LONG_EPISODE, STEPS_A_SAMPLE = 8, 128
-MOST_GROWTH = 0.03  # of log Z, from the narrow beam to the wide one
+MOST_GROWTH = 0.005  # of log Z, from the narrow beam to the wide one
 NOTABLE_ENTROPY = 0.01  # of the return
 
 

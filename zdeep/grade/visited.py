@@ -24,6 +24,7 @@ FEWEST_STATES, SAMPLES_A_STATE = 16, 32  # `grade.samples` over the latter is ho
 FIRST_WIDTH = 4
 LONG = 256  # steps, over which a narrow beam's resampling adds more noise than it removes
 SCREENED = 1024  # states that get one episode each
+THOROUGH = 256  # states, among which an error at 1% of them is likely to show
 MOST_ROUNDS = 4
 MARGIN = 0.8  # of the time that is left, which a round is sized to take
 MOST_STEPS = 2**12  # of all beams' states in a round, for each of `grade.samples`
@@ -72,7 +73,7 @@ class Survey:
         """The first round is sized to end by the time `at_most`, and later ones by `until`. None if none ended."""
         last = None
         with suppress(clock.OutOfTimeError):
-            n, chance, effort = self._first_size(at_most), self._chances(), 1
+            n, (chance, suspect), effort = self._first_size(at_most), self._chances(), 1
             method, *others = self._methods()
             last = self._round(method, effort, n, chance)
             for other in others:
@@ -80,10 +81,13 @@ class Survey:
                     tried = self._round(other, effort, n, chance)
                     method, last = (other, tried) if tried.noise < last.noise else (method, last)
             for _ in range(MOST_ROUNDS - 1):
-                n, effort = (n, 4 * effort) if self._is_noisy(last) else (4 * n, effort)
+                settled = self._settles(last.visited)
+                if settled and not (suspect and n < THOROUGH and last.visited.low <= self.tolerance):
+                    break
+                n, effort = (n, 4 * effort) if self._is_noisy(last) and not settled else (4 * n, effort)
                 steps = n * REPEATS * FIRST_WIDTH * effort * self.visits.length
                 affordable = clock.now() + 3 * last.seconds < until and steps <= MOST_STEPS * self.samples
-                if self._settles(last.visited) or not affordable or n > len(chance):
+                if not affordable or n > len(chance):
                     break
                 last = self._round(method, effort, n, chance)
         return last.visited if last else None
@@ -123,20 +127,22 @@ class Survey:
             times.append(clock.now() - began)
         return min(times) / len(states)
 
-    def _chances(self) -> Tensor:
+    def _chances(self) -> tuple[Tensor, bool]:
         """Of each visited state to be read. Half goes by how far one episode's weight is from the network's word.
 
-        That finds a large error at a few states, which a small uniform sample would miss.
+        That finds a large error at a few states, which a small uniform sample would miss. But where the policy often
+        strays, the weights are far off at sound states too. The second result says so: then more must be read.
         """
         states, gauge = self.visits.states, self.gauge
         chance = torch.ones(len(states), dtype=torch.float64)
         if self.visits.length > LONG:
-            return chance / len(states)
+            return chance / len(states), False
         n = min(SCREENED, len(states), max(FEWEST_STATES, self.samples // 2))
         rows = _systematic(chance / len(states), n, gauge.generator)
         gap = learned_at(gauge.guide, states[rows], gauge.beta) - gauge.log_weights(states[rows])
         suspicion = gap.nan_to_num(0.0, 0.0, 0.0).square() + (self.tolerance / 10) ** 2
-        return torch.zeros_like(chance).index_add_(0, rows, (1 / n + suspicion / suspicion.sum()) / 2)
+        chance = torch.zeros_like(chance).index_add_(0, rows, (1 / n + suspicion / suspicion.sum()) / 2)
+        return chance, bool(suspicion.mean().sqrt() > 2 * self.tolerance)
 
     def _round(self, method: _Method, effort: int, n: int, chance: Tensor) -> _Round:
         began, gauge, starts = clock.now(), self.gauge, self.starts

@@ -15,6 +15,7 @@ from zdeep.infer.guide import Guide, at
 from zdeep.infer.plans import TIE, Edges, Ending, Layer, count_heaviest, heaviest_first
 from zdeep.nets.heads import ILLEGAL
 from zdeep.nets.walk_heads import WalkHead
+from zdeep.protocol.devices import arrays
 from zdeep.protocol.problem import Problem
 
 SHORTLIST = 3  # steps that are tried for each place in the beam, where a policy can choose them
@@ -57,30 +58,32 @@ def search(guide: Guide, start: Tensor, width: int, beta: float, plans: int = 1)
         raise InputError("search makes a fixed plan, which needs a deterministic environment with a model")
     if problem.terminal(start[None]):
         return Found([[]], 1, 0, 0)
-    beam, held = _looked_at(guide, start[None], torch.zeros(1), beta), _Held(problem.keys(start[None]).numpy())
+    beam, held = _looked_at(guide, start[None], torch.zeros(1), beta), _Held(*arrays(problem.keys(start[None])))
     nothing = np.zeros(0, dtype=int)
     layers, endings = [Layer(np.zeros(1), np.ones(1), Edges(nothing, nothing, nothing), nothing)], list[Ending]()
     evaluated = 1
     for depth in range(problem.max_steps):
-        edges, landed, recent = _expanded(guide, beam, layers[-1].weight, gamma**depth, width, beta)
-        ends, later = problem.terminal(landed).numpy(), gamma ** (depth + 1)
+        steps, landed, recent = _expanded(guide, beam, layers[-1].weight, gamma**depth, width, beta)
+        ended, later = problem.terminal(landed), gamma ** (depth + 1)
+        paid = problem.final_reward(landed[ended]).double() if ended.any() else torch.zeros(0)
+        keys, ends, at_ends, *columns = arrays(problem.keys(landed), ended, paid, *steps)
+        edges = Edges(*columns)
         if ends.any():
-            final = edges.weight[ends] + later * beta * problem.final_reward(landed[ends]).double().numpy()
+            final = edges.weight[ends] + later * beta * at_ends
             endings += map(Ending, final.tolist(), itertools.repeat(depth), edges.parent[ends], edges.action[ends])
         bar = _bar(layers, endings, plans)
-        keys = problem.keys(landed).numpy()
         best_edge, child = _heaviest_by_key(keys, edges.weight)
         fresh = ~ends[best_edge] & held.improved_by(keys[best_edge], edges.weight[best_edge])
         rows = best_edge[fresh]
         if not len(rows):
             break
-        beam, weight = _looked_at(guide, landed[rows], recent[rows], beta), torch.from_numpy(edges.weight[rows])
+        beam, weight = _looked_at(guide, landed[rows], recent[rows], beta), torch.as_tensor(edges.weight[rows])
         evaluated += len(rows)
         hopeful = (weight + later * beam.log_z > bar).nonzero()[:, 0]
         kept = hopeful[(weight + later * beam.promise)[hopeful].topk(min(width, len(hopeful))).indices]
         if not len(kept):
             break
-        beam, rows = beam.only(kept), rows[kept.numpy()]
+        beam, rows = beam.only(kept), rows[kept.cpu().numpy()]
         held.add(keys[rows], edges.weight[rows])
         layers.append(_layer(layers[-1], edges, child, rows))
     found = list(itertools.islice(heaviest_first(layers, endings), plans))
@@ -97,9 +100,9 @@ def _looked_at(guide: Guide, state: Tensor, recent: Tensor, beta: float) -> _Bea
 
 def _expanded(
     guide: Guide, beam: _Beam, weight: np.ndarray, discount: float, width: int, beta: float
-) -> tuple[Edges, Tensor, Tensor]:
-    """The steps that are tried, where they land, and `recent` there."""
-    problem, before = guide.problem, torch.from_numpy(weight)
+) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor, Tensor]:
+    """The steps that are tried, as the fields of `Edges`; where they land; and `recent` there."""
+    problem, before = guide.problem, torch.as_tensor(weight)
     if beam.lead is None:
         parent, action = problem.legal(beam.state).nonzero().T
         recent = beam.recent[parent]
@@ -107,14 +110,14 @@ def _expanded(
         scores = ((before + beam.promise)[:, None] + beam.lead).flatten()
         listed = max(width, SHORTEST_LIST, min(SHORTLIST * width, LONGEST_LIST))
         count = min(listed, int((beam.lead > ILLEGAL / 2).sum()))
-        tried = torch.from_numpy(np.argpartition(-scores.numpy(), count - 1)[:count])
+        tried = torch.as_tensor(np.argpartition(-scores.cpu().numpy(), count - 1)[:count])
         parent, action = tried // problem.n_actions, tried % problem.n_actions
         recent = MEMORY * beam.recent[parent] + beam.lead[parent, action]
     landed, reward = problem.step(beam.state.index_select(0, parent), action, torch.default_generator)
     gain = beta * reward.double() + guide.ensemble.mu
     if (log_prior := problem.log_prior(beam.state)) is not None:
         gain += log_prior[parent, action]
-    return Edges(parent.numpy(), action.numpy(), (before[parent] + discount * gain).numpy()), landed, recent
+    return (parent, action, before[parent] + discount * gain), landed, recent
 
 
 def _heaviest_by_key(keys: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -48,32 +48,41 @@ def beam_trace(
 
     From the last depth to the first, it is Retrace over the states that were kept. The changes at each depth are then
     moved together until sum w Z(s) is the weight that the beams finished later. No residuals are added up for that, so
-    it cannot run away.
+    it cannot run away. Beams move together only if they began at the same count, since the others' errors are unlike.
     """
     head, graph = network.head, sample.graph
     assert isinstance(head, GeneralHead)
     held, tried, scale = graph.held, graph.tried, float(head.error_scale)
     start, n_starts = graph.start_of[held.beam], graph.start_of.max() + 1
+    cohort_of_start = np.zeros(n_starts, np.int64)
+    cohort_of_start[graph.start_of] = np.unique(graph.first_count, return_inverse=True)[1]
+    cohort, n_cohorts = cohort_of_start[start], cohort_of_start.max() + 1
     first_step = np.searchsorted(tried.parent, np.arange(len(start) + 1))
     value = np.where(tried.log_z > DEAD_END / 2, tried.gain + tried.log_z, -math.inf) - tried.log_chance
     finished = held.weight + logsumexp_by(np.where(tried.final, value, -math.inf), tried.parent, len(start))
     expected = held.log_z + _tried_share(graph)
     change, of_steps = np.zeros(len(start)), np.zeros(len(value))
-    later, shared = np.full(n_starts, -math.inf), 0.0
+    later, shared = np.full(n_starts, -math.inf), np.zeros(n_cohorts)
     # Round a loop that finished nothing there is no level to measure, and residuals would add up without end.
     has_level = head.problem.acyclic or graph.episodes_ended > 0
     for end, begin in zip(graph.first_at_depth[:0:-1], graph.first_at_depth[-2::-1], strict=True):
         rows = slice(begin, end)
         steps = (first_step[begin : end + 1], value, tried.live, tried.child, tried.kept)
-        total = _retrace(*steps, change, of_steps, shared, decay, power / scale, LARGEST_ERROR * scale)
+        total = _retrace(*steps, change, of_steps, shared[cohort[rows]], decay, power / scale, LARGEST_ERROR * scale)
         change[rows] = total - expected[rows]
         later = np.logaddexp(later, logsumexp_by(finished[rows], start[rows], n_starts))
         claimed = logsumexp_by(held.weight[rows] + held.log_z[rows] + change[rows], start[rows], n_starts)
-        if (measured := np.isfinite(later) & np.isfinite(claimed)).any():
-            change[rows] += (later[measured] - claimed[measured]).mean()
-        if has_level and np.isfinite(change[rows]).any():
-            shared = power_means(change[rows], np.zeros(end - begin, np.int64), 1, power / scale)[0]
+        change[rows] += _shortfall(later, claimed, cohort_of_start)[cohort[rows]]
+        if has_level:
+            means = power_means(change[rows], cohort[rows], n_cohorts, power / scale)
+            shared = np.where(np.isnan(means), shared, means)
     return torch.from_numpy(np.concatenate([change, of_steps]))
+
+
+def _shortfall(later: np.ndarray, claimed: np.ndarray, cohort: np.ndarray) -> np.ndarray:
+    """For each cohort, the mean over its starts of what was finished later less what is claimed; 0 if unknown."""
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(power_means(later - claimed, cohort, cohort.max() + 1, 0.0))
 
 
 @compiled
@@ -85,25 +94,25 @@ def _retrace(
     kept: np.ndarray,
     change: np.ndarray,
     of_steps: np.ndarray,
-    shared: float,
+    shared: np.ndarray,
     decay: float,
     power: float,
     worst: float,
 ) -> np.ndarray:
     """The multi-step backups of one depth's states, as `functional.retrace` has them. It also fills in `of_steps`.
 
-    Every live landing state changes by `shared`, and one that was kept by its own surprise beyond that.
+    Every live landing state changes by its parent's `shared`, and one that was kept by its own surprise too.
     """
     backups = np.full(len(first_step) - 1, -np.inf)
     for i in range(len(backups)):
         for step in range(first_step[i], first_step[i + 1]):
-            of_steps[step] = shared * live[step]
+            of_steps[step] = shared[i] * live[step]
             backups[i] = np.logaddexp(backups[i], value[step] + of_steps[step])
         carried, total = 0.0, 0.0
         for step in range(first_step[i], first_step[i + 1]):
             if child[step] >= 0 and backups[i] > -np.inf:
-                carry = min(1.0, np.exp(value[step] + shared - backups[i]) / kept[step])
-                surprise = change[child[step]] - shared
+                carry = min(1.0, np.exp(value[step] + shared[i] - backups[i]) / kept[step])
+                surprise = change[child[step]] - shared[i]
                 surprise = np.expm1(min(power * surprise, 30.0)) if power else max(surprise, -worst)
                 of_steps[step] += _from_power(decay * surprise, power)
                 carried, total = carried + carry * surprise, total + carry
@@ -137,8 +146,8 @@ def beam_targets(
     total, own_total = (logsumexp_by(logs, tried.parent, len(change))[tried.parent] for logs in (found, own))
     log_policy, hopeful = held.log_policy.copy(), np.isfinite(change)[tried.parent]
     log_policy[tried.parent[hopeful], tried.action[hopeful]] = (found[hopeful] - total[hopeful]) + own_total[hopeful]
-    state, log_z = held.state, torch.from_numpy(held.log_z + change)
-    policy = torch.from_numpy(log_policy).clamp(min=RAREST)
+    state, log_z = held.state, torch.as_tensor(held.log_z + change)
+    policy = torch.as_tensor(log_policy).clamp(min=RAREST)
     if examples:
         state, log_z = torch.cat([state, examples.state]), torch.cat([log_z, examples.log_z])
         chosen = functional.one_hot(examples.action, policy.shape[1])

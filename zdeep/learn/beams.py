@@ -13,16 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zdeep.core.beam_kernels import chances, distinct_in_beams, keep_at_random, logsumexp_by
 from zdeep.learn.backups import MOST_TRIED
+from zdeep.learn.beam_arrays import Array, backend_for
+from zdeep.learn.draws import new_seed
 from zdeep.learn.steps import take_steps
 from zdeep.nets.general import GeneralHead
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 
 UNIFORM_TRIES = 0.25  # beside the policy's chances, where not all actions are tried
-STEEP = 2.0  # nats of the network's unit, above which a step's reward says much about which actions to try
-MOST_SCREENED = 64  # actions whose rewards are then looked at, which costs no evaluation
 MOST_ENTRIES, STEP_ENTRIES = 2**24, 12  # of a round's states, and as many as one of its steps takes in memory
 NEGLIGIBLE = 6.0  # nats below what a beam has finished, at which it stops going round loops
 
@@ -32,41 +31,43 @@ class Held:
     """States in order of depth, and then of beam."""
 
     state: Tensor
-    beam: np.ndarray
-    weight: np.ndarray  # a log, like the rest
-    log_z: np.ndarray  # the guide's
-    log_policy: np.ndarray  # [N, A], the guide's
-    legal: np.ndarray  # [N, A]
+    beam: Array
+    weight: Array  # a log, like the rest
+    log_z: Array  # the guide's
+    log_policy: Array  # [N, A], the guide's
+    legal: Array  # [N, A]
 
-    def only(self, rows: np.ndarray) -> "Held":
-        arrays = (getattr(self, field.name)[rows] for field in fields(self)[1:])
-        return Held(self.state.index_select(0, torch.from_numpy(rows)), *arrays)
+    def only(self, rows: Array) -> "Held":
+        columns = (getattr(self, field.name)[rows] for field in fields(self)[1:])
+        return Held(self.state.index_select(0, torch.as_tensor(rows)), *columns)
 
 
 @dataclass(frozen=True)
 class Tried:
     """Steps in order of their state."""
 
-    parent: np.ndarray
-    action: np.ndarray
-    log_chance: np.ndarray  # of being tried
-    gain: np.ndarray  # beta r + mu + log prior
-    log_z: np.ndarray  # where it landed: the guide's, or exact if the episode cannot go on
-    live: np.ndarray  # the episode can go on
-    final: np.ndarray  # `log_z` counts as finished: the episode ended, or the beam stopped there
-    child: np.ndarray  # the row of the state where it landed, or -1 if that was not kept
-    kept: np.ndarray  # the chance that it was
+    parent: Array
+    action: Array
+    log_chance: Array  # of being tried
+    gain: Array  # beta r + mu + log prior
+    log_z: Array  # where it landed: the guide's, or exact if the episode cannot go on
+    live: Array  # the episode can go on
+    final: Array  # `log_z` counts as finished: the episode ended, or the beam stopped there
+    child: Array  # the row of the state where it landed, or -1 if that was not kept
+    kept: Array  # the chance that it was
 
 
 @dataclass(frozen=True)
 class BeamGraph:
+    """Its arrays are NumPy's, wherever its states are."""
+
     held: Held
     tried: Tried
     first_at_depth: np.ndarray  # [depths + 1], rows of `held`
     start_of: np.ndarray  # [beams], equal for beams that have the same start
+    first_count: np.ndarray  # [beams], the step counter at each one's start
     log_z: np.ndarray  # [beams], the weight of the episodes that each one finished
     episodes_ended: int
-    steps_taken: int
     largest_step: float  # of |beta r + mu|, with the final reward
 
     @property
@@ -79,6 +80,7 @@ class BeamRun:
 
     A share `epsilon` of a beam's room goes by weight alone, or it could only confirm the network's mistakes. As much
     again goes by a flattened flow, which reaches states that are underrated by many nats.
+    It computes where `starts` are.
     """
 
     def __init__(
@@ -87,16 +89,17 @@ class BeamRun:
         self.guide, self.problem, self.generator = guide, guide.problem, generator
         heated = min(epsilon, 1 - epsilon)
         self.shares = (1 - epsilon - heated, heated, epsilon)
-        self.rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+        self.rng = np.random.default_rng(new_seed(generator))
         self.starts = starts[is_live(self.problem, starts)]
-        self.room = np.full(len(self.starts), width)
-        self.finished = np.full(len(self.starts), -math.inf)
+        self.backend = backend_for(starts)
+        self.xp = xp = self.backend.xp
+        self.room = xp.full((len(self.starts),), width, dtype=xp.float64)
+        self.finished = xp.full_like(self.room, -math.inf)
         self.temperature = 2 * float(guide.error_scale)
-        self.screens, self.screened = float(guide.unit) > STEEP, 0
 
     def graph(self) -> BeamGraph:
-        n = len(self.starts)
-        now = self._evaluated(self.starts, self.problem.legal(self.starts), np.arange(n), np.zeros(n))
+        xp, n = self.xp, len(self.starts)
+        now = self._evaluated(self.starts, self.problem.legal(self.starts), xp.arange(n), xp.zeros_like(self.room))
         layers: list[Held] = []
         steps: list[Tried] = []
         first, entries = [0], 0
@@ -107,40 +110,48 @@ class BeamRun:
             tried, now = self._advance(now)
             entries += layers[-1].state.numel() + STEP_ENTRIES * len(tried.parent)
             if entries > allowed:  # the episodes are far longer than was planned
-                self.room, allowed = np.maximum(2, self.room // 2), allowed + MOST_ENTRIES / 8
-            child = np.where(
+                self.room, allowed = (self.room // 2).clip(min=2), allowed + MOST_ENTRIES / 8
+            child = xp.where(
                 (tried.child >= 0) & (len(layers) < episode_limit(self.problem)), tried.child + first[-1], -1
             )
             steps.append(replace(tried, parent=tried.parent + first[-2], child=child))
-        arrays = (np.concatenate([getattr(layer, field.name) for layer in layers]) for field in fields(Held)[1:])
-        held = Held(torch.cat([layer.state for layer in layers]), *arrays)
-        tried = Tried(*(np.concatenate([getattr(step, field.name) for step in steps]) for field in fields(Tried)))
+        return self._joined(layers, steps, np.array(first))
+
+    def _joined(self, layers: list[Held], steps: list[Tried], first_at_depth: np.ndarray) -> BeamGraph:
+        """All the depths as one graph. All but its states come to the host, in one copy."""
+        xp, backend = self.xp, self.backend
+        of_held = [xp.concatenate([getattr(layer, field.name) for layer in layers]) for field in fields(Held)[1:]]
+        of_tried = [xp.concatenate([getattr(step, field.name) for step in steps]) for field in fields(Tried)]
+        of_starts = backend.from_tensors(self.problem.keys(self.starts), self.guide.counter(self.starts))
+        keys, first_count, finished, *columns = backend.to_host(*of_starts, self.finished, *of_held, *of_tried)
+        held = Held(torch.cat([layer.state for layer in layers]), *columns[: len(of_held)])
+        tried = Tried(*columns[len(of_held) :])
         ends = tried.final & ~tried.live
         sizes = np.abs(tried.gain[tried.live | ends]).max(initial=0) + np.abs(tried.log_z[ends]).max(initial=0)
-        start_of = np.unique(self.problem.keys(self.starts).numpy(), return_inverse=True)[1]
-        taken = len(tried.parent) + self.screened
-        return BeamGraph(held, tried, np.array(first), start_of, self.finished, int(ends.sum()), taken, float(sizes))
+        start_of = np.unique(keys, return_inverse=True)[1]
+        return BeamGraph(held, tried, first_at_depth, start_of, first_count, finished, int(ends.sum()), float(sizes))
 
-    def _evaluated(self, state: Tensor, legal: Tensor, beam: np.ndarray, weight: np.ndarray) -> Held:
+    def _evaluated(self, state: Tensor, legal: Tensor, beam: Array, weight: Array) -> Held:
         log_z, log_policy = self.guide.evaluate(state, torch.full((len(state),), self.guide.ensemble.beta), legal)
-        return Held(state, beam, weight, log_z.numpy(), log_policy.numpy(), legal.numpy())
+        return Held(state, beam, weight, *self.backend.from_tensors(log_z, log_policy, legal))
 
     def _advance(self, now: Held) -> tuple[Tried, Held]:
         """The steps from these states, and the states that are kept. Rows count from 0 in both."""
+        xp, logsumexp_by = self.xp, self.backend.logsumexp_by
         parent, action, log_chance = self._actions_to_try(now)
-        steps = take_steps(self.problem, self.guide.ensemble, now.state, parent, action, self.generator)
+        steps = take_steps(self.problem, self.guide.ensemble, now.state, parent, action, self.generator, self.backend)
         beam, before = now.beam[parent], now.weight[parent] - log_chance
-        log_z = np.where(steps.ended, steps.final, -math.inf)
-        if steps.ended.any():
+        log_z = xp.where(steps.ended, steps.final, -math.inf)
+        if steps.any_terminal:
             ending = logsumexp_by(before + steps.gain + log_z, beam, len(self.room))
-            self.finished = np.logaddexp(self.finished, ending)
-        child, kept = np.full(len(parent), -1), np.zeros(len(parent))
-        tried = Tried(parent, action, log_chance, steps.gain, log_z, steps.live, steps.ended.copy(), child, kept)
-        live = np.flatnonzero(steps.live)
+            self.finished = xp.logaddexp(self.finished, ending)
+        child, kept = xp.full((len(parent),), -1), xp.zeros(len(parent), dtype=xp.float64)
+        tried = Tried(parent, action, log_chance, steps.gain, log_z, steps.live, steps.ended, child, kept)
+        (live,) = xp.where(steps.live)
         if not len(live):
             return tried, now.only(live)
-        first, landing = distinct_in_beams(self.problem.keys(steps.landed).numpy()[live], beam[live])
-        rows = torch.from_numpy(live[first])
+        first, landing = self.backend.distinct_in_beams(steps.keys[live], beam[live])
+        rows = torch.as_tensor(live[first])
         weight = logsumexp_by((before + steps.gain)[live], landing, len(first))
         met = self._evaluated(
             steps.landed.index_select(0, rows), steps.legal.index_select(0, rows), beam[live[first]], weight
@@ -152,44 +163,32 @@ class BeamRun:
         if not self.problem.acyclic:
             spent = (logsumexp_by(flow, met.beam, len(self.room)) < self.finished - NEGLIGIBLE)[met.beam]
             chance[spent], tried.final[live] = 0.0, spent[landing]
-        keep = np.flatnonzero(chance)
-        row = np.full(len(first), -1)
-        row[keep] = np.arange(len(keep))
+        (keep,) = xp.where(chance != 0)
+        row = xp.full((len(first),), -1)
+        row[keep] = xp.arange(len(keep))
         log_z[live], child[live], kept[live] = met.log_z[landing], row[landing], chance[landing]
         following = met.only(keep)
-        following.weight[:] -= np.log(chance[keep])
+        following.weight[:] -= xp.log(chance[keep])
         return tried, following
 
-    def _actions_to_try(self, now: Held) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _actions_to_try(self, now: Held) -> tuple[Array, Array, Array]:
         """Rows, actions, and the log of the chance that each was chosen."""
-        parent, action = now.legal.nonzero()
+        xp, backend, n = self.xp, self.backend, len(now.beam)
+        parent, action = xp.where(now.legal)
         if self.problem.n_actions <= MOST_TRIED:
-            return parent, action, np.zeros(len(parent))
-        score = np.exp(now.log_policy[parent, action]) + UNIFORM_TRIES / now.legal.sum(1)[parent]
-        log_chance = np.zeros(len(parent))
-        if self.screens:
-            rows, log_chance = self._some(parent, score, MOST_SCREENED)
-            parent, action, score = parent[rows], action[rows], score[rows] / np.exp(log_chance)
-            state = now.state.index_select(0, torch.from_numpy(parent))
-            reward = self.problem.step(state, torch.from_numpy(action), self.generator)[1].double().numpy()
-            self.screened += len(parent)
-            heated = self.guide.ensemble.beta * reward / self.temperature
-            score = score + np.exp(heated - logsumexp_by(heated, parent, len(now.beam))[parent])
-        rows, last_chance = self._some(parent, score, MOST_TRIED)
-        return parent[rows], action[rows], log_chance[rows] + last_chance
+            return parent, action, xp.zeros(len(parent), dtype=xp.float64)
+        score = xp.exp(now.log_policy[parent, action]) + UNIFORM_TRIES / now.legal.sum(1, dtype=xp.float64)[parent]
+        room = xp.full((n,), MOST_TRIED, dtype=xp.float64)
+        chance = backend.keep_at_random(score, backend.grouped(parent, n), room, self.rng.random(n))
+        (rows,) = xp.where(chance != 0)
+        return parent[rows], action[rows], xp.log(chance[rows])
 
-    def _some(self, parent: np.ndarray, score: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """At most n rows of each parent, drawn by their score, and the logs of their chances."""
-        count = np.bincount(parent)
-        chance = keep_at_random(score, count, np.full(len(count), n), self.rng.random(len(count)))
-        rows = np.flatnonzero(chance)
-        return rows, np.log(chance[rows])
-
-    def _chances(self, met: Held, flow: np.ndarray) -> np.ndarray:
+    def _chances(self, met: Held, flow: Array) -> Array:
         """The chance with which each state is kept, or 0 if it is dropped."""
-        count = np.bincount(met.beam, minlength=len(self.room))
-        score = np.zeros(len(flow))
+        xp, backend, n = self.xp, self.backend, len(self.room)
+        count = backend.grouped(met.beam, n)
+        score = xp.zeros(len(flow), dtype=xp.float64)
         for logs, share in zip((flow, flow / self.temperature, met.weight), self.shares, strict=True):
-            relative = np.exp(logs - logsumexp_by(logs, met.beam, len(count))[met.beam])
-            score += chances(np.nan_to_num(relative), count, share * self.room)
-        return keep_at_random(score, count, self.room, self.rng.random(len(count)))
+            relative = xp.exp(logs - backend.logsumexp_by(logs, met.beam, n)[met.beam])
+            score += backend.chances(xp.nan_to_num(relative), count, share * self.room)
+        return backend.keep_at_random(score, count, self.room, self.rng.random(n))

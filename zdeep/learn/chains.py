@@ -84,7 +84,7 @@ class Chains(Source):
 
     def _below(self, state: Tensor, log_z: Tensor) -> Tensor:
         """If training starts anywhere, all states count."""
-        height = log_z - self.head.level[self.head.counter(state.flatten(0, 1))].view_as(log_z)
+        height = log_z - self.head.level_at(self.head.counter(state.flatten(0, 1))).view_as(log_z)
         low, high = (height if self.problem.starts_anywhere else height[:, : self.on_policy]).aminmax()
         return ((low - height).relu() / (high - low + self.head.unit / 4)).float()
 

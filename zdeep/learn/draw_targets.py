@@ -53,8 +53,8 @@ class ChainLevel(Level):
         action, log_z_sa, of_actions = targets.extra
         error = targets.log_z[:, 0] - residuals.predicted
         shared = _mean(error, weight)  # it goes to the level, or the trunk and the level could pull apart without end
-        height = targets.log_z[:, 0] - shared - head.level[count]
-        head.level += residuals.level_change + level_alpha(sample.progress) * shared
+        height = targets.log_z[:, 0] - shared - head.level_at(count)
+        head.level += residuals.level_change.cpu() + level_alpha(sample.progress) * shared
 
         log_policy = sample.log_policy.flatten(0, 1)
         own = log_policy.gather(1, action).float()
@@ -74,7 +74,7 @@ class ChainLevel(Level):
         scales = torch.tensor(errors).clamp(min=torch.tensor([unit, policy_unit]) / 1000)
         of_actions = of_actions * float(weight.mean() / of_pairs.mean()) / action.shape[1]
         extra = (action, log_z_sa, of_actions, scales.expand(len(action), 2))
-        return replace(targets, log_z=(head.level[count] + height)[:, None], extra=extra)
+        return replace(targets, log_z=(head.level_at(count) + height)[:, None], extra=extra)
 
     def _close_gap(self, log_policy: Tensor) -> float:
         """Nats between the two best actions, where that is a close call."""

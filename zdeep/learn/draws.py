@@ -28,7 +28,7 @@ class Landings(NamedTuple):
 
 
 def new_seed(generator: Generator) -> int:
-    return int(torch.randint(2**62, (), generator=generator))
+    return int(torch.randint(2**62, (), generator=generator, device="cpu"))
 
 
 def lists_outcomes(problem: Problem) -> bool:

@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 
 from zdeep.learn.settings import ExploreSettings
 from zdeep.nets.heads import ILLEGAL
+from zdeep.protocol.devices import arrays
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw, taken
 
@@ -67,7 +68,7 @@ class Explorer:
         if self.settings.hold > 1:
             prob = self._hold(prob, legal)
         elif self.epsilon:
-            prob = prob.lerp(_uniform(legal), self.epsilon)
+            prob = prob.lerp(_uniform(legal).to(prob), self.epsilon)
         if self.visits:
             prob[: self.n_counting] = _uniform(self.visits.choices(state[: self.n_counting], legal[: self.n_counting]))
         action = draw(prob, self.generator)
@@ -185,10 +186,11 @@ class VisitCounts:
         landed = torch.searchsorted(rows, leads_to).clamp(max=n - 1)
         known = rows[landed] == leads_to
         stale = stale.masked_fill((leads_to >= 0) & ~known, 0.0)  # it leads where nothing was tried yet
-        edges = np.unique((landed * n + torch.arange(n)[:, None])[known].numpy())
+        edges, least_stale = arrays((landed * n + torch.arange(n)[:, None])[known], stale.amin(1))
+        edges = np.unique(edges)
         ends = (np.append(edges // n, np.full(n, n)), np.append(edges % n, np.arange(n)))
-        lengths = np.append(np.ones(len(edges)), 1 + stale.amin(1).numpy())
-        onward = torch.from_numpy(dijkstra(sparse.csr_array((lengths, ends), shape=(n + 1, n + 1)), indices=n)).float()
+        lengths = np.append(np.ones(len(edges)), 1 + least_stale)
+        onward = torch.as_tensor(dijkstra(sparse.csr_array((lengths, ends), shape=(n + 1, n + 1)), indices=n)).float()
         self.cost[rows] = torch.minimum(stale, onward[landed].masked_fill(~known, torch.inf))
 
     def _row(self, state: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from zdeep.learn.collect import Rollout
 from zdeep.learn.parts import Context, Level, State, Targets
 from zdeep.learn.sources import Steps
 from zdeep.nets.heads import LevelHead
+from zdeep.protocol.devices import arrays
 from zdeep.protocol.listing import distinct, spread
 
 MARGIN = 30.0  # nats by which the stand-in for a dead end is too low to count
@@ -80,8 +81,8 @@ class StepLevel(Level):
         first, row = distinct(keys := problem.keys(states))
         untried = problem.legal(states[first]).clone()
         untried[row[:steps], rollout.action.flatten()] = False
-        exits = (untried.any(1) | problem.terminal(states[first])).numpy()
-        return keys[first][np.flatnonzero(~spread(row[steps:].numpy(), row[:steps].numpy(), exits))]
+        exits, node = arrays(untried.any(1) | problem.terminal(states[first]), row)
+        return keys[first][np.flatnonzero(~spread(node[steps:], node[:steps], exits))]
 
     def state_dict(self) -> State:
         return {"lowest": self.lowest}

@@ -28,6 +28,11 @@ class Chains:
     action: Tensor  # [C, T], and -1 after the end
     log_weight: Tensor  # [C], -inf for an episode that did not end
 
+    @property
+    def flat(self) -> bool:
+        """Whether all the episodes ended, and weigh the same."""
+        return bool(self.log_weight.max() - self.log_weight.min() < 1e-6)
+
 
 @dataclass(frozen=True)
 class Examples:
@@ -55,6 +60,8 @@ class LocalSearch:
     def missed(self, shortfall: float) -> Examples | None:
         """Move the chains, and give those of their new episodes that the policy misses.
 
+        Where all episodes weigh the same, as in plain counting, there is nothing to climb, and the search rests.
+
         Args:
             shortfall: By how much the beams' log Z at the start is above the network's; NaN if they finished nothing.
         """
@@ -63,13 +70,15 @@ class LocalSearch:
         if self.rested < self.rest:
             self.rested += 1
             return None
-        changes = CHANGES if self.chains else self.length
         if self.chains is None:
             start = self.problem.start(CHAINS, self.generator)
             start = start[is_live(self.problem, start)]
             self.chains = self._played(start, torch.full((len(start), self.length), -1))
+        flat = self.chains.flat
+        # The first pass is made at once. A network that has trained without its modes learns fewer of them.
+        changes = 1 if flat else max(CHANGES, self.length - self.changes)
         moved = torch.stack([self._change() for _ in range(changes)]).any(0)
-        examples, count = self._examples(self.chains, moved, shortfall) if moved.any() else (None, 0)
+        examples, count = self._examples(self.chains, moved, shortfall) if moved.any() and not flat else (None, 0)
         self.rest, self.rested = 2 * self.rest + 1 if count < FEW_MISSED * CHAINS else 0, 0
         return examples
 

@@ -10,19 +10,23 @@ from zdeep.learn.recovery import GENTLER, Recovery, runaway_bound
 from zdeep.learn.schedules import Plateau
 from zdeep.learn.settings import LearnSettings
 from zdeep.nets.heads import Head
+from zdeep.protocol.devices import CPU, moved, on
 
 
 class Learner:
     """All that training changes, but for the head's weights. With those, `state_dict` carries on bit for bit."""
 
-    def __init__(self, head: Head, recipe: Recipe, settings: LearnSettings, seed: int, early_stop: bool) -> None:
+    def __init__(
+        self, head: Head, recipe: Recipe, settings: LearnSettings, seed: int, early_stop: bool, device: torch.device
+    ) -> None:
         own_seed = int(np.random.SeedSequence([seed, ranks.index()]).generate_state(1)[0])
         self.head, self.recipe = head, recipe
-        self.context = Context(head, settings, own_seed)
-        self.source = self.context.source = recipe.source(self.context)
-        self.backup = recipe.backup(self.context)
-        self.level = recipe.level(self.context)
-        self.regress = recipe.regress(self.context)
+        self.context = Context(head, settings, own_seed, device)
+        with on(device):
+            self.source = self.context.source = recipe.source(self.context)
+            self.backup = recipe.backup(self.context)
+            self.level = recipe.level(self.context)
+            self.regress = recipe.regress(self.context)
         self.parts: tuple[Part, ...] = (self.source, self.backup, self.level, self.regress)
         self.plateau = Plateau(early_stop, self.source.episode_length, settings.unroll)
         self.recovery = Recovery(head)
@@ -45,6 +49,10 @@ class Learner:
         Raises:
             DivergenceError: If training goes wrong, and the steps that were taken show that Z is infinite.
         """
+        with on(self.context.device):
+            return self._round(progress, updates)
+
+    def _round(self, progress: float, updates: int) -> dict[str, float]:
         recipe, network = self.recipe, self.context.network
         with torch.no_grad():
             for part in self.parts:
@@ -79,8 +87,9 @@ class Learner:
         if self._finished_at == self.steps:
             return
         self._finished_at = self.steps
-        for part in self.parts:
-            part.finish()
+        with on(self.context.device):
+            for part in self.parts:
+                part.finish()
 
     def _refuse_infinite_z(self, formed: Round) -> None:
         if ranks.any_of(self.source.proves_infinite_z(formed.sample)):
@@ -99,7 +108,7 @@ class Learner:
             part.restart()
 
     def state_dict(self) -> State:
-        """Every rank must call this, and only rank 0 gets all of it."""
+        """Every rank must call this, and only rank 0 gets all of it. Its tensors are on the host."""
         context = self.context
         own = {
             "generator": context.generator.get_state(),
@@ -115,9 +124,9 @@ class Learner:
             "steps": self.steps,
             "finished_at": self._finished_at,
             "plateau": self.plateau.state_dict(),
-            "recovery": self.recovery.state_dict(),
-            "regress": self.regress.state_dict(),
-            "ranks": ranks.gather_on_first(own),
+            "recovery": moved(self.recovery.state_dict(), CPU),
+            "regress": moved(self.regress.state_dict(), CPU),
+            "ranks": ranks.gather_on_first(moved(own, CPU)),
         }
 
     def load_state_dict(self, saved: State) -> None:
@@ -126,6 +135,10 @@ class Learner:
         A state of only `steps` and `counts` starts the parts afresh from those weights. It is what is left of a run
         whose learner had other parts.
         """
+        with on(self.context.device):
+            self._load(saved)
+
+    def _load(self, saved: State) -> None:
         context = self.context
         context.steps = saved["steps"]
         if "ranks" not in saved:
@@ -140,12 +153,12 @@ class Learner:
         if ranks.index() >= len(saved["ranks"]):  # a rank that is new to the run begins with its own fresh episodes
             self.backup.restart()
             return
-        own = saved["ranks"][ranks.index()]
+        own = moved(saved["ranks"][ranks.index()], context.device)
         self.source.counts.update(own["counts"])
         self.source.load_state_dict(own["source"])
         self.backup.load_state_dict(own["backup"])
         self.level.load_state_dict(own["level"])
-        context.generator.set_state(own["generator"])
+        context.generator.set_state(own["generator"].cpu())
         context.largest_step = own["largest_step"]
         context.met_dead_end = own["met_dead_end"]
         context.network.repeats = own["repeats"]

@@ -13,14 +13,15 @@ from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beam_targets import beam_trace, power_means
 from zdeep.learn.parts import Context, Level, Residuals, State, Targets
 from zdeep.learn.schedules import held_then_linear
-from zdeep.learn.slope import explains, least_squares, root_mean_square, slope_of_final_reward
+from zdeep.learn.slope import carries_over, explains, least_squares, root_mean_square, slope_of_final_reward
 from zdeep.nets.general import GeneralHead
+from zdeep.protocol.devices import CPU, arrays, on
 
 LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
-NOTABLE, CLEAR = 0.25, 4.0  # nats, and times its noise, that the last measure of a level must exceed
+NOTABLE = 0.25  # nats that the last measure of a level must exceed
 EXPLAINED = 0.5  # of the errors' variance, for a slope to be more than noise
 
 
@@ -53,33 +54,43 @@ class MeasuredLevel(Level):
             self.head.slope.copy_(slope)
 
     def follow(self, sample: BeamSample, residuals: Residuals, targets: Targets) -> Targets:
+        of_examples = sample.examples.predicted if sample.examples else targets.log_z[:0, 0]
+        counts, log_z, predicted = arrays(_counts(self.head, targets.state), targets.log_z[:, 0].clone(), of_examples)
+        with on(CPU):
+            hopeful = self._measure(sample, targets.state, counts, log_z, np.append(sample.predicted, predicted))
+        has_policy = torch.as_tensor(np.append(hopeful, np.ones(len(predicted), bool)))
+        extra = (*targets.extra, torch.full((len(log_z),), float(self.head.error_scale)), has_policy)
+        return replace(targets, log_z=torch.as_tensor(log_z)[:, None], extra=extra)
+
+    def _measure(
+        self, sample: BeamSample, state: Tensor, counts: np.ndarray, log_z: np.ndarray, predicted: np.ndarray
+    ) -> np.ndarray:
+        """Move the level, and change the targets `log_z` to suit. Gives the beams' states that are not doomed.
+
+        The examples follow those states. Were they left out, the level and the trunk would pull apart without end.
+        """
         head, n, scale = self.head, len(sample.predicted), float(self.head.error_scale)
-        count, log_z = _counts(head, targets.state[:n]), targets.log_z[:, 0].clone()
+        count = counts[:n]
         stage = count if len(head.level) > 1 else sample.graph.depth
-        error = log_z[:n].numpy() - sample.predicted
+        error = log_z[:n] - sample.predicted
         hopeful = np.isfinite(error)
         shared = np.nan_to_num(power_means(error, stage, stage.max() + 1, self.power / scale))[stage]
         rest = np.where(hopeful, error - shared, -DOOMED * scale)
         alpha = self.context.caution * max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
         moved = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
-        log_z[:n] = torch.from_numpy(sample.predicted + moved + rest)
-        predicted, counts = sample.predicted, count
-        if examples := sample.examples:  # were they left out, the level and the trunk would pull apart without end
-            predicted = np.append(predicted, examples.predicted.numpy())
-            counts = np.append(count, _counts(head, examples.state))
-        wanted = log_z.numpy() - predicted
+        log_z[:n] = sample.predicted + moved + rest
+        wanted = log_z - predicted
         change = ranks.average(_by_count(np.append(moved, wanted[n:]), counts, len(head.level)))
         head.level += change
         left = torch.from_numpy(wanted) - change[counts]
         if sample.round in SLOPE_ROUNDS:
-            on_beams = self._fit_slope(targets.state, np.flatnonzero(hopeful), left, count)
+            start = sample.graph.start_of[sample.graph.held.beam]
+            on_beams = self._fit_slope(state, np.flatnonzero(hopeful), left, count, start)
             left = torch.cat([on_beams, left[n:]])
         if not self.context.steps:
             head.unit.fill_(max(1.0, root_mean_square(left)))
         head.error_scale.copy_(head.unit.clamp(max=max(1.0, root_mean_square(torch.from_numpy(rest[hopeful])))))
-        has_policy = torch.cat([torch.from_numpy(hopeful), torch.ones(len(log_z) - n, dtype=torch.bool)])
-        extra = (*targets.extra, head.error_scale.clone().expand(len(log_z)), has_policy)
-        return replace(targets, log_z=log_z[:, None], extra=extra)
+        return hopeful
 
     def finish(self) -> None:
         """Measure the level once more, over the states that carry the flow, and move it where it is clearly wrong.
@@ -100,21 +111,24 @@ class MeasuredLevel(Level):
         self.as_trained = saved["as_trained"]
 
     def _clear_errors(self, sample: BeamSample) -> np.ndarray:
-        """For each count, the mean error by flow; 0 where the beams or their states differ too much to tell."""
+        """For each count, the mean error by flow, less the share of it that may be noise."""
         graph, predicted, size = sample.graph, sample.predicted, len(self.head.level)
         if len(graph.log_z) < 2 or not np.isfinite(graph.log_z).all():
             return np.zeros(size)
         residuals = Residuals(torch.from_numpy(predicted), torch.zeros(len(predicted)))
         error = beam_trace(self.network, sample, residuals, 1.0, decay=1.0, power=self.power).numpy()[: len(predicted)]
         flow = graph.held.weight + predicted + error - graph.log_z[graph.held.beam]
-        count, error = _counts(self.head, graph.held.state), np.nan_to_num(error, neginf=0.0)
+        count, error = _counts(self.head, graph.held.state).cpu().numpy(), np.nan_to_num(error, neginf=0.0)
         share = np.exp(flow - logsumexp_by(flow, count, size).clip(min=-1e300)[count])
         mean = np.bincount(count, share * error, size)
         of_beams = np.var(graph.log_z - predicted[: len(graph.log_z)], ddof=1) / len(graph.log_z)
-        noise = np.sqrt(of_beams + np.bincount(count, (share * (error - mean[count])) ** 2, size))
-        return np.where(np.abs(mean) > np.maximum(NOTABLE, CLEAR * noise), mean, 0.0)
+        variance = of_beams + np.bincount(count, (share * (error - mean[count])) ** 2, size)
+        believed = (1 - variance / np.maximum(mean**2, NOTABLE**2)).clip(min=0)
+        return np.where(np.abs(mean) > NOTABLE, believed * mean, 0.0)
 
-    def _fit_slope(self, state: Tensor, usable: np.ndarray, error: Tensor, count: np.ndarray) -> Tensor:
+    def _fit_slope(
+        self, state: Tensor, usable: np.ndarray, error: Tensor, count: np.ndarray, start: np.ndarray
+    ) -> Tensor:
         """Add to `head.slope` the least-squares fit of the `usable` errors, if they are large and it explains them.
 
         Gives what is left of a sample of them.
@@ -124,19 +138,22 @@ class MeasuredLevel(Level):
         error, group = error[rows], torch.from_numpy(count)[rows]
         if not len(head.slope) or root_mean_square(error) <= 1:
             return error
-        inputs = head.plain_inputs(state[rows]).float()
+        inputs = head.plain_inputs(state[rows]).float().cpu()
         visits = torch.bincount(group, minlength=len(head.level)).clamp(min=1)[:, None]
         centred = inputs - (inputs.new_zeros(len(visits), inputs.shape[1]).index_add_(0, group, inputs) / visits)[group]
         slope = least_squares(centred, error)
         if not explains(fitted := centred.double() @ slope, error, EXPLAINED):
+            return error
+        half = torch.from_numpy(start)[rows] % 2 == 0
+        if ranks.any_of(bool(start.any())) and not carries_over(centred, error, half, EXPLAINED):
             return error
         head.slope += slope
         head.level -= ranks.average(_by_count((inputs.double() @ slope).numpy(), group.numpy(), len(head.level)))
         return error - fitted
 
 
-def _counts(head: GeneralHead, state: Tensor) -> np.ndarray:
-    return torch.cat(list(map(head.counter, state.split(MOST_ROWS)))).numpy()
+def _counts(head: GeneralHead, state: Tensor) -> Tensor:
+    return torch.cat(list(map(head.counter, state.split(MOST_ROWS))))
 
 
 def _by_count(values: np.ndarray, count: np.ndarray, n: int) -> Tensor:

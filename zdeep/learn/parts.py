@@ -78,8 +78,11 @@ class Context:
 
     source: "Source"  # from the time that it is made, which is before the other parts
 
-    def __init__(self, head: Head, settings: LearnSettings, seed: int) -> None:
-        self.head, self.network, self.settings, self.seed = head, Network(head), settings, seed
+    def __init__(self, head: Head, settings: LearnSettings, seed: int, device: torch.device) -> None:
+        self.device = device  # of the states, and of `head.problem`. The parts run within `on(device)`
+        self.host_problem = head.problem  # for a part's set-up in NumPy, within `on(CPU)`
+        self.head = head.with_states_on(device)
+        self.network, self.settings, self.seed = Network(self.head), settings, seed
         self.generator = torch.Generator().manual_seed(seed)
         self.steps = 0
         self.largest_step = 1.0  # the largest |beta r| + |mu| that the source has seen, which bounds a sound log Z

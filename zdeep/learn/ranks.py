@@ -35,7 +35,7 @@ def average(values: Tensor) -> Tensor:
 
 def any_of(flag: bool) -> bool:
     """Whether any rank's flag is true."""
-    return bool(average(torch.tensor(float(flag))))
+    return bool(average(torch.tensor(float(flag), device="cpu")))
 
 
 def gather(item: Any) -> list[Any]:

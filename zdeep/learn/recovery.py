@@ -14,6 +14,7 @@ from zdeep.learn import ranks
 from zdeep.learn.collect import Rollout
 from zdeep.learn.parts import Context, Residuals, State
 from zdeep.nets.heads import Head
+from zdeep.protocol.devices import arrays
 from zdeep.protocol.listing import distinct, spread
 from zdeep.protocol.sampling import taken
 
@@ -67,7 +68,7 @@ class Recovery:
             drifted = not float(residuals.predicted.abs().max()) < runaway_bound(context) / RUNAWAY
             if ranks.any_of(drifted) or not error <= allowed:
                 return
-        weights = {name: tensor.to("cpu", copy=True) for name, tensor in self.head.state_dict().items()}
+        weights = {name: tensor.clone() for name, tensor in self.head.state_dict().items()}
         error = math.inf if math.isnan(error) else error
         self.best = Snapshot(weights, context.steps, progress, error, residuals.metrics())
 
@@ -118,12 +119,11 @@ def steps_prove_infinite_z(head: Head, rollout: Rollout) -> bool:
     if (log_prior := problem.log_prior(steps.state)) is not None:
         log_weight += taken(log_prior, steps.action)
     nodes, node = distinct(problem.keys(torch.cat([steps.state, steps.next_state])))
-    origin, landed = node.view(2, -1).numpy()
-    done = steps.done.numpy()
+    (origin, landed), done, log_weights = arrays(node.view(2, -1), steps.done, log_weight)
     ends = np.zeros(len(nodes), bool)
     ends[origin[done]] = True
     kept = ~done & spread(landed[~done], origin[~done], ends)[landed]
-    return loops_grow(origin[kept], landed[kept], log_weight.numpy()[kept], len(nodes))
+    return loops_grow(origin[kept], landed[kept], log_weights[kept], len(nodes))
 
 
 def loops_grow(origin: np.ndarray, landed: np.ndarray, log_weight: np.ndarray, n: int) -> bool:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from zdeep import functional as zf
@@ -15,6 +15,7 @@ from zdeep.learn.schedules import Schedule, quadratic_decay
 from zdeep.learn.settings import OptimSettings
 from zdeep.learn.soap import MAX_ROTATED, Soap
 from zdeep.nets.heads import TrainedHead
+from zdeep.protocol.devices import seeded
 
 WARM_UP_STEPS = 50
 CHECKED = 32  # states at which the network is asked again after a fit
@@ -89,7 +90,10 @@ def prioritised(context: Context, targets: Targets, updates: int) -> list[Tensor
 
 
 class GradientSteps(Regress):
-    """Steps of SOAP on `objective`. `rate` gives the share of the learning rate that is left."""
+    """Steps of SOAP on `objective`. `rate` gives the share of the learning rate that is left.
+
+    `objective` is given the head's own columns, or those of the module that `outputs` makes of the head.
+    """
 
     head: TrainedHead
 
@@ -101,12 +105,14 @@ class GradientSteps(Regress):
         rate: Schedule = quadratic_decay,
         batches: Batches = shuffled,
         longest_rotated: int = MAX_ROTATED,
+        outputs: Callable[[TrainedHead], nn.Module] | None = None,
     ) -> None:
         super().__init__(context)
         self.optim, self.objective, self.rate, self.batches = optim, objective, rate, batches
         self.longest_rotated = longest_rotated
         self.restart()
-        self._forward = ranks.synchronised(self.head, may_skip_weights=self.head.encoder is not None)
+        module = outputs(self.head) if outputs else self.head
+        self._forward = ranks.synchronised(module, may_skip_weights=self.head.encoder is not None)
         self._loss = self._lr = 0.0
 
     def restart(self) -> None:
@@ -137,8 +143,7 @@ class GradientSteps(Regress):
     @contextlib.contextmanager
     def _training(self) -> Iterator[None]:
         """An encoder's dropout draws from torch's own stream, and its batch norms keep statistics on each rank."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.context.seed + self.context.steps)
+        with seeded(self.context.seed + self.context.steps, self.head.device):
             self.head.train()
             yield
         self.head.eval()

@@ -31,6 +31,14 @@ def explains(fitted: Tensor, values: Tensor, share: float) -> bool:
     return root_mean_square(values - fitted) ** 2 <= (1 - share) * root_mean_square(values) ** 2
 
 
+def carries_over(inputs: Tensor, values: Tensor, half: Tensor, share: float) -> bool:
+    """Whether the fit to each `half` [B] of the rows explains the other. The states of a few episodes fit any slope."""
+    fitted = torch.empty_like(values)
+    for rows in (half, ~half):
+        fitted[~rows] = inputs[~rows].double() @ least_squares(inputs[rows], values[rows])
+    return explains(fitted, values, share)
+
+
 def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tensor | None, int]:
     """What each category adds to the final reward, if that is nearly a sum; and the number of steps that this took.
 

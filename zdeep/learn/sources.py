@@ -12,6 +12,7 @@ from zdeep.learn.collect import Collector, Rollout, side_by_side
 from zdeep.learn.explore import Exploration
 from zdeep.learn.parts import Context, Source, State
 from zdeep.learn.recovery import steps_prove_infinite_z
+from zdeep.protocol.devices import CPU, on
 from zdeep.protocol.env import is_live
 from zdeep.protocol.listing import distinct, list_states
 
@@ -168,7 +169,8 @@ class Listed(Played):
 
     def __init__(self, context: Context, exploration: Exploration) -> None:
         super().__init__(context, exploration)
-        states = list_states(self.problem, MOST_LISTED).states
+        with on(CPU):
+            states = list_states(context.host_problem, MOST_LISTED).states.to(context.device)
         self.states = states[is_live(self.problem, states)]
 
     def draw(self, progress: float) -> ListedSteps:

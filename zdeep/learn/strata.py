@@ -31,7 +31,7 @@ class Stratified(TorchFunctionMode):
         result = func(*args, **kwargs)
         if func not in LAWS or self.draws == 1 or result.shape[:1] != (self.rows,) or result.element_size() < 4:
             return result
-        if "out" in kwargs or result.requires_grad or not result.is_cpu:
+        if "out" in kwargs or result.requires_grad:
             return result
         spread = LAWS[func](self._uniform(result), *args, **kwargs)
         return result if spread is None else result.copy_(spread.reshape(result.shape))
@@ -39,9 +39,9 @@ class Stratified(TorchFunctionMode):
     def _uniform(self, like: Tensor) -> Tensor:
         """[B, K, columns], from 0 up to 1."""
         columns, dtype = math.prod(like.shape[1:]), like.dtype if like.is_floating_point() else torch.float64
-        order = torch.rand(self.draws, columns, generator=self.generator).argsort(0).to(dtype)
-        shift = torch.rand(self.rows // self.draws, 1, columns, generator=self.generator, dtype=dtype)
-        return (shift + order / self.draws).frac_()
+        order = torch.rand(self.draws, columns, generator=self.generator, device="cpu").argsort(0).to(dtype)
+        shift = torch.rand(self.rows // self.draws, 1, columns, generator=self.generator, dtype=dtype, device="cpu")
+        return (shift + order / self.draws).frac_().to(like.device)
 
 
 def _standard_normal(uniform: Tensor, *_: Any, **__: Any) -> Tensor:
@@ -84,7 +84,8 @@ def _poisson(uniform: Tensor, input: Tensor, *_: Any, **__: Any) -> Tensor | Non
     size = most + 8 * math.sqrt(most) + 12
     if not size <= TABLE_A_DRAW * uniform.shape[1] or (rates != rates[:, :1]).any():
         return None
-    count, rate = torch.arange(math.ceil(size), dtype=torch.float64), rates[:, 0, :, None].double()
+    count = torch.arange(math.ceil(size), dtype=torch.float64, device=input.device)
+    rate = rates[:, 0, :, None].double()
     below = (torch.xlogy(count, rate) - rate - (count + 1).lgamma()).exp().cumsum(-1)
     return torch.searchsorted(below, uniform.transpose(1, 2).double().contiguous(), right=True).transpose(1, 2)
 

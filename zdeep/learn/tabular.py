@@ -70,7 +70,7 @@ class Exploration:
         self.n_draws, self.chunk = min(STARTS, CHUNK // width + 1), CHUNK // (width * problem.n_actions) + 1
         self.steps_taken = self.n_states = 0
         self._slots, self._keys = np.zeros(0, np.int32), np.zeros(0, np.int64)
-        self._starts = self._numbered(self.draw_starts())[1]
+        self._starts = self._new_starts()
 
     def draw_starts(self) -> Tensor:
         draws = [draw(self.n_draws, self.generator) for draw in (self.problem.start, self.problem.training_start)]
@@ -107,26 +107,29 @@ class Exploration:
                 self.steps_taken += len(parent)
                 steps = take_steps(self.problem, self.ensemble, state, parent, action, self.generator)
                 landed = np.full(len(parent), ENDED, np.int32)
-                landed[steps.live], new = self._numbered(steps.landed[torch.from_numpy(steps.live)])
-                following.append(new)
-                entries += new.numel()
+                landed[steps.live], new = self._numbered(steps.keys[steps.live])
+                following.append(steps.landed[torch.from_numpy(np.flatnonzero(steps.live)[new])])
+                entries += following[-1].numel()
                 kept = steps.live | steps.ended
                 counts = np.bincount(parent[kept], minlength=len(state))
                 yield counts, action[kept], (steps.gain + steps.final)[kept], landed[kept]
             layer = torch.cat(following)
             if not len(layer):  # a rare start may be reachable from no other
-                layer = self._numbered(self.draw_starts())[1]
+                layer = self._new_starts()
 
-    def _numbered(self, state: Tensor) -> tuple[np.ndarray, Tensor]:
-        """Each state's number, and the states that are new."""
-        keys = self.problem.keys(state).numpy()
+    def _new_starts(self) -> Tensor:
+        state = self.draw_starts()
+        return state[torch.from_numpy(self._numbered(self.problem.keys(state).numpy())[1])]
+
+    def _numbered(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's number, and the rows of those that are new."""
         if self.n_states + len(keys) >= len(self._keys):
             known, room = self._keys[: self.n_states], 2 ** (self.n_states + len(keys)).bit_length()
             self._slots, self._keys = np.full(2 * room, -1, np.int32), np.zeros(room, np.int64)
             _number(known, self._slots, self._keys, 0)
         number, new = _number(keys, self._slots, self._keys, self.n_states)
         self.n_states += len(new)
-        return number, state[torch.from_numpy(new)]
+        return number, new
 
 
 def tabulate(exploration: Exploration, sweeps: int) -> tuple[Table | None, bool]:

@@ -167,7 +167,7 @@ class WalkBackup(Backup):
 
     def before_regression(self, formed: Round) -> None:
         self.target.take_units()
-        self.head.doubt.lerp_(ranks.average(formed.residuals.delta.square().mean()), 0.25)
+        self.head.doubt.lerp_(ranks.average(formed.residuals.delta.square().mean()).cpu(), 0.25)
 
     @torch.no_grad()
     def renew(self, predicted: Tensor, batch: Targets) -> Targets:

@@ -18,7 +18,7 @@ def chance_layout(problem: Problem, gamma: float) -> Layout:
     """A lone discrete entry may number the cells of a grid, or anything else, so it is always shown as a category."""
     layout = lay_out(problem, probe_survivors(problem, gamma))
     alone = sum(leaf.width for leaf in problem.leaves) == 1 and 1 < layout.sizes[0] <= MAX_COLUMNS
-    return replace(layout, one_hot=layout.one_hot | (alone & (torch.arange(len(layout.sizes)) == 0)))
+    return replace(layout, one_hot=layout.one_hot | (alone & (torch.arange(len(layout.sizes)) == 0)), knots=0)
 
 
 class ChanceHead(GeneralHead):
@@ -55,5 +55,5 @@ class ChanceHead(GeneralHead):
         self.policy_unit.fill_(policy_unit)
 
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-        out = self.trunk(self._inputs(state, beta, legal, count), count.to(self.device)).cpu()
+        out = self.trunk(self._inputs(state, beta, legal, count), count.to(self.device)).to(state.device)
         return self.unit * out[:, 0], self.policy_unit * self._in_action_order(out[:, 1:], state)

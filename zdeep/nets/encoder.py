@@ -7,24 +7,40 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from zdeep.core.errors import InputError
+from zdeep.protocol.devices import CPU, moved
+
+REGISTER = (
+    "it must run on whichever device it is moved to, so register its constant tensors with register_buffer, "
+    "and make new ones on the device of its input"
+)
 
 
 def encode(encoder: nn.Module, observation: Any, device: torch.device) -> Tensor:
-    """Features [B, F] on the CPU, where the rest of them are."""
-    return encoder(pytree.tree_map(lambda part: part.to(device), observation)).float().cpu()
+    """Features [B, F] on the encoder's `device`."""
+    return encoder(moved(observation, device)).float()
 
 
-def check_encoder(encoder: Any, observation: Any) -> None:
-    """Call it once on a batch, which also gives lazy layers their shapes."""
+def _move(encoder: nn.Module, device: torch.device) -> None:
+    """Also the tensors that are plain attributes, which torch leaves behind."""
+    for part in encoder.to(device).modules():
+        for name, value in list(vars(part).items()):
+            if any(isinstance(leaf, Tensor) and leaf.device != device for leaf in pytree.tree_leaves(value)):
+                vars(part)[name] = moved(value, device)
+
+
+def check_encoder(encoder: Any, observation: Any, device: torch.device = CPU) -> None:
+    """Move it to the device and call it once on a batch, which also gives lazy layers their shapes."""
     if not isinstance(encoder, nn.Module):
         raise InputError(f"encoder must be an instance of torch.nn.Module, not {encoder!r:.80}")
     name, rows = type(encoder).__name__, len(pytree.tree_leaves(observation)[0])
     given = pytree.tree_map(lambda part: f"{part.dtype} {list(part.shape)}", observation)
     try:
         with torch.no_grad():
-            features = encoder.cpu().eval()(observation)
+            _move(encoder, device)
+            features = encoder.eval()(moved(observation, device))
     except Exception as error:
-        raise InputError(f"the encoder {name} raised {error!r:.200} on a batch of observations, {given}") from error
+        failure = f"the encoder {name} raised {error!r:.200} on a batch of observations, {given}"
+        raise InputError(f"{failure}; {REGISTER}" if "device" in str(error) else failure) from error
     if not isinstance(features, Tensor) or features.dim() != 2 or len(features) != rows:
         got = list(features.shape) if isinstance(features, Tensor) else type(features).__name__
         raise InputError(f"the encoder {name} must map {given} to features [{rows}, F], but gave {got}")

@@ -1,4 +1,4 @@
-"""A head as a program that needs torch and nothing else."""
+"""A head as a program that needs torch and nothing else. It is written for the CPU, wherever the head is."""
 
 from pathlib import Path
 
@@ -32,6 +32,8 @@ class _Program(nn.Module):
 
 
 def export(head: Head, problem: Problem, path: Path) -> None:
+    from torch.export.passes import move_to_device_pass  # slow to import
+
     program, leaves, n = _Program(head, problem), problem.observed_leaves, 3
     dtype = torch.long if problem.discrete else torch.uint8 if all(leaf.bytes for leaf in leaves) else torch.float32
     dtype = torch.float64 if program.first.is_floating_point() else dtype  # far from 0, where digits count
@@ -53,6 +55,7 @@ def export(head: Head, problem: Problem, path: Path) -> None:
                 "the environment's functions cannot be traced for any batch size; write state.shape[0] for len(state), "
                 f"and use tensor operations only ({str(error).splitlines()[0]:.200})"
             ) from error
+    exported = move_to_device_pass(exported, "cpu")
     try:
         with path.open("wb") as file:
             torch.export.save(exported, file)

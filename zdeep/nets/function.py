@@ -9,6 +9,7 @@ from torch import Tensor
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.nets.heads import Head
+from zdeep.protocol.devices import CPU
 from zdeep.protocol.env import is_live
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.spaces import brief
@@ -19,8 +20,12 @@ DEAD_END = -1e9  # in place of -inf
 class FunctionHead(Head):
     """The function is asked about live states only, and is never changed."""
 
-    def __init__(self, problem: Problem, ensemble: Ensemble, function: Callable[[Tensor], Any]) -> None:
+    def __init__(
+        self, problem: Problem, ensemble: Ensemble, function: Callable[[Tensor], Any], device: torch.device = CPU
+    ) -> None:
+        """The function is given its states on `device`."""
         super().__init__(problem, ensemble, None)
+        self.device = device
         self._functions = (function,)  # in a tuple, so that a module does not become part of this one
         self.dead_end = torch.tensor(DEAD_END)
 
@@ -30,7 +35,7 @@ class FunctionHead(Head):
         return log_z.masked_scatter(live, self._ask(state[live])) if live.any() else log_z
 
     def _ask(self, state: Tensor) -> Tensor:
-        found = self._functions[0](state)
+        found = self._functions[0](state.to(self.device))
         try:
             log_z = torch.as_tensor(found).detach().cpu().float()
         except (TypeError, ValueError, RuntimeError):

@@ -25,6 +25,8 @@ DEAD_END = -1e15
 class GatedTrunk(nn.Module):
     """The step counter scales and shifts the first layer, and scales the last (Perez et al., 2018).
 
+    Each count has a gate of its own. A long episode also has gates at a few knots, which are interpolated, so that a
+    slow drift need not be learned at each step apart.
     No layer is normalised, since that would hide the size of a number.
     """
 
@@ -36,6 +38,9 @@ class GatedTrunk(nn.Module):
         self.gate_unit = QUICKER
         self.first = nn.Linear(n_features, width)
         self.gates = nn.Parameter(torch.zeros((self.n_gates + self.period) * 3 * width))  # flat: for plain Adam
+        self.n_knots = layout.knots
+        if self.n_knots:
+            self.knots = nn.Parameter(torch.zeros(self.n_knots * 3 * width))
         self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(settings.depth - 1))
         self.last = nn.Linear(width, 1 + n_actions)
         nn.init.zeros_(self.last.weight)
@@ -47,7 +52,12 @@ class GatedTrunk(nn.Module):
         gate = gates.index_select(0, count * self.n_gates // self.n_counts) if len(gates) > 1 else gates
         if self.period > 1:
             gate = gate + gates.index_select(0, self.n_gates + count % self.period)
-        scale, shift, last_scale = (self.gate_unit * gate).chunk(3, dim=1)
+        gate = self.gate_unit * gate
+        if self.n_knots:
+            place = count[:, None] * ((self.n_knots - 1) / (self.n_counts - 1))
+            nearness = (1 - (place - torch.arange(self.n_knots, device=count.device)).abs()).relu()
+            gate = torch.addmm(gate, nearness, self.knots.view(self.n_knots, -1), alpha=QUICKER)
+        scale, shift, last_scale = gate.chunk(3, dim=1)
         x = functional.silu(torch.addcmul(shift, self.first(features), 1 + scale))
         for layer in self.layers:
             x = x + functional.silu(layer(x)) if self.residual else functional.silu(layer(x))
@@ -99,7 +109,7 @@ class GeneralHead(TrainedHead):
 
     def place(self, device: torch.device, halved: bool) -> None:
         super().place(device, halved)
-        self.table.cpu()
+        self.table.cpu()  # most queries of it are the grade's
 
     def with_table(self, table: Table) -> Self:
         """The same weights under another table."""
@@ -107,19 +117,22 @@ class GeneralHead(TrainedHead):
         twin._modules = self._modules | {"table": table}
         return twin
 
+    def level_at(self, count: Tensor) -> Tensor:
+        return self.level.to(count.device)[count]
+
     def plain_inputs(self, state: Tensor) -> Tensor:
         """[B, P], what `slope` multiplies."""
         if self.coder is None:
-            return torch.zeros(state.shape[0], 0, dtype=torch.float64)
-        return self.coder.plain(state.to(self.device)).cpu().double()
+            return torch.zeros(state.shape[0], 0, dtype=torch.float64, device=state.device)
+        return self.coder.plain(state.to(self.device)).to(state.device).double()
 
     def evaluate(self, state: Tensor, beta: Tensor, legal: Tensor) -> tuple[Tensor, Tensor]:
         """log Z(s) [B], and the log policy [B, A], which is `ILLEGAL` where the action is."""
         count = self.counter(state)
         rest, logits = self._network(state, beta, legal, count)
-        log_z, logits = self.level[count] + rest, self._with_prior(logits, state)
+        log_z, logits = self.level_at(count) + rest, self._with_prior(logits, state)
         if torch.compiler.is_exporting() or self.slope.any():
-            log_z = log_z + self.plain_inputs(state) @ self.slope
+            log_z = log_z + self.plain_inputs(state) @ self.slope.to(state.device)
         if (baseline := self.problem.baseline(state, beta)) is not None:
             log_z = log_z + baseline
         if len(self.table):
@@ -150,7 +163,7 @@ class GeneralHead(TrainedHead):
 
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The trunk's part of log Z [B], and the logits [B, A]."""
-        out = self.trunk(self._inputs(state, beta, legal, count), count.to(self.device)).cpu()
+        out = self.trunk(self._inputs(state, beta, legal, count), count.to(self.device)).to(state.device)
         return self.unit * out[:, 0], self.unit.sqrt() * self._in_action_order(out[:, 1:], state)
 
     def _in_action_order(self, logits: Tensor, state: Tensor) -> Tensor:

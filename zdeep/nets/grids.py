@@ -17,19 +17,23 @@ NARROW = 0.2  # of the moves are blocked on a map of corridors, whose neighbouri
 class Grids(nn.Module):
     """Grids with `features` numbers at each node, read bilinearly (Takikawa et al., 2021; Müller et al., 2022)."""
 
+    reaches: Tensor  # [grids, 2], the cells that each spans
+    extent: Tensor
+
     def __init__(self, extent: tuple[int, ...], features: int) -> None:
         super().__init__()
-        self.extent = extent
         self.shapes = [(1, features, *(n // spacing + 2 for n in extent)) for spacing in SPACINGS]
+        reaches = torch.tensor(SPACINGS)[:, None] * (torch.tensor([shape[2:] for shape in self.shapes]) - 1)
+        self.register_buffer("reaches", reaches.float(), persistent=False)
+        self.register_buffer("extent", torch.tensor(extent).float(), persistent=False)
         self.nodes = nn.ParameterList(torch.zeros(math.prod(shape)) for shape in self.shapes)  # flat: for plain Adam
 
     def forward(self, cell: Tensor) -> Tensor:
         read = []
-        for nodes, shape, spacing in zip(self.nodes, self.shapes, SPACINGS, strict=True):
-            reach = spacing * (cell.new_tensor(shape[2:]) - 1)
+        for nodes, shape, reach in zip(self.nodes, self.shapes, self.reaches, strict=True):
             place = (2 * cell / reach - 1).flip(1)  # from -1 to 1, the column first
             read.append(functional.grid_sample(nodes.view(shape), place[None, None], align_corners=True)[0, :, 0])
-        return torch.cat([4 * cell / cell.new_tensor(self.extent) - 2, GAIN * torch.cat(read).T], dim=1)
+        return torch.cat([4 * cell / self.extent - 2, GAIN * torch.cat(read).T], dim=1)
 
 
 class MapHead(StateActionHead):

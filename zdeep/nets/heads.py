@@ -1,6 +1,7 @@
 """What the trunk's outputs mean: log Z(s, a) or log Z(s).
 
-Shapes: B states, A actions, K outcomes; `beta` is [B].
+Shapes: B states, A actions, K outcomes; `beta` is [B]. A head takes states on the device of its problem, and answers
+there. Its layers may be on another. The few numbers that take no gradient, such as `dead_end`, stay on the host.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.nets.encoder import check_encoder, encode
 from zdeep.nets.inputs import Average
 from zdeep.nets.trunk import NetSettings, Trunk
+from zdeep.protocol.devices import CPU, Movable, moved
 from zdeep.protocol.env import Outcomes
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.problem import Problem
@@ -59,6 +61,14 @@ class Head(nn.Module, ABC):
         """The same weights, for another view of the problem or another beta of the range."""
         twin = copy.copy(self)
         twin.problem, twin.ensemble = problem or self.problem, ensemble or self.ensemble
+        return twin
+
+    def with_states_on(self, device: torch.device) -> Self:
+        """The same weights, around a copy of the problem on the device. Use it within `on(device)`."""
+        if device == CPU:
+            return self
+        twin = copy.copy(self)
+        vars(twin).update({name: moved(part, device) for name, part in vars(self).items() if isinstance(part, Movable)})
         return twin
 
     @contextlib.contextmanager
@@ -152,7 +162,7 @@ class TrainedHead(Head):
         self.register_buffer("dead_end", torch.tensor(-30.0))
         if encoder is not None:
             check_encoder(encoder, self.observed.observation(example))
-        self.encoder, self.device = encoder, torch.device("cpu")
+        self.encoder, self.device, self._example = encoder, CPU, example
         self.build(settings, example)
 
     @abstractmethod
@@ -169,15 +179,17 @@ class TrainedHead(Head):
             features = self.observed.features(state).float()
         else:
             own = encode(self.encoder, self.observed.observation(state), self.device)
-            features = torch.cat([own, self.observed.hidden_features(state)], dim=1)
+            features = torch.cat([own, self.observed.hidden_features(state).to(own.device)], dim=1)
         if self.beta_range is None:
             return features
         low, high = self.beta_range
         centred_beta = (2 * beta[:, None] - low - high) * 3 / (high - low)  # from -3 to 3
-        return torch.cat([features, centred_beta], dim=1)
+        return torch.cat([features, centred_beta.to(features.device)], dim=1)
 
     def place(self, device: torch.device, halved: bool) -> None:
         """Only the layers go to the device. With `halved` a trunk that can trains in bfloat16."""
+        if self.encoder is not None and device != self.device:
+            check_encoder(self.encoder, self.observed.observation(self._example), device)
         self.device = device
         for part in self.children():
             part.to(device)
@@ -203,7 +215,7 @@ class LevelHead(TrainedHead):
 
     def outputs(self, state: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
         """The level [B, 1], with the environment's baseline, and the offsets."""
-        out = self.trunk(self.features(state, beta))
+        out = self.trunk(self.features(state, beta)).to(state.device)
         baseline = self.observed.baseline(state, beta)
         level = out[:, :1] if baseline is None else out[:, :1] + baseline[:, None].float()
         return level, out[:, 1:]

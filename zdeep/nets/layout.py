@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from zdeep.protocol.devices import Movable
 from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem
 
@@ -16,11 +17,12 @@ MAX_ONE_HOT, MAX_COLUMNS = 256, 2048  # values of one entry, and of all
 MAX_WRITTEN = 1024  # values of an entry that is shown among the latest written
 FEW_VALUES, MANY_VALUES = 4, 16  # an entry with more may be a number: in a narrow state, and in any
 NARROW = 32  # entries
+KNOTS = 13
 LEAST_CORRELATION = 0.4  # of the action masks with themselves, one period later
 
 
 @dataclass(frozen=True)
-class Counter:
+class Counter(Movable):
     """Reads from a state how far its episode has come. With a `size` of 1 there is no such thing."""
 
     entry: int  # or MOVED, or TOTAL
@@ -39,7 +41,7 @@ class Counter:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Movable):
     """Plain data, so that a checkpoint can hold it."""
 
     length: int  # of the longest random episode
@@ -55,6 +57,7 @@ class Layout:
     number: Tensor  # [D], true for those that are shown as numbers
     mean: Tensor  # [D]
     spread: Tensor  # [D]
+    knots: int = 0  # counts, evenly spaced, between which gates are interpolated
 
     @property
     def counter(self) -> Counter:
@@ -79,7 +82,7 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
         length=played.length,
         dead_ends=played.dead_ends,
         masked=problem.defines("legal"),
-        own_features=problem.defines("features"),
+        own_features=problem.defines("features") and not problem.prefers_code,
         sizes=sizes,
         origin=origin,
         clock=clock,
@@ -89,6 +92,7 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
         number=(sizes == 0) | ((sizes > least) & (written_at < 0)),
         mean=mean,
         spread=spread.where(spread > 0, (sizes / 4).clamp(min=1.0)),
+        knots=KNOTS if counter.size > 4 * KNOTS else 0,
     )
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from zdeep.protocol.devices import moved
+
 UNLISTED = -1e4  # the log policy of an action that leads to no end, as far as the table knows
 
 
@@ -33,11 +35,12 @@ class Table(nn.Module):
 
     def forward(self, keys: Tensor, log_z: Tensor, log_policy: Tensor) -> tuple[Tensor, Tensor]:
         """`log_z` [B] and `log_policy` [B, A], with the table's own for the states that it lists."""
-        row, listed = _find(self.keys, keys)
-        choice = row[:, None] * self.n_actions + torch.arange(self.n_actions)
+        row, listed = _find(self.keys, keys.to(self.keys.device))
+        choice = row[:, None] * self.n_actions + torch.arange(self.n_actions, device=row.device)
         place, known = _find(self.choices, choice.int())
         own_policy = torch.where(known, self.log_policy[place], UNLISTED)
-        return torch.where(listed, self.log_z[row], log_z), torch.where(listed[:, None], own_policy, log_policy)
+        listed, own_log_z, own_policy = moved((listed, self.log_z[row], own_policy), keys.device)
+        return torch.where(listed, own_log_z, log_z), torch.where(listed[:, None], own_policy, log_policy)
 
 
 def _find(ordered: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:

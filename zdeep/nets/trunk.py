@@ -30,8 +30,7 @@ class Trunk(nn.Module):
     """Column 0 of the output is the level; `n_offsets` more follow.
 
     log Z spans hundreds of nats but must be right to a hundredth, so the last layer works in units that follow the
-    targets' mean and spread (van Hasselt et al., 2016). Only the trunk lives on the device: it takes and returns CPU
-    tensors.
+    targets' mean and spread (van Hasselt et al., 2016). It takes features from any device, and answers on its own.
     """
 
     shift: Tensor
@@ -57,7 +56,7 @@ class Trunk(nn.Module):
                 x = self._hidden(x).float()
         else:
             x = self._hidden(x)
-        return torch.addcmul(self.shift, self.last(x), self.scale).cpu()
+        return torch.addcmul(self.shift, self.last(x), self.scale)
 
     def _hidden(self, x: Tensor) -> Tensor:
         for i, layer in enumerate(self.layers):

@@ -6,8 +6,9 @@ import torch
 from torch import Generator, Tensor
 
 from zdeep.core.errors import InputError
+from zdeep.protocol.devices import CPU, moved, on
 from zdeep.protocol.env import Env, Outcomes
-from zdeep.protocol.problem import as_problem
+from zdeep.protocol.problem import Adapter, as_problem
 from zdeep.protocol.spaces import brief
 
 ONE_ROW = "a batch of one state (squeeze() drops its batch axis, and BatchNorm in training mode refuses it)"
@@ -18,6 +19,7 @@ class Calls:
 
     def __init__(self, env: Env) -> None:
         self.env, self.problem = env, as_problem(env)
+        self.device = self.problem.device if isinstance(self.problem, Adapter) else CPU
 
     def fault(self, complaint: str) -> InputError:
         return InputError(f"{type(self.env).__name__}: {complaint}")
@@ -27,17 +29,22 @@ class Calls:
             raise self.fault(complaint)
 
     def call(self, method: str, *arguments: Any) -> Any:
-        copies = [a.clone() if isinstance(a, Tensor) else a for a in arguments]
+        """Takes and gives tensors of the host, wherever the environment keeps its own."""
+        copies = [a.to(self.device, copy=True) if isinstance(a, Tensor) else a for a in arguments]
         try:
-            result = getattr(self.env, method)(*copies)
+            with on(self.device):
+                result = getattr(self.env, method)(*copies)
         except InputError:
             raise
         except Exception as error:
             rows = len(arguments[0]) if isinstance(arguments[0], Tensor) else arguments[0]
             raise self.fault(f"{method} raised {error!r} on {ONE_ROW if rows == 1 else 'a batch'}") from error
-        if not all(torch.equal(a, b) for a, b in zip(arguments, copies, strict=True) if isinstance(a, Tensor)):
+        if not all(torch.equal(a, b.cpu()) for a, b in zip(arguments, copies, strict=True) if isinstance(a, Tensor)):
             raise self.fault(f"{method} changed its argument in place; clone it first")
-        return result
+        for part in result if isinstance(result, tuple) else (result,):
+            if isinstance(part, Tensor) and part.device != self.device and method != "features":  # those are moved
+                raise self.fault(f"{method} gave a tensor on {part.device}, but the states are on {self.device}")
+        return moved(result, CPU)
 
     def tensor(
         self,

@@ -36,7 +36,8 @@ class Env:
 
     Methods work on B states at once, as a tensor [B, D]. A row is a flattened point of `observation_space`: int64
     counted from 0 if the space is discrete, else float32. Each row's result must depend on that row alone, and no
-    method may change its arguments.
+    method may change its arguments. It is given tensors on the device of the states that `start` returns, and must
+    return its results there.
 
     Attributes:
         observation_space: The Gymnasium space of one state.
@@ -105,7 +106,7 @@ class Env:
         Returns:
             [B, A], bool. A state that is not terminal and has no legal action is a dead end, whose Z is 0.
         """
-        return torch.ones(state.shape[0], self.n_actions, dtype=torch.bool)
+        return torch.ones(state.shape[0], self.n_actions, dtype=torch.bool, device=state.device)
 
     def outcomes(self, state: Tensor) -> Outcomes:
         """The model. A deterministic environment has it from `step`.
@@ -121,7 +122,7 @@ class Env:
         """
         if not self.deterministic:
             raise _missing(self, "outcomes(state), which a random environment needs to have a model")
-        action = torch.arange(self.n_actions).repeat(state.shape[0])
+        action = torch.arange(self.n_actions, device=state.device).repeat(state.shape[0])
         repeated = state[:, None].expand(-1, self.n_actions, -1).flatten(0, 1)
         next_state, reward = self.step(repeated, action, torch.default_generator)
         reward = reward.reshape(-1, self.n_actions, 1)
@@ -148,7 +149,7 @@ class Env:
         Returns:
             [B], read at terminal states only.
         """
-        return torch.zeros(state.shape[0])
+        return torch.zeros(state.shape[0], device=state.device)
 
     def log_prior(self, state: Tensor) -> Tensor | None:
         """The log weights of a prior policy. They are added to log Z(s, a), and beta does not scale them.

@@ -3,8 +3,8 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
-from typing import Any, NamedTuple, TypeVar
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
+from zdeep.protocol.devices import CPU, Movable, OnDevice, called_on
 from zdeep.protocol.env import Env, Outcomes
 from zdeep.protocol.episodes import Episodes
 from zdeep.protocol.spaces import Leaf, brief, flatten, leaves_of
@@ -27,7 +28,7 @@ class Starts(NamedTuple):
     draws: float = math.inf  # the size of the sample whose shares `prob` is
 
 
-class Problem(Env):
+class Problem(Env, Movable):
     """zdeep's own environments derive from this. A user's `Env` is put inside an `Adapter`, and sees none of it."""
 
     factors: tuple[int, ...] = ()  # the sizes of the dimensions of an action, where each is chosen by itself
@@ -50,6 +51,11 @@ class Problem(Env):
     @property
     def needs_mask(self) -> bool:
         """Whether the legal actions cannot be told from the observation."""
+        return False
+
+    @property
+    def prefers_code(self) -> bool:
+        """Whether the general recipe's own inputs serve it better than its `features`."""
         return False
 
     @property
@@ -151,11 +157,12 @@ class Problem(Env):
         """One int64 a state [..., D]: its exact index in a discrete space that has few enough, else a hash."""
         if state.dtype == torch.uint8:
             words = torch.nn.functional.pad(state, (0, -state.shape[-1] % 4)).contiguous().view(torch.int32).long()
-            return (words * _hash_weights(words.shape[-1])).sum(-1)
+            return (words * _hash_weights(words.shape[-1], state.device)).sum(-1)
         if state.dtype != torch.long:
             bits = (state.float() + 0.0).view(torch.int32).long()
-            return ((bits ^ (bits >> 15)) * _hash_weights(state.shape[-1])).sum(-1)
-        return (state * (_hash_weights(state.shape[-1]) if self._strides is None else self._strides)).sum(-1)
+            return ((bits ^ (bits >> 15)) * _hash_weights(state.shape[-1], state.device)).sum(-1)
+        weights = _hash_weights(state.shape[-1], state.device) if self._strides is None else self._strides
+        return (state * weights).sum(-1)
 
     def for_training(self, ensemble: Ensemble, uses_model: bool) -> "Problem":
         """The problem that a head is built around, once the ensemble is settled. It has the same log Z."""
@@ -189,8 +196,8 @@ class Problem(Env):
 
 
 @cache
-def _hash_weights(width: int) -> Tensor:
-    return torch.from_numpy(np.random.default_rng(0).integers(-(2**63), 2**63, width) | 1)
+def _hash_weights(width: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(0).integers(-(2**63), 2**63, width) | 1).to(device)
 
 
 def members(interface: type) -> set[str]:
@@ -226,15 +233,41 @@ def forwards(interface: type) -> Callable[[Class], Class]:
     return decorate
 
 
+def device_of(env: Env) -> torch.device:
+    """Where an environment keeps its tensors, which is where its starts are."""
+    try:
+        with OnDevice(CPU):
+            return torch.device(env.start(2, torch.Generator().manual_seed(0)).device)
+    except Exception:  # `check_env` says what is wrong with it
+        return CPU
+
+
+@forwards(Env)
+class _Hosted(Env):
+    """An environment whose tensors are on a device, as one that takes and gives the host's."""
+
+    def __init__(self, inner: Env, device: torch.device) -> None:
+        self.inner = inner
+        for name in members(Env) - set(Env.__annotations__):
+            setattr(self, name, partial(called_on, device, getattr(inner, name)))
+
+
 @forwards(Env)
 class Adapter(Problem):
     """A user's own environment, with its numbers as zdeep needs them: floats without a gradient, and all finite."""
 
-    def __init__(self, inner: Env) -> None:
-        self.inner = inner
+    def __init__(self, given: Env) -> None:
+        self.given, self.device = given, device_of(given)
+        self.inner = given if self.device == CPU else _Hosted(given, self.device)
+
+    def _moved(self, device: torch.device) -> Self:
+        """To the environment's own device, where nothing needs to be copied."""
+        twin = super()._moved(device)
+        twin.inner = self.given
+        return twin
 
     def defines(self, method: str) -> bool:
-        return getattr(type(self.inner), method) is not getattr(Env, method)
+        return getattr(type(self.given), method) is not getattr(Env, method)
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         landed, reward = self.inner.step(state, action, generator)
@@ -270,7 +303,7 @@ class Adapter(Problem):
         if math.isfinite(values.sum()):
             return values
         if (faults := (counts() & ~values.isfinite()).nonzero()).numel():
-            name, where = type(self.inner).__name__, brief(state[faults[0, 0]])
+            name, where = type(self.given).__name__, brief(state[faults[0, 0]])
             raise InputError(f"{name}: {what} holds NaN or infinity at state {where}; to forbid an action, use legal")
         return values.nan_to_num(0.0, 0.0, 0.0)
 
@@ -296,4 +329,4 @@ def with_time_limit(problem: Problem, steps: int | None) -> Problem:
 
 def as_given(problem: Problem) -> Env:
     """The inverse of `as_problem`."""
-    return problem.inner if isinstance(problem, Adapter) else problem
+    return problem.given if isinstance(problem, Adapter) else problem

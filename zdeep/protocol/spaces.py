@@ -12,6 +12,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from zdeep.core.errors import InputError
+from zdeep.protocol.devices import Movable
 
 MAX_ONE_HOT = 1024
 CODE_WIDTH = 512
@@ -143,7 +144,7 @@ def _nested(parts: dict[tuple[str | int, ...], Tensor]) -> Any:
     return {key: _nested(inner) for key, inner in below.items()}
 
 
-class Features:
+class Features(Movable):
     """Continuous entries as they are, then discrete ones one-hot, or as a fixed code where that would be too wide."""
 
     def __init__(self, leaves: list[Leaf]) -> None:

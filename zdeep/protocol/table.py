@@ -54,14 +54,17 @@ class Table(Problem):
     def training_start(self, n: int, generator: Generator) -> Tensor:
         return self.start_among(self._live_states, n, generator)
 
-    def start_among(self, live: Tensor, n: int, generator: Generator) -> Tensor:
-        """Starts of training episodes, drawn from the states `live`."""
+    def start_among(self, live: np.ndarray, n: int, generator: Generator) -> Tensor:
+        """Starts of training episodes, drawn from the states `live`. They are on the host, where the generator is."""
         if self.starts_anywhere:
-            return live[torch.randint(len(live), (n,), generator=generator)]
-        return live[torch.multinomial(self._columns["start"][live[:, 0]], n, replacement=True, generator=generator)]
+            rows = torch.randint(len(live), (n,), generator=generator, device="cpu")
+        else:
+            rows = torch.multinomial(torch.from_numpy(self.mdp.start[live]), n, replacement=True, generator=generator)
+        return torch.as_tensor(live[rows.numpy(), None])
 
     def start(self, n: int, generator: Generator) -> Tensor:
-        return torch.multinomial(self._columns["start"], n, replacement=True, generator=generator)[:, None]
+        chances = torch.tensor(self.mdp.start, device="cpu")
+        return torch.as_tensor(torch.multinomial(chances, n, replacement=True, generator=generator)[:, None])
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         entry, prob = self._entries(self._choice[state[:, 0], action])
@@ -121,8 +124,8 @@ class Table(Problem):
         return inside, self._columns["prob"][inside] * (entry < end)
 
     @cached_property
-    def _live_states(self) -> Tensor:
-        return self.all_states()[is_live(self, self.all_states())]
+    def _live_states(self) -> np.ndarray:
+        return _live(self, self.all_states())
 
     @cached_property
     def _branching(self) -> int:
@@ -148,7 +151,7 @@ class Table(Problem):
             )
         choice = np.full((mdp.n_states, mdp.n_actions), -1, dtype=np.int32)
         choice[owners(mdp.state_ptr), mdp.action] = np.arange(len(mdp.action))
-        return torch.from_numpy(choice)
+        return torch.as_tensor(choice)
 
 
 class Pruned(Wrapper):
@@ -161,7 +164,7 @@ class Pruned(Wrapper):
         states = inner.all_states()
         self._legal = inner.legal(states).clone()
         self._legal[owners(inner.mdp.state_ptr)[~viable], inner.mdp.action[~viable]] = False
-        self._live_states = states[is_live(self, states)]
+        self._live_states = _live(self, states)
 
     def legal(self, state: Tensor) -> Tensor:
         return self._legal[state[:, 0]]
@@ -174,6 +177,10 @@ class Pruned(Wrapper):
 
     def tabular(self) -> TabularMDP:
         return self.inner.mdp
+
+
+def _live(table: Problem, all_states: Tensor) -> np.ndarray:
+    return np.flatnonzero(is_live(table, all_states).cpu().numpy())
 
 
 def saved_table(mdp: dict[str, Any], starts: Beginning) -> Table:

@@ -35,17 +35,15 @@ class Board:
         folder.mkdir(exist_ok=True)
         self._folder, self._records = folder, RecordWriter(_next_file(folder).open("wb"))
         self._described: set[str] = set()
+        self._flat = cards.FlatCards()
         self._write(file_version="brain.Event:2")
         # The marker hides what a killed run logged after its checkpoint. A fresh run needs it too, because the server
         # ignores the first one that it meets.
         self._write(step=first_step and first_step + 1, session_log=SessionLog(status=SessionLog.START))
         for row in earlier:
-            if row["env_steps"] > first_step:  # the marker takes these for gradient steps, and has hidden them too
-                self._scalars(cards.by_env_steps(row), row["env_steps"])
+            self._recall(row, first_step)
         hparams.begin_session(folder, config)
         self.text("config", yaml.safe_dump(dict(config), sort_keys=False), first_step)
-        if not first_step:
-            self._write(summary=summary.custom_scalars({"verdict": {"log Z in its interval": ["Multiline", INTERVAL]}}))
 
     def scalars(self, numbers: Mapping[str, Any], step: int, env_steps: int) -> None:
         self._scalars(cards.by_step(numbers), step)
@@ -59,13 +57,14 @@ class Board:
         self._write(step=step, summary=shown)
 
     def figure(self, tag: str, figure: Figure, step: int) -> None:
-        """A card is nearly square, so each of a row of panels gets its own."""
+        """A card is nearly square, so each of a row of panels gets its own, named for the label of its axes."""
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        boxes = [axes.get_tightbbox() for axes in figure.axes[1:] if axes.get_subplotspec()]  # a colour bar has none
-        panels = np.split(np.asarray(canvas.buffer_rgba())[..., :3], [int(box.x0) - 2 for box in boxes if box], axis=1)
-        for number, panel in enumerate(panels, 1):
-            name = tag if number == 1 else f"{tag} {number}"
+        later = [axes for axes in figure.axes[1:] if axes.get_subplotspec()]  # a colour bar has none
+        edges = [int(box.x0) - 2 for axes in later if (box := axes.get_tightbbox())]
+        panels = np.split(np.asarray(canvas.buffer_rgba())[..., :3], edges, axis=1)
+        names = [tag, *(f"{tag}, {axes.get_label()}" for axes in later)]
+        for name, panel in zip(names, panels, strict=True):
             self._write(step=step, summary=summary.image(name, panel, dataformats="HWC"))
 
     def end(self, succeeded: bool) -> None:
@@ -74,14 +73,27 @@ class Board:
     def close(self) -> None:
         self._records.close()
 
-    def _scalars(self, values: Mapping[str, Any], step: int) -> None:
+    def _recall(self, row: Mapping[str, Any], first_step: int) -> None:
+        """Take in an earlier row. The marker reads environment steps as gradient steps, and has hidden the later."""
+        self._scalars(cards.by_step(row), row["step"], shown_until=first_step)
+        self._scalars(cards.by_env_steps(row), row["env_steps"], shown_until=first_step)
+
+    def _scalars(self, values: Mapping[str, Any], step: int, shown_until: int = -1) -> None:
         for tag, value in values.items():
             if value is not None and math.isfinite(value):
-                point = summary.scalar(tag, value)
-                if tag not in self._described:
-                    self._described.add(tag)
-                    point.value[0].metadata.CopyFrom(create_summary_metadata(tag, cards.description(tag)))
-                self._write(step=step, summary=point)
+                for at, shown in self._flat.to_show(tag, step, value):
+                    if at > shown_until:
+                        self._point(tag, at, shown)
+
+    def _point(self, tag: str, step: int, value: float) -> None:
+        point = summary.scalar(tag, value)
+        if tag not in self._described:
+            self._described.add(tag)
+            point.value[0].metadata.CopyFrom(create_summary_metadata(tag, cards.description(tag)))
+            if tag == "verdict/low":  # an interval that never moves has no card, and then this chart would lack it
+                chart = {"log Z in its interval": ["Multiline", INTERVAL]}
+                self._write(step=step, summary=summary.custom_scalars({"verdict": chart}))
+        self._write(step=step, summary=point)
 
     def _write(self, **fields: Any) -> None:
         self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())

@@ -7,6 +7,7 @@ from typing import Any
 GLANCE = "at a glance"  # TensorBoard opens on the two groups that sort first
 PICTURES = f"{GLANCE}, in pictures"
 SMALLEST_ERROR = 1e-7  # float32 cannot tell less from 0, and a logarithm cannot show 0
+ROUNDING = 1e-5  # by so much of itself a sum of float32 rewards can differ with their order
 
 CURVES = {
     "eval/log_z": "The network's log Z at the start.",
@@ -37,7 +38,7 @@ CURVES = {
     "speed/memory_mb": "The memory of the process, in MB.",
 }
 AT_A_GLANCE = {  # a card, the number that it is made from, and how
-    f"{GLANCE}/1 log10 error": ("error", lambda error: math.log10(max(error, SMALLEST_ERROR))),
+    f"{GLANCE}/1 log10 error of log Z": ("error", lambda error: math.log10(max(error, SMALLEST_ERROR))),
     f"{GLANCE}/2 log Z at the start": ("eval/log_z", float),
     f"{GLANCE}/3 greedy return": ("eval/return", float),
 }
@@ -46,6 +47,29 @@ ERROR = (
     "0 is one nat, and -3 a thousandth. The error is the RMSE of log Z where there is an oracle. Otherwise it is the "
     "distance to the far end of the interval for the true log Z or, if that has no upper end, up to its lower end."
 )
+ALWAYS_SHOWN = ("error", "eval/log_z", "oracle/rmse")  # by these even a run of one round is compared with others
+
+Point = tuple[int, float]  # a step and a value
+
+
+class FlatCards:
+    """Holds back a card's points until they make a curve: one with two steps and two values."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, list[Point]] = {}
+        self._shown: set[str] = set()
+
+    def to_show(self, card: str, step: int, value: float) -> list[Point]:
+        """Nothing while the card is flat, then all that was held, and from there each point as it comes."""
+        if card in self._shown or _number_of(card) in ALWAYS_SHOWN:
+            return [(step, value)]
+        held = self._held.setdefault(card, [])
+        held.append((step, value))
+        first_step, first_value = held[0]
+        if step == first_step or math.isclose(value, first_value, rel_tol=ROUNDING, abs_tol=1e-9):
+            return []
+        self._shown.add(card)
+        return self._held.pop(card)
 
 
 def by_step(numbers: Mapping[str, Any]) -> dict[str, Any]:
@@ -61,5 +85,9 @@ def by_env_steps(numbers: Mapping[str, Any]) -> dict[str, Any]:
 def description(card: str) -> str:
     if card in BY_ENV_STEPS:
         return f"{CURVES[BY_ENV_STEPS[card]]} The horizontal axis counts environment steps."
-    tag = AT_A_GLANCE[card][0] if card in AT_A_GLANCE else card
+    tag = _number_of(card)
     return ERROR if tag == "error" else CURVES[tag]
+
+
+def _number_of(card: str) -> str:
+    return AT_A_GLANCE[card][0] if card in AT_A_GLANCE else card

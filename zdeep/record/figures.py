@@ -81,6 +81,8 @@ def plane_figure(plane: Plane, exact: np.ndarray, learned: np.ndarray | None = N
         _heat(
             axes[2], plane, error, f"learned - exact: RMSE {np.sqrt(np.mean(error**2)):.2g} nats", "RdBu_r", -most, most
         )
+        axes[1].set_label("exact")
+        axes[2].set_label("error")
     _routes(axes[0], plane)
     return figure
 
@@ -92,6 +94,7 @@ def scatter_figure(exact: np.ndarray, learned: np.ndarray) -> Figure:
     left.plot(exact[shown], learned[shown], ".", markersize=4)
     left.set(xlabel="exact log Z", ylabel="learned log Z", title=f"{len(exact):,} states")
     right.axhline(0, color="grey", linewidth=1)
+    right.set_label("error")
     right.plot(exact[shown], error[shown], ".", markersize=4)
     right.set(xlabel="exact log Z", ylabel="learned - exact", title=f"RMSE {np.sqrt(np.mean(error**2)):.2g} nats")
     return figure
@@ -106,7 +109,7 @@ def belief_figure(second: np.ndarray, exact: np.ndarray, learned: np.ndarray, st
     left.legend()
     right.axhline(0, color="grey", linewidth=1)
     right.plot(second, learned - exact)
-    right.set(ylabel="learned - exact", title=f"at most {np.abs(learned - exact).max():.2g} nats")
+    right.set(label="error", ylabel="learned - exact", title=f"at most {np.abs(learned - exact).max():.2g} nats")
     for axes in (left, right):
         axes.set_xlabel(f"probability of {state:.40}", parse_math=False)
     return figure
@@ -143,7 +146,7 @@ def curves_figure(betas: np.ndarray, curves: Mapping[str, Mapping[str, np.ndarra
     for axes, name in zip(panels, names, strict=True):
         for source, values in curves.items():
             axes.plot(betas, values[name], "k.-" if source == "exact" else "o", label=source, markersize=4)
-        axes.set(xlabel="β", title=TITLES.get(name, name))
+        axes.set(label=name, xlabel="β", title=TITLES.get(name, name))
     panels[0].legend()
     return figure
 

@@ -44,7 +44,7 @@ class RunFolder:
     def events(self) -> Path:
         """The folder of TensorBoard's files, after which it names the run. A resumed run keeps the one that it has."""
         titled = (found.parent for found in self.path.glob(f"*=*/{HPARAMS}") if not (found.parent / CONFIG).exists())
-        return next(titled, self.path / self.title)
+        return next(titled, self.path / self.title.replace(",", ", "))  # the list of runs breaks lines only at spaces
 
     def __enter__(self) -> Self:
         try:

@@ -79,9 +79,9 @@ class Monitor:
             self._log({**self._unlogged, "speed/memory_mb": self._memory_mb()}, at)
             self._unlogged = {}
             self.scalars.done(progress, began)
-        if progress < 1 and (self.board or self.bar) and self.grades.due(progress):
+        if progress < 1 and self.grades.due(progress):
             began = time.perf_counter()
-            self._show(self.examiner.glance(self.estimate), at)
+            self._glance(at)
             self.grades.done(progress, began)
         if progress < 1 and self.board and self.pictures.due(progress):
             began = time.perf_counter()
@@ -116,6 +116,13 @@ class Monitor:
         for part in (self.bar, self.board):
             if part:
                 part.close()
+
+    def _glance(self, at: Position) -> None:
+        """A run that nobody watches notes only its log Z, for `agent.plot`, and only if that disturbs no episodes."""
+        if self.board or self.bar:
+            self._show(self.examiner.glance(self.estimate), at)
+        elif not self.examiner.problem.truncates:
+            self._log({"eval/log_z": self.examiner.start_log_z()}, at)
 
     def _show(self, grade: Grade, at: Position) -> None:
         self.estimate = grade.estimate or self.estimate

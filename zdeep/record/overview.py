@@ -5,23 +5,26 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 COLOURS = {"close": "#1a7f37", "off": "#cf222e", "unchecked": "#9a6700"}
+LEFT = "text-align: left"
 
 
-def as_text(summary: Mapping[str, Any]) -> str:
-    return "\n".join(["zdeep.Agent", *(f"  {label:<9} {text}" for label, text in _lines(summary))])
+def as_text(summary: Mapping[str, Any], algorithm: str) -> str:
+    return "\n".join(["zdeep.Agent", *(f"  {label:<9} {text}" for label, text in _lines(summary, algorithm))])
 
 
-def as_html(summary: Mapping[str, Any]) -> str:
+def as_html(summary: Mapping[str, Any], algorithm: str) -> str:
     rows = []
-    for label, text in _lines(summary):
+    for label, text in _lines(summary, algorithm):
         style = f"; font-weight: bold; color: {COLOURS[text]}" if label == "verdict" and text in COLOURS else ""
-        rows.append(f'<tr><th>{label}</th><td style="text-align: left{style}">{html.escape(text)}</td></tr>')
-    return f"<table><caption>zdeep.Agent</caption>{''.join(rows)}</table>"
+        rows.append(f'<tr><th style="{LEFT}">{label}</th><td style="{LEFT}{style}">{html.escape(text)}</td></tr>')
+    return f'<table><caption style="{LEFT}">zdeep.Agent</caption>{"".join(rows)}</table>'
 
 
-def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def _lines(summary: Mapping[str, Any], algorithm: str) -> Iterator[tuple[str, str]]:
     """Summaries of earlier releases, and of composed agents, have fewer keys."""
     yield "problem", f"{summary['env']}, at beta {summary['beta']:.4g} and mu {summary['mu']:.4g}"
+    if algorithm != "zdeep":
+        yield "baseline", algorithm
     if "steps" in summary:
         yield "training", f"{summary['status']}: {summary['steps']:,} steps in {summary['seconds']:.0f} s"
     if summary.get("table_states"):
@@ -36,6 +39,8 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if summary.get("return") is not None:
         yield "return", f"{summary['return']:.6g} for the greedy policy"
     yield "verdict", verdict["word"]
+    if ends and verdict["reasons"]:
+        yield "", f"the true log Z is {ends}"  # a reason may speak of "that"
     yield from (("", reason) for reason in verdict["reasons"])
 
 

@@ -14,8 +14,9 @@ from zdeep.record.folder import CONFIG, SUMMARY
 Row = dict[str, Any]
 Item = TypeVar("Item")
 SEEDS = ("seed", "env.seed")
+OF_THE_PROBLEM = ("backup", "beta", "beta_range", "mu", "gamma", "horizon", "prior")
 COSTS = ("cpu_seconds", "flops", "env_steps")
-ERRORS = {"log_z_error": "network, at the start", "oracle.rmse": "network, RMSE", "estimate_error": "estimate"}
+ERRORS = ("log_z_error", "oracle.rmse", "estimate_error")
 COLUMNS = (
     *("states", "steps", *ERRORS, "estimate.ess", "seconds", "peak_memory_mb"),
     *("parameters", "env_steps", "log_z", "return"),
@@ -56,18 +57,27 @@ def grouped(rows: Iterable[Item], key: Callable[[Item], Hashable]) -> dict[Any, 
     return groups
 
 
+def decides_z(key: str, rows: list[Row]) -> bool:
+    """Whether runs that differ in this config key learn different Zs. The Z of beliefs is not that of states."""
+    if key == "head":
+        return any(row["config"].get(key) == "belief" for row in rows)
+    return key.startswith("env.") or key in OF_THE_PROBLEM
+
+
 def varying(rows: list[Row]) -> list[str]:
-    """The config keys in which runs of one environment differ, but for those that only follow from the others."""
+    """The config keys in which runs of one environment differ, but for those that only follow from the others.
+
+    Those that decide Z come first, so that none is taken to follow from a setting of the learner.
+    """
     keys: dict[str, None] = {}
     for same_env in grouped(rows, lambda row: row.get("env")).values():
         configs = [row["config"] for row in same_env if row["config"]]
         keys |= {key: None for config in configs for key in config if len({str(c.get(key)) for c in configs}) > 1}
     kept: list[str] = []
-    for key in sorted(keys, key=lambda key: not key.startswith("env.")):
+    for key in sorted(keys, key=lambda key: (not key.startswith("env."), not decides_z(key, rows), key != "algorithm")):
         alike = grouped(rows, lambda row: str([row.get("env"), *map(row["config"].get, kept)]))
-        if key not in SEEDS and any(
-            len({str(row["config"].get(key)) for row in group}) > 1 for group in alike.values()
-        ):
+        follows = all(len({str(row["config"].get(key)) for row in group}) == 1 for group in alike.values())
+        if key == "algorithm" or not (follows or key in SEEDS):
             kept.append(key)
     return kept
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from zdeep.record.cards import SMALLEST_ERROR
 from zdeep.survey.power_law import FEWEST_PLACES, FEWEST_RUNS, PowerLaw, fit_power_law
-from zdeep.survey.runs import ERRORS, Row, grouped, label_of, values_of
+from zdeep.survey.runs import ERRORS, Row, decides_z, grouped, label_of, values_of
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,15 @@ def varied(rows: list[Row], keys: list[str]) -> str:
 
 def series_of(rows: list[Row], keys: list[str], x: str) -> list[Series]:
     """`keys` are the settings in which the runs differ. All have an x."""
-    along = max(keys, key=lambda key: _reach(_split(rows, keys, key, x)), default=None)
-    return _split(rows, keys, along, x)
+    candidates = [None, *(key for key in keys if _may_join(key, rows, x))]
+    return max((_split(rows, keys, along, x) for along in candidates), key=_reach)
+
+
+def _may_join(key: str, rows: list[Row], x: str) -> bool:
+    """Whether one line may pass through its values. Another algorithm or Z is another line, though x may differ."""
+    if key == x or key.startswith("env."):
+        return True
+    return bool(values_of(rows, key)) and not decides_z(key, rows)
 
 
 def _split(rows: list[Row], keys: list[str], along: str | None, x: str) -> list[Series]:

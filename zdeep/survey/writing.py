@@ -15,6 +15,11 @@ from zdeep.survey.runs import COLUMNS, COSTS, SEEDS, Row, read_run, values_of, v
 from zdeep.survey.series import series_of, varied
 from zdeep.survey.table import as_markdown, table
 
+CAPTION = (
+    "Numbers are medians over seeds, and bars go from the least to the greatest. Errors are those of log Z, in nats: "
+    "`log_z_error` at the start, and `oracle.rmse` over all states. `cpu_seconds` counts training alone."
+)
+
 
 def write_report(runs: Path, out: Path, x: str, y: str, wanted: float) -> str:
     """Writes report.csv, report.md and the figures, and returns what to print. `wanted` is an error in nats."""
@@ -31,13 +36,15 @@ def write_report(runs: Path, out: Path, x: str, y: str, wanted: float) -> str:
     contests = contests_of(finished, keys, cost, error)
     findings = {
         "Power laws": [f"{line.name}: {line.sentence(y)}" for line in lines if len(line.points) > 1],
-        f"Compute for a {error} of {wanted:g}": [_need(contest, cost, wanted) for contest in contests],
+        f"Compute to bring {error} down to {wanted:g}": [_need(contest, cost, wanted) for contest in contests],
     }
     figures = {"scaling": scaling_figure(lines, y)} if lines else {}
     figures |= {"compute": compute_figure(contests, cost, error, wanted)} if contests else {}
+    page = table(rows, keys, as_markdown) + _listed(findings, as_markdown) + f"\n{CAPTION}\n"
+    page += "".join(f"\n![{name}]({name}.png)\n" for name in figures)
     with RunFolder(out, fresh=False) as folder:
         _write_csv(out / "report.csv", rows, keys)
-        write_whole(out / "report.md", (table(rows, keys, as_markdown) + _listed(findings, as_markdown)).encode())
+        write_whole(out / "report.md", page.encode())
         for name, figure in figures.items():
             folder.write_figure(name, figure)
     files = ", ".join(["report.csv", "report.md", *(f"{name}.png" for name in figures)])
@@ -55,9 +62,9 @@ def _check(rows: list[Row], axis: str, column: str, usual: str) -> None:
 def _need(contest: Contest, cost: str, wanted: float) -> str:
     best = contest.frontier
     if best.needs(wanted) == np.inf:
-        return f"{contest.problem}: not reached; {best.error[-1]:.3g} after {best.compute[-1]:.3g} {cost}."
+        return f"{contest.name}: not reached; {best.error[-1]:.3g} after {best.compute[-1]:.3g} {cost}."
     setting = f", with {contest.cheapest(wanted)}" if len(contest.curves) > 1 else ""
-    return f"{contest.problem}: {best.needs(wanted):.3g} {cost}{setting}."
+    return f"{contest.name}: {best.needs(wanted):.3g} {cost}{setting}."
 
 
 def _listed(findings: dict[str, list[str]], literal: Callable[[str], str]) -> str:

@@ -1,0 +1,98 @@
+"""What the general recipe loses without each of its heuristics, on two unrelated problems.
+
+Runs have a third of the default budget, and no table. They are kept in
+results/ablation_runs.json and are not repeated. Nothing here is timed, so `--jobs 2` is fair.
+"""
+
+import argparse
+import math
+import os
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from multiprocessing import get_context
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+from harness import kept, record, stored, version_of
+from own_runs import NAMED, Row, ess_of, measure, size
+
+from zdeep.config.beam_budget import BUDGET
+
+SEED = 3  # of the named problems
+KEYS = {"learn.sweeps": 0, "grade.samples": 512, "grade.episodes": 0}
+
+
+@dataclass(frozen=True)
+class Without:
+    problems: tuple[str, str]  # named ones, or KIND:SEED
+    keys: Row = field(default_factory=dict)
+    patches: dict[str, Any] = field(default_factory=dict)  # by their paths below `zdeep`
+
+
+PARTS = {
+    "The measured level": Without(
+        ("dominoes", "bridge:0"), patches={"learn.beam_targets._shortfall": lambda later, *_: np.zeros(len(later))}
+    ),
+    "Its last measure": Without(
+        ("tagging:3", "clauses:3"), patches={"learn.measured_level.MeasuredLevel.finish": lambda _: None}
+    ),
+    "Multi-step targets": Without(("dominoes", "glass"), {"learn.trace": 0}),
+    "Power 1 with dead ends": Without(("dominoes", "queens20"), {"learn.power": 0}),
+    "The slope": Without(("tagging:3", "bridge:0"), patches={"learn.measured_level.SLOPE_ROUNDS": ()}),
+    "The final reward's slope": Without(("clauses:3", "committee:1"), patches={"learn.slope.ADDITIVE": math.inf}),
+    "Local search": Without(("motifs", "queens20"), patches={"learn.local_search.LONGEST": 0}),
+    "Unguided and heated beams": Without(("ferromagnet", "motifs"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
+    "The counter's gates": Without(("glass", "permanent"), patches={"nets.general.QUICKER": 0.0}),
+    "Their knots": Without(("bridge:0", "glass"), patches={"nets.layout.KNOTS": 0}),
+    "Their period": Without(("dominoes", "latin"), patches={"nets.layout.LEAST_CORRELATION": math.inf}),
+    "The latest entries, and fading": Without(
+        ("glass", "clauses:3"), patches={"nets.layout._written_at": lambda _, sizes, __: torch.full_like(sizes, -1)}
+    ),
+    "SOAP, in place of Adam": Without(("glass", "permanent"), {"optim.precondition_every": 0, "optim.lr": 0.003}),
+}
+
+
+def run(problem: str, part: str | None) -> Row:
+    """For a process of its own, since the patches stay."""
+    without = PARTS[part] if part else Without((problem, problem))
+    for path, value in (without.patches | {"config.beam_budget.BUDGET": BUDGET / 3}).items():
+        mock.patch(f"zdeep.{path}", value).start()
+    name, _, seed = problem.partition(":")
+    return measure(name, int(seed or SEED), KEYS | without.keys, beams=False)
+
+
+def key_of(problem: str, part: str | None) -> str:
+    return f"{problem}, without: {part}" if part else problem
+
+
+def pairs() -> Iterator[tuple[str, str]]:
+    return ((problem, part) for part, without in PARTS.items() for problem in without.problems)
+
+
+def figures(row: Row, suffix: str) -> Row:
+    columns = {"error": size(row, "rmse" if "rmse" in row else "network"), "ess": ess_of(row)}
+    columns |= {"modes": row["modes"]} if "modes" in row else {}
+    return {name + suffix: value for name, value in columns.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", type=int, default=1, help="processes at once")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    wanted = {key_of(problem, one): (problem, one) for problem, part in pairs() for one in (None, part)}
+    with ProcessPoolExecutor(parser.parse_args().jobs, get_context("spawn"), max_tasks_per_child=1) as pool:
+        begun = {key: pool.submit(run, *arguments) for key, arguments in wanted.items() if key not in stored()}
+        for key, future in begun.items():
+            kept(key, future.result)
+    for problem, part in pairs():
+        whole, lacking = (stored()[key_of(problem, one)] for one in (None, part))
+        title = NAMED[problem][0] if problem in NAMED else f"`{problem}`"
+        columns = figures(whole, "") | figures(lacking, "_without")
+        record("parts", f"{part}: {title}", **columns, version=version_of([whole, lacking]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+# @package _global_
+env:
+  name: fleet
+  machines: 8
+  jobs: 4
