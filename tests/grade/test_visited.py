@@ -9,6 +9,7 @@ import warnings
 import pytest
 import torch
 from gymnasium import spaces
+from small_problems import Line
 
 import zdeep
 from zdeep.api.signals import Interrupted
@@ -204,6 +205,14 @@ def test_a_part_that_runs_out_of_time_is_given_up(fit, monkeypatch):
     monkeypatch.setattr(examiner, "limits_for", lambda *_: limits.Limits(visited=-1))
     summary = fit(Tosses(5), steps=1, grade=SAMPLED | {"tolerance": 100}).summary
     assert (summary["verdict"]["word"], summary["visited"]) == ("unchecked", None)
+
+
+def test_a_run_in_which_no_episode_ended_is_graded_more_briefly(fit, monkeypatch):
+    monkeypatch.setattr(limits, "LOST_SECONDS", 0.0)
+    monkeypatch.setattr(limits, "LOST_SHARE", 0.0)
+    keys = {"steps": 1, "grade": SAMPLED, "learn.sweeps": 0, "mu": -0.8}
+    assert "the estimate took over" in fit(Line(10**6, goal=10**5), **keys).summary["verdict"]["reasons"][0]
+    assert fit(Line(10, goal=2), **keys).summary["estimate"]["log_z"] < 0
 
 
 def test_the_grade_reports_its_progress():

@@ -13,7 +13,7 @@ import zdeep
 from zdeep.api.agent import model_of
 from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beam_targets import beam_trace
-from zdeep.learn.beams import BeamRun
+from zdeep.learn.beams import BeamRun, Short
 from zdeep.learn.local_search import CHAINS, LocalSearch
 from zdeep.learn.parts import Network
 from zdeep.learn.slope import carries_over, slope_of_final_reward
@@ -73,6 +73,7 @@ class FarGoal(zdeep.Env):
 
 def test_a_table_that_cannot_be_trusted_shows_the_way_but_gives_no_answer(fit, monkeypatch):
     monkeypatch.setattr("zdeep.learn.tabular.MOST_STEPS", 200)
+    monkeypatch.setattr("zdeep.learn.guided_table.MOST_STEPS", 0)
     summary = fit(FarGoal(), mu=-0.8, steps=200, **UNGRADED | {"learn.envs": 32}).summary
     weight = math.exp(-1.8)
     assert summary["table_states"] == 0
@@ -149,6 +150,21 @@ def test_beams_that_begin_at_other_counts_do_not_share_their_level(fit):
         change = beam_trace(Network(head), sample, None, 0.0, decay=0.5, power=0.0)
     left = 6 - head.counter(graph.held.state).numpy()
     assert change[: len(left)].numpy() == pytest.approx(left * math.log(2), abs=1e-6)
+
+
+def test_a_short_beam_takes_the_networks_word_for_the_rest(fit):
+    """These bits weigh 1 each, and the network says that log Z is 10 everywhere."""
+    head = model_of(fit(Chain(6), beta=0, steps=1, **NO_TABLE | UNGRADED)).head
+    with torch.no_grad():
+        for tensor in (head.trunk.last.weight, head.trunk.last.bias, head.slope):
+            tensor.zero_()
+        head.level.fill_(10.0)
+        starts = head.problem.start(3, torch.Generator())
+        graph = BeamRun(head, starts[:1], 64, 0.05, torch.Generator(), Short(starts[1:], steps=2)).graph()
+    held, tried = graph.held, graph.tried
+    finished = np.exp(held.weight[tried.parent] + tried.gain + tried.log_z) * tried.final
+    assert np.bincount(held.beam[tried.parent], finished) == pytest.approx([2**6, 4 * math.e**10, 4 * math.e**10])
+    assert np.bincount(graph.held.beam).tolist() == [63, 2, 2]
 
 
 def test_local_search_leads_the_policy_to_hidden_modes(fit):

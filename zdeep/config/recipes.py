@@ -31,7 +31,6 @@ from zdeep.learn.parts import Level, Recipe
 from zdeep.learn.regress import GradientSteps, Loss
 from zdeep.learn.schedules import SETTLE_FROM, full_step, harmonic_step, held_then_linear
 from zdeep.learn.sources import Listed, Replayed, SampledModel
-from zdeep.learn.tabular import MOST_STEPS
 from zdeep.learn.walks import WalkBackup, Walks, walk_objective, walk_rows
 from zdeep.nets.heads import BACKUP_POWERS, Head
 from zdeep.pomdp.point_based import PlayedBeliefs, PointBased, belief_rows
@@ -95,9 +94,8 @@ def general(config: TrainConfig, head: Head) -> Recipe:
     objective = partial(
         general_objective, power=learn.power, loss=_imported_loss(learn.loss) if learn.own_loss else None
     )
-    most_tabulated = config.env_steps // 2 if config.env_steps else MOST_STEPS
     return Recipe(
-        source=partial(Beams, explore=config.explore, most_tabulated=most_tabulated),
+        source=partial(Beams, explore=config.explore, env_steps=config.env_steps),
         backup=BeamBackup,
         multistep=partial(beam_trace, decay=learn.trace, power=learn.power),
         interpolate=beam_targets,

@@ -107,7 +107,8 @@ class Examiner:
         earlier: Estimate | None = None,
     ) -> Grade:
         """A count of 0 leaves that part out."""
-        limits = limits_for(training.seconds if training else None, samples)
+        lost = training is not None and not training.episodes_ended and self.head.ensemble.gamma == 1
+        limits = limits_for(training.seconds if training else None, samples, lost)
         log_z = self.start_log_z()
         with clock.part("the exact answer"):
             oracle, comparison = self.oracle.grade(self.guide, quick) if self.oracle else (None, None)

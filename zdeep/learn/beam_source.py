@@ -5,28 +5,33 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
 from zdeep.learn.backups import MOST_TRIED
-from zdeep.learn.beams import MOST_ENTRIES, STEP_ENTRIES, BeamGraph, BeamRun
+from zdeep.learn.beams import MOST_ENTRIES, STEP_ENTRIES, BeamGraph, BeamRun, Short
+from zdeep.learn.guided_table import GuidedSearch
 from zdeep.learn.local_search import Examples, LocalSearch
 from zdeep.learn.parts import Context, Source, State
 from zdeep.learn.settings import ExploreSettings
+from zdeep.learn.step_graph import MOST_STEPS
 from zdeep.learn.tabular import Exploration, tabulate
 from zdeep.nets.general import GeneralHead
+from zdeep.nets.heads import CHUNK
 from zdeep.nets.table import Table
 from zdeep.protocol.devices import CPU, on
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 
 WIDTH = 32  # states in a beam. Many narrow ones have more ancestors among them than a wide one has
-NARROW = 8  # the same where most starts are new, since the network must then meet many
+NARROW = 4  # the same where most starts are new, since the network must then meet many
+SHORT_SHARE, SHORT_FROM = 1 / 3, 0.1  # of a round's states, and of the run
 LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
 SLACK = 1.25  # times the planned size that rounds may have before there are fewer of them
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
 LAST_BEAMS, LAST_SHARE = 4, 1 / 8  # the last measure has at least so many beams, and this share of all the rounds' room
-SAVED = ("room", "lost", "rounds", "planned_rounds")
+SAVED = ("room", "lost", "rounds", "planned_rounds", "depth")
 
 
 @dataclass(frozen=True)
@@ -48,21 +53,25 @@ class Beams(Source):
 
     head: GeneralHead
 
-    def __init__(self, context: Context, explore: ExploreSettings, most_tabulated: int) -> None:
+    def __init__(self, context: Context, explore: ExploreSettings, env_steps: int | None) -> None:
+        """`env_steps` is the run's budget, if it has one of that kind."""
         super().__init__(context)
-        self.explore = explore
+        self.explore, self.env_steps = explore, env_steps
         self.episode_length = context.settings.unroll
         starts = self.problem.keys(self.problem.training_start(2 * WIDTH, torch.Generator().manual_seed(0)))
         self.width = NARROW if len(starts.unique()) > WIDTH else WIDTH
         self.search = LocalSearch(self.head, context.generator)
         self.room, self.lost = 1.0, False
         self.rounds, self.planned_rounds = 0, 0.0  # the second is their cost, in rounds of the planned size
+        self.depth = context.settings.unroll  # of the last round's beams
         self.table: Table | None = None
         self.table_is_right = False
         self._metrics: dict[str, float] = {}
         if context.settings.sweeps:
             with on(CPU):
-                exploration = Exploration(context.host_problem, self.ensemble, most_tabulated)
+                exploration = Exploration(
+                    context.host_problem, self.ensemble, env_steps // 2 if env_steps else MOST_STEPS
+                )
                 table, self.table_is_right = tabulate(exploration, context.settings.sweeps)
             self.table = None if table is None else table.to(context.device)
             self.counts["env_steps"] = exploration.steps_taken
@@ -93,42 +102,60 @@ class Beams(Source):
             predicted = torch.cat(list(map(self.head.live_log_z, held.state.split(2048), beta.split(2048))))
             return BeamSample(graph, predicted.cpu().numpy(), None, progress, self.rounds)
         before = self.search.steps_taken
-        examples = self.search.missed(self._shortfall(graph)) if progress < 1 else None
+        examples = self.search.missed(self._shortfall(graph))
         self.counts["env_steps"] += self.search.steps_taken - before
         return BeamSample(graph, held.log_z, examples, progress, self.rounds)
 
     def _shortfall(self, graph: BeamGraph) -> float:
         """The beams' log Z less the network's, where the task starts, as the search does. NaN if they found no end."""
-        of_task = slice(0, len(graph.log_z), 2 if self.problem.starts_anywhere else 1)
+        of_task = slice(0, graph.n_whole, 2 if self.problem.starts_anywhere else 1)
         start = np.unique(graph.start_of[of_task], return_inverse=True)[1]
         by_start = logsumexp_by(graph.log_z[of_task] - graph.held.log_z[of_task], start, start.max() + 1)
         by_start = (by_start - np.log(np.bincount(start)))[np.isfinite(by_start)]
         return float(by_start.mean()) if len(by_start) and not self.lost else math.nan
 
     def _run(self, guide: GeneralHead, progress: float) -> BeamGraph:
-        """After a round in which no episode ended, all the room goes to one beam.
+        """After a round in which no episode ended, all the room goes to one beam."""
+        room = math.ceil(self.room * self.context.settings.envs)
+        n_beams = 1 if self.lost else math.ceil(room / self.width)
+        starts = self.problem.training_start(n_beams, self.context.generator)
+        if self.problem.starts_anywhere:  # which may be so seldom where the task starts that it is never learned
+            starts[::2] = self.problem.start(len(starts[::2]), self.context.generator)
+        return self._graph(guide, starts, room, progress, self._short(progress))
 
-        When the budget is spent the beams only measure the level. So all begin where the task does, and they are
-        wider, since the log of a narrow beam's sum is too low.
+    def _short(self, progress: float) -> Short | None:
+        """Whole episodes from other starts soon leave those behind. The short ones wait until the level is known."""
+        if not self.problem.starts_anywhere or progress <= SHORT_FROM or self.lost:
+            return None
+        settings, steps = self.context.settings, self.explore.restart
+        n = math.ceil(SHORT_SHARE * settings.envs * settings.unroll / steps)
+        return Short(self.problem.training_start(n, self.context.generator), steps)
+
+    def measure(self) -> BeamSample:
+        """Beams for the last measure of the level. They are not counted, and later rounds are as without them.
+
+        All begin where the task does, and they are wider, since the log of a narrow beam's sum is too low.
         """
         envs, generator = self.context.settings.envs, self.context.generator
-        room = math.ceil(self.room * envs)
-        n_beams = 1 if self.lost else math.ceil(room / self.width)
-        if progress >= 1:
-            fitting = self._most_room(min(self.problem.n_actions, MOST_TRIED))
-            room = max(room, math.ceil(min(fitting, LAST_SHARE * self.rounds * self.room) * envs))
-            n_beams = max(n_beams, LAST_BEAMS)
-        starts = self.problem.training_start(n_beams, generator)
-        if self.problem.starts_anywhere:  # which may be so seldom where the task starts that it is never learned
-            of_task = starts if progress >= 1 else starts[::2]
-            of_task.copy_(self.problem.start(len(of_task), generator))
+        luck, fitting = generator.get_state(), self._most_room(min(self.problem.n_actions, MOST_TRIED))
+        n_beams = max(LAST_BEAMS, 1 if self.lost else math.ceil(self.room * envs / self.width))
+        room = math.ceil(max(self.room, min(fitting, LAST_SHARE * self.rounds * self.room)) * envs)
+        graph = self._graph(self.head, self.problem.start(n_beams, generator), room, progress=1.0)
+        generator.set_state(luck)
+        return BeamSample(graph, graph.held.log_z, None, 1.0, self.rounds)
+
+    def _graph(
+        self, guide: GeneralHead, starts: Tensor, room: int, progress: float, short: Short | None = None
+    ) -> BeamGraph:
+        generator = self.context.generator
         while not is_live(self.problem, starts).any():
-            starts = self.problem.start(n_beams, generator)
-        return BeamRun(guide, starts, math.ceil(room / n_beams), self.explore.epsilon_at(progress), generator).graph()
+            starts = self.problem.start(len(starts), generator)
+        width = math.ceil(room / len(starts))
+        return BeamRun(guide, starts, width, self.explore.epsilon_at(progress), generator, short).graph()
 
     def _adapt(self, graph: BeamGraph) -> None:
         settings = self.context.settings
-        self.lost = not graph.episodes_ended
+        self.lost, self.depth = not graph.episodes_ended, len(graph.first_at_depth) - 1
         wanted = settings.envs * settings.unroll / len(graph.held.beam)
         size = (1 / wanted + len(graph.first_at_depth) / (settings.unroll + 1)) / 2
         self.rounds += 1
@@ -143,8 +170,28 @@ class Beams(Source):
         return min(MOST_ROOM, max(1.0, MOST_ENTRIES / (settings.envs * settings.unroll * entries)))
 
     def finish(self) -> None:
-        if self.table is not None and self.table_is_right:
-            self.head.table = self.table.cpu()
+        table = self.table if self.table_is_right else self._guided_table()
+        if table is not None:
+            self.head.table = table.cpu()
+
+    def _guided_table(self) -> Table | None:
+        """Its search meets as many states as training did, which takes about a tenth of the time."""
+        context, settings = self.context, self.context.settings
+        if not settings.sweeps or self.env_steps or ranks.any_of(self.lost):
+            return None
+        length = round(float(ranks.average(torch.tensor(float(self.depth)))))
+        search = GuidedSearch(context.host_problem, self.ensemble, self._log_z_sa, length, settings.sweeps)
+        with on(CPU):
+            table = search.table(round(self.planned_rounds * settings.envs * settings.unroll))
+        self.counts["env_steps"] += search.steps_taken
+        return table
+
+    def _log_z_sa(self, state: Tensor) -> np.ndarray:
+        """The network's own, of states on the host."""
+        with on(self.context.device):
+            parts = state.to(self.context.device).split(CHUNK)
+            outputs = torch.cat([self.head(part, torch.full((len(part),), self.ensemble.beta)) for part in parts])
+            return (outputs[:, :1] + outputs[:, 1:]).cpu().numpy()
 
     def metrics(self) -> dict[str, float]:
         return self._metrics
@@ -154,5 +201,5 @@ class Beams(Source):
 
     def load_state_dict(self, saved: State) -> None:
         for name in SAVED:
-            setattr(self, name, saved[name])
+            setattr(self, name, saved.get(name, getattr(self, name)))
         self.search.load_state_dict(saved["search"])

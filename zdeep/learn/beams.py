@@ -8,6 +8,7 @@ Shapes: N states that were held, E steps that were tried from them, A actions.
 
 import math
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -67,6 +68,7 @@ class BeamGraph:
     start_of: np.ndarray  # [beams], equal for beams that have the same start
     first_count: np.ndarray  # [beams], the step counter at each one's start
     log_z: np.ndarray  # [beams], the weight of the episodes that each one finished
+    n_whole: int  # the first beams, which were not cut short
     episodes_ended: int
     largest_step: float  # of |beta r + mu|, with the final reward
 
@@ -75,8 +77,15 @@ class BeamGraph:
         return np.repeat(np.arange(len(self.first_at_depth) - 1), np.diff(self.first_at_depth))
 
 
+class Short(NamedTuple):
+    """Single paths that stop after so many steps, and take the network's word for the rest."""
+
+    starts: Tensor
+    steps: int
+
+
 class BeamRun:
-    """Beams of `width` states side by side, one from each of `starts`.
+    """Beams of `width` states side by side, one from each of `starts`, and then any `short` ones.
 
     A share `epsilon` of a beam's room goes by weight alone, or it could only confirm the network's mistakes. As much
     again goes by a flattened flow, which reaches states that are underrated by many nats.
@@ -84,16 +93,26 @@ class BeamRun:
     """
 
     def __init__(
-        self, guide: GeneralHead, starts: Tensor, width: int, epsilon: float, generator: torch.Generator
+        self,
+        guide: GeneralHead,
+        starts: Tensor,
+        width: int,
+        epsilon: float,
+        generator: torch.Generator,
+        short: Short | None = None,
     ) -> None:
         self.guide, self.problem, self.generator = guide, guide.problem, generator
         heated = min(epsilon, 1 - epsilon)
         self.shares = (1 - epsilon - heated, heated, epsilon)
         self.rng = np.random.default_rng(new_seed(generator))
         self.starts = starts[is_live(self.problem, starts)]
+        self.n_whole, self.cut_at = len(self.starts), short.steps if short else None
+        if short:
+            self.starts = torch.cat([self.starts, short.starts[is_live(self.problem, short.starts)]])
         self.backend = backend_for(starts)
         self.xp = xp = self.backend.xp
         self.room = xp.full((len(self.starts),), width, dtype=xp.float64)
+        self.room[self.n_whole :] = 1
         self.finished = xp.full_like(self.room, -math.inf)
         self.temperature = 2 * float(guide.error_scale)
 
@@ -107,7 +126,7 @@ class BeamRun:
         while len(now.beam) and len(layers) < episode_limit(self.problem):
             layers.append(now)
             first.append(first[-1] + len(now.beam))
-            tried, now = self._advance(now)
+            tried, now = self._advance(now, cutting=len(layers) == self.cut_at)
             entries += layers[-1].state.numel() + STEP_ENTRIES * len(tried.parent)
             if entries > allowed:  # the episodes are far longer than was planned
                 self.room, allowed = (self.room // 2).clip(min=2), allowed + MOST_ENTRIES / 8
@@ -129,13 +148,15 @@ class BeamRun:
         ends = tried.final & ~tried.live
         sizes = np.abs(tried.gain[tried.live | ends]).max(initial=0) + np.abs(tried.log_z[ends]).max(initial=0)
         start_of = np.unique(keys, return_inverse=True)[1]
-        return BeamGraph(held, tried, first_at_depth, start_of, first_count, finished, int(ends.sum()), float(sizes))
+        return BeamGraph(
+            held, tried, first_at_depth, start_of, first_count, finished, self.n_whole, int(ends.sum()), float(sizes)
+        )
 
     def _evaluated(self, state: Tensor, legal: Tensor, beam: Array, weight: Array) -> Held:
         log_z, log_policy = self.guide.evaluate(state, torch.full((len(state),), self.guide.ensemble.beta), legal)
         return Held(state, beam, weight, *self.backend.from_tensors(log_z, log_policy, legal))
 
-    def _advance(self, now: Held) -> tuple[Tried, Held]:
+    def _advance(self, now: Held, cutting: bool) -> tuple[Tried, Held]:
         """The steps from these states, and the states that are kept. Rows count from 0 in both."""
         xp, logsumexp_by = self.xp, self.backend.logsumexp_by
         parent, action, log_chance = self._actions_to_try(now)
@@ -160,9 +181,9 @@ class BeamRun:
         own_guess = (before + now.log_z[parent] + now.log_policy[parent, action])[live]
         flow = (met.weight + met.log_z + logsumexp_by(own_guess, landing, len(first))) / 2
         chance = self._chances(met, flow)
-        if not self.problem.acyclic:
-            spent = (logsumexp_by(flow, met.beam, len(self.room)) < self.finished - NEGLIGIBLE)[met.beam]
-            chance[spent], tried.final[live] = 0.0, spent[landing]
+        if cutting or not self.problem.acyclic:
+            stopped = self._stopping(met, flow, cutting)
+            chance[stopped], tried.final[live] = 0.0, stopped[landing]
         (keep,) = xp.where(chance != 0)
         row = xp.full((len(first),), -1)
         row[keep] = xp.arange(len(keep))
@@ -170,6 +191,13 @@ class BeamRun:
         following = met.only(keep)
         following.weight[:] -= xp.log(chance[keep])
         return tried, following
+
+    def _stopping(self, met: Held, flow: Array, cutting: bool) -> Array:
+        """The states of short beams that are being cut, and of beams that have only loops of no weight left."""
+        cut = (met.beam >= self.n_whole) & cutting
+        if self.problem.acyclic:
+            return cut
+        return cut | (self.backend.logsumexp_by(flow, met.beam, len(self.room)) < self.finished - NEGLIGIBLE)[met.beam]
 
     def _actions_to_try(self, now: Held) -> tuple[Array, Array, Array]:
         """Rows, actions, and the log of the chance that each was chosen."""

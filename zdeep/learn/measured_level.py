@@ -9,7 +9,7 @@ from torch import Tensor
 from zdeep import functional as zf
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
-from zdeep.learn.beam_source import BeamSample
+from zdeep.learn.beam_source import Beams, BeamSample
 from zdeep.learn.beam_targets import beam_trace, power_means
 from zdeep.learn.parts import Context, Level, Residuals, State, Targets
 from zdeep.learn.schedules import held_then_linear
@@ -98,11 +98,12 @@ class MeasuredLevel(Level):
         Where a few paths have nearly all the weight, most of a beam's states are far from them. Training serves those
         too, and leaves the level between the two.
         """
-        head = self.head
+        head, source = self.head, self.context.source
+        assert isinstance(source, Beams)
         if len(head.table) or len(head.level) == 1 or not self.context.steps:
             return
         self.as_trained = head.level.clone()
-        head.level += ranks.average(torch.from_numpy(self._clear_errors(self.context.source.peek(1.0))))
+        head.level += ranks.average(torch.from_numpy(self._clear_errors(source.measure())))
 
     def state_dict(self) -> State:
         return {"as_trained": self.as_trained}

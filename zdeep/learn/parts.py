@@ -145,16 +145,6 @@ class Source(Part, ABC):
     def draw(self, progress: float) -> Any:
         """The sample of one round. `progress` runs from 0 to 1."""
 
-    def peek(self, progress: float) -> Any:
-        """A sample that is not counted, and leaves the later ones as they would have been."""
-        generator = self.context.generator
-        luck, own, counts = generator.get_state(), self.state_dict(), dict(self.counts)
-        sample = self.draw(progress)
-        generator.set_state(luck)
-        self.load_state_dict(own)
-        self.counts.update(counts)
-        return sample
-
     def proves_infinite_z(self, sample: Any) -> bool:
         """Whether the steps that were taken show that Z is infinite."""
         return False

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.nets.coding import QUICKER, Coder
-from zdeep.nets.heads import ILLEGAL, BetaRange, Head, TrainedHead
+from zdeep.nets.heads import ILLEGAL, BetaRange, Head, TrainedHead, log_policy_of
 from zdeep.nets.layout import Layout
 from zdeep.nets.table import Table
 from zdeep.nets.trunk import NetSettings
@@ -136,9 +136,8 @@ class GeneralHead(TrainedHead):
         if (baseline := self.problem.baseline(state, beta)) is not None:
             log_z = log_z + baseline
         if len(self.table):
-            log_z, logits = self.table(self.problem.keys(state), log_z, logits)
-        illegal = ~legal
-        return log_z, logits.masked_fill(illegal, ILLEGAL).log_softmax(1).masked_fill(illegal, ILLEGAL)
+            log_z, logits = self.table(self.problem.keys(state), log_z, log_policy_of(logits, legal))
+        return log_z, log_policy_of(logits, legal)
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
         """[B, 1 + A]: the two results of `evaluate`."""

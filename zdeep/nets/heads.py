@@ -47,6 +47,12 @@ def model_backup(log_z_next: Tensor, outcomes: Outcomes, beta: Tensor, ensemble:
     return x[..., 0] if prob is None else x
 
 
+def log_policy_of(logits: Tensor, legal: Tensor) -> Tensor:
+    """[B, A], `ILLEGAL` where the action is."""
+    illegal = ~legal
+    return logits.masked_fill(illegal, ILLEGAL).log_softmax(1).masked_fill(illegal, ILLEGAL)
+
+
 class Head(nn.Module, ABC):
     """log Z as a function of a problem's states. `merge` evaluates equal states once, which pays if many are."""
 

@@ -11,16 +11,21 @@ UNLISTED = -1e4  # the log policy of an action that leads to no end, as far as t
 
 
 class Table(nn.Module):
-    """It is empty until it is filled. S states in order of their keys, and E of their actions."""
+    """It is empty until it is filled. S states in order of their keys, and E of their actions.
+
+    The other actions of those states keep the network's log policy, up to `ceiling`.
+    """
 
     keys: Tensor  # [S]
     log_z: Tensor  # [S]
     choices: Tensor  # [E], sorted: the state's row times the number of actions, plus the action
     log_policy: Tensor  # [E]
+    ceiling: Tensor
 
-    def __init__(self, n_actions: int) -> None:
+    def __init__(self, n_actions: int, ceiling: float = UNLISTED) -> None:
         super().__init__()
         self.n_actions = n_actions
+        self.register_buffer("ceiling", torch.tensor(ceiling))
         for name, dtype in (
             ("keys", torch.long),
             ("log_z", torch.float64),
@@ -38,8 +43,8 @@ class Table(nn.Module):
         row, listed = _find(self.keys, keys.to(self.keys.device))
         choice = row[:, None] * self.n_actions + torch.arange(self.n_actions, device=row.device)
         place, known = _find(self.choices, choice.int())
-        own_policy = torch.where(known, self.log_policy[place], UNLISTED)
-        listed, own_log_z, own_policy = moved((listed, self.log_z[row], own_policy), keys.device)
+        listed, known, own_log_z, own = moved((listed, known, self.log_z[row], self.log_policy[place]), keys.device)
+        own_policy = torch.where(known, own, log_policy.minimum(self.ceiling))
         return torch.where(listed, own_log_z, log_z), torch.where(listed[:, None], own_policy, log_policy)
 
 
@@ -49,5 +54,6 @@ def _find(ordered: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _take_saved_sizes(table: Table, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    saved.setdefault(prefix + "ceiling", torch.tensor(UNLISTED))
     for name, own in list(table.named_buffers()):
         setattr(table, name, own.new_empty(saved[prefix + name].shape))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zdeep.nets.heads import ILLEGAL, Head, LevelHead
+from zdeep.nets.heads import ILLEGAL, Head, LevelHead, log_policy_of
 from zdeep.nets.pairs import MOST_VALUES, PairTables
 from zdeep.nets.trunk import NetSettings
 
@@ -62,15 +62,12 @@ class WalkHead(LevelHead):
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
         log_z, offsets = self.outputs(state, beta)
-        n, illegal = self.problem.n_actions, ~self.problem.legal(state)
+        n, legal = self.problem.n_actions, self.problem.legal(state)
         policy, how_far, way_back = offsets.split([n, 1, n], dim=1)
         if self.encoder is None and (order := self.problem.action_order(state)) is not None:
             policy, way_back = policy.gather(1, order), way_back.gather(1, order)
-        log_policy, log_way_back = (
-            logits.masked_fill(illegal, ILLEGAL).log_softmax(1).masked_fill(illegal, ILLEGAL)
-            for logits in (self._with_prior(2 * policy, state), way_back)
-        )
-        return torch.cat([log_z, log_policy, 0.5 + how_far / 4, log_way_back], dim=1)
+        log_policy = log_policy_of(self._with_prior(2 * policy, state), legal)
+        return torch.cat([log_z, log_policy, 0.5 + how_far / 4, log_policy_of(way_back, legal)], dim=1)
 
     def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
         return self.outputs(state, beta)[0][:, 0]
