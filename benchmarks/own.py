@@ -31,10 +31,15 @@ REPORTED = ("named", "generated")
 SHARES: dict[str, tuple[Callable[[Row], bool], float | None]] = {  # a test of a run, and the share that should pass
     "The run ends, with a finite log Z": (lambda row: row.get("network") is not None, 1.0),
     "The estimate is within 0.05 nats": (lambda row: size(row, "estimate") <= 0.05, 0.95),
-    "The network is within 0.5 nats, as an RMSE over the exact policy's states where they are known": (
+    "The network or its table is within 0.5 nats, as an RMSE over the exact policy's states where they are known": (
         lambda row: network_error(row) <= 0.5,
         0.8,
     ),
+    "The same, with any table taken away": (
+        lambda row: (size(row, "rmse_no_table") if row.get("table_states") else network_error(row)) <= 0.5,
+        None,
+    ),
+    "A table answers": (lambda row: bool(row.get("table_states")), None),
     "The ESS is at least 0.3": (lambda row: ess_of(row) >= 0.3, 0.7),
     "The verdict is true": (lambda row: row.get("verdict_true", False), 1.0),
     "The interval holds the truth": (lambda row: row.get("covered", False), 0.93),
@@ -89,6 +94,7 @@ def summed_up(rows: list[Row], pick: Callable[[list[float]], float]) -> Row:
     columns = {key: pick([size(row, key) for row in rows]) for key in measured}
     columns["ess"] = -pick([-ess_of(row) for row in rows])
     columns |= {word: sum(row.get("verdict") == word for row in rows) for word in ("close", "off")}
+    columns["tables"] = sum(bool(row.get("table_states")) for row in rows)
     columns |= {key: max(size(row, key) for row in rows) for key in ("cpu", "mb")}
     return columns | {"runs": len(rows), "version": version_of(rows)}
 

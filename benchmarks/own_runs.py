@@ -29,6 +29,7 @@ from zdeep.grade.paths import Trajectories
 from zdeep.grade.starts import Panel
 from zdeep.grade.visits import visits_of
 from zdeep.grade.witness import testify
+from zdeep.nets.table import Table
 from zdeep.protocol.problem import as_problem
 
 Row = dict[str, Any]
@@ -157,6 +158,10 @@ def findings(agent: zdeep.Agent, env: Solved, seed: int, beams: bool) -> Iterato
         yield "modes", env.modes_among(torch.from_numpy(ends))
     if beams:
         yield "no_network", error(without_network(agent))
+    if summary.get("table_states") and solved:
+        head = model_of(agent).head
+        head.table = Table(head.problem.n_actions)
+        yield "rmse_no_table", rmse_of(agent, env, visited_states(env, EPISODES, seed))
 
 
 def measure(name: str, seed: int, keys: Row, beams: bool) -> Row:

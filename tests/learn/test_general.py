@@ -160,11 +160,11 @@ def test_a_short_beam_takes_the_networks_word_for_the_rest(fit):
             tensor.zero_()
         head.level.fill_(10.0)
         starts = head.problem.start(3, torch.Generator())
-        graph = BeamRun(head, starts[:1], 64, 0.05, torch.Generator(), Short(starts[1:], steps=2)).graph()
+        graph = BeamRun(head, starts[:1], 64, 0.05, torch.Generator(), Short(starts[1:], torch.tensor([2, 3]))).graph()
     held, tried = graph.held, graph.tried
     finished = np.exp(held.weight[tried.parent] + tried.gain + tried.log_z) * tried.final
-    assert np.bincount(held.beam[tried.parent], finished) == pytest.approx([2**6, 4 * math.e**10, 4 * math.e**10])
-    assert np.bincount(graph.held.beam).tolist() == [63, 2, 2]
+    assert np.bincount(held.beam[tried.parent], finished) == pytest.approx([2**6, 4 * math.e**10, 8 * math.e**10])
+    assert np.bincount(graph.held.beam).tolist() == [63, 2, 3]
 
 
 def test_local_search_leads_the_policy_to_hidden_modes(fit):

@@ -26,7 +26,8 @@ from zdeep.protocol.probe import episode_limit
 
 WIDTH = 32  # states in a beam. Many narrow ones have more ancestors among them than a wide one has
 NARROW = 4  # the same where most starts are new, since the network must then meet many
-SHORT_SHARE, SHORT_FROM = 1 / 3, 0.1  # of a round's states, and of the run
+SHORT_SHARE = 1 / 7  # of a round's states are the first steps of short paths
+SHORT_FROM = 0.1  # of the run. Before the level is known, their errors would be unlike the whole beams'
 LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
 SLACK = 1.25  # times the planned size that rounds may have before there are fewer of them
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
@@ -124,11 +125,15 @@ class Beams(Source):
         return self._graph(guide, starts, room, progress, self._short(progress))
 
     def _short(self, progress: float) -> Short | None:
-        """Whole episodes from other starts soon leave those behind. The short ones wait until the level is known."""
+        """Paths from many more of the other starts, which a whole episode soon leaves behind.
+
+        One in k takes over k times `explore.restart` steps. Were all short, nothing would correct the network's word.
+        """
         if not self.problem.starts_anywhere or progress <= SHORT_FROM or self.lost:
             return None
-        settings, steps = self.context.settings, self.explore.restart
-        n = math.ceil(SHORT_SHARE * settings.envs * settings.unroll / steps)
+        settings, least = self.context.settings, self.explore.restart
+        n = math.ceil(SHORT_SHARE * settings.envs * settings.unroll / least)
+        steps = (least * n / (torch.arange(n) + 1)).long()
         return Short(self.problem.training_start(n, self.context.generator), steps)
 
     def measure(self) -> BeamSample:

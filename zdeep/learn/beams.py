@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.beam_arrays import Array, backend_for
@@ -78,10 +79,10 @@ class BeamGraph:
 
 
 class Short(NamedTuple):
-    """Single paths that stop after so many steps, and take the network's word for the rest."""
+    """Single paths that stop after their `steps`, and take the network's word for the rest."""
 
-    starts: Tensor
-    steps: int
+    starts: Tensor  # [B, D]
+    steps: Tensor  # [B], on the same device
 
 
 class BeamRun:
@@ -106,10 +107,12 @@ class BeamRun:
         self.shares = (1 - epsilon - heated, heated, epsilon)
         self.rng = np.random.default_rng(new_seed(generator))
         self.starts = starts[is_live(self.problem, starts)]
-        self.n_whole, self.cut_at = len(self.starts), short.steps if short else None
-        if short:
-            self.starts = torch.cat([self.starts, short.starts[is_live(self.problem, short.starts)]])
         self.backend = backend_for(starts)
+        self.n_whole, self.cut_at = len(self.starts), None
+        if short:
+            live = is_live(self.problem, short.starts)
+            self.starts = torch.cat([self.starts, short.starts[live]])
+            (self.cut_at,) = self.backend.from_tensors(functional.pad(short.steps[live], (self.n_whole, 0)))
         self.xp = xp = self.backend.xp
         self.room = xp.full((len(self.starts),), width, dtype=xp.float64)
         self.room[self.n_whole :] = 1
@@ -126,7 +129,7 @@ class BeamRun:
         while len(now.beam) and len(layers) < episode_limit(self.problem):
             layers.append(now)
             first.append(first[-1] + len(now.beam))
-            tried, now = self._advance(now, cutting=len(layers) == self.cut_at)
+            tried, now = self._advance(now, len(layers))
             entries += layers[-1].state.numel() + STEP_ENTRIES * len(tried.parent)
             if entries > allowed:  # the episodes are far longer than was planned
                 self.room, allowed = (self.room // 2).clip(min=2), allowed + MOST_ENTRIES / 8
@@ -156,8 +159,8 @@ class BeamRun:
         log_z, log_policy = self.guide.evaluate(state, torch.full((len(state),), self.guide.ensemble.beta), legal)
         return Held(state, beam, weight, *self.backend.from_tensors(log_z, log_policy, legal))
 
-    def _advance(self, now: Held, cutting: bool) -> tuple[Tried, Held]:
-        """The steps from these states, and the states that are kept. Rows count from 0 in both."""
+    def _advance(self, now: Held, depth: int) -> tuple[Tried, Held]:
+        """The steps from these states, and the states at `depth` that are kept. Rows count from 0 in both."""
         xp, logsumexp_by = self.xp, self.backend.logsumexp_by
         parent, action, log_chance = self._actions_to_try(now)
         steps = take_steps(self.problem, self.guide.ensemble, now.state, parent, action, self.generator, self.backend)
@@ -181,8 +184,8 @@ class BeamRun:
         own_guess = (before + now.log_z[parent] + now.log_policy[parent, action])[live]
         flow = (met.weight + met.log_z + logsumexp_by(own_guess, landing, len(first))) / 2
         chance = self._chances(met, flow)
-        if cutting or not self.problem.acyclic:
-            stopped = self._stopping(met, flow, cutting)
+        if self.cut_at is not None or not self.problem.acyclic:
+            stopped = self._stopping(met, flow, depth)
             chance[stopped], tried.final[live] = 0.0, stopped[landing]
         (keep,) = xp.where(chance != 0)
         row = xp.full((len(first),), -1)
@@ -192,12 +195,12 @@ class BeamRun:
         following.weight[:] -= xp.log(chance[keep])
         return tried, following
 
-    def _stopping(self, met: Held, flow: Array, cutting: bool) -> Array:
-        """The states of short beams that are being cut, and of beams that have only loops of no weight left."""
-        cut = (met.beam >= self.n_whole) & cutting
-        if self.problem.acyclic:
-            return cut
-        return cut | (self.backend.logsumexp_by(flow, met.beam, len(self.room)) < self.finished - NEGLIGIBLE)[met.beam]
+    def _stopping(self, met: Held, flow: Array, depth: int) -> Array:
+        """The states of the short beams that end here, and of beams that have only loops of no weight left."""
+        stopping = self.xp.zeros(len(self.room), dtype=self.xp.bool) if self.cut_at is None else self.cut_at == depth
+        if not self.problem.acyclic:
+            stopping |= self.backend.logsumexp_by(flow, met.beam, len(self.room)) < self.finished - NEGLIGIBLE
+        return stopping[met.beam]
 
     def _actions_to_try(self, now: Held) -> tuple[Array, Array, Array]:
         """Rows, actions, and the log of the chance that each was chosen."""
