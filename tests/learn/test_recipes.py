@@ -69,7 +69,7 @@ def test_written_entries_are_shown_by_how_long_ago_they_were_written():
     layout = layout_of(Chain(length=4))
     assert (layout.counter.entry, layout.length, layout.dead_ends) == (MOVED, 4, False)
     assert layout.written_at.tolist() == [-1, 3, 2, 1]  # the first is set only when the episode ends
-    features = Coder(layout)(torch.tensor([[0, 0, 1, 2]]), torch.tensor([2]))[0]
+    features = Coder(layout)(as_problem(Chain(length=4)), torch.tensor([[0, 0, 1, 2]]))[0]
     assert features[2:5].tolist() == pytest.approx([0, 1, -math.exp(-0.02)])
     assert features[5:7].tolist() == [1, -1]  # the latest first
 

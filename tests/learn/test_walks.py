@@ -4,6 +4,7 @@ import csv
 import json
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -133,9 +134,10 @@ def test_the_smallest_puzzles_are_exact(fit, moves, log_z):
 @pytest.mark.parametrize("n", [20, 70])
 def test_the_network_sees_every_place(n):
     tables, goal = PairTables([n] * n), torch.arange(n)
+    puzzle = SimpleNamespace(categories=lambda state: state)
     tables.choose_pairs(walk(Permutation(**pancakes(n)), 64, 16, 0, 0, torch.Generator().manual_seed(0)).state)
     changed = (goal + torch.eye(n, dtype=torch.long)) % n
-    assert (tables(changed) != tables(goal[None])).any(1).all()
+    assert (tables(puzzle, changed) != tables(puzzle, goal[None])).any(1).all()
 
 
 def test_walks_are_not_stopped_by_rounding():

@@ -124,7 +124,6 @@ class GatedHead(GeneralHead):
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
         layout, width = self.layout, 1 + self.problem.n_actions
-        self.coder = None
         self.old_coder = None if self.encoder is not None or layout.own_features else _Coder(layout)
         n_features = self._old_inputs(example, torch.zeros(len(example)), self.counter(example)).shape[1]
         self.trunk = _Trunk(n_features, layout.n_cursors, self.problem.n_actions, settings)  # type: ignore[assignment]
@@ -143,7 +142,7 @@ class GatedHead(GeneralHead):
 
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         out = self.trunk(self._old_inputs(state, beta, count), count.to(self.device)).cpu()
-        out = torch.cat([out[:, :1], self._in_action_order(out[:, 1:], state)], dim=1)
+        out = torch.cat([out[:, :1], self.in_action_order(out[:, 1:], state)], dim=1)
         if len(self.corrections):
             out = out + self.corrections[(state * self._strides).sum(1)]
         return out[:, 0], out[:, 1:]

@@ -35,7 +35,7 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
 
     some = played.state[:: len(played.state) // 256 + 1]
     tried = float(problem.legal(some).sum(1).clamp(max=MOST_TRIED).float().mean())
-    inputs = Coder(layout)(some, layout.counter(some)).shape[1] + 2 * problem.n_actions
+    inputs = Coder(layout)(problem, some).shape[1] + 2 * problem.n_actions
     evaluation = AN_EVALUATION + inputs * AN_INPUT_EVALUATED + width * AN_ENTRY_STEPPED
     cost = length * A_DEPTH + states * tried * evaluation + updates * (A_GRADIENT_STEP + inputs * AN_INPUT_TRAINED)
     steps: int | str = config.steps

@@ -16,12 +16,14 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.core.errors import InputError
 from zdeep.learn.loop import Learner
 from zdeep.nets.chance import ChanceHead, chance_layout
+from zdeep.nets.coding import Coder
 from zdeep.nets.general import GeneralHead
-from zdeep.nets.grids import MapHead
+from zdeep.nets.grids import Grids
 from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
 from zdeep.nets.layout import Layout, lay_out
 from zdeep.nets.lookup import LookupHead
-from zdeep.nets.walk_heads import WalkHead, WalkStateHead
+from zdeep.nets.pairs import MOST_VALUES, PairTables
+from zdeep.nets.walk_heads import WalkHead
 from zdeep.pomdp.beliefs import Beliefs
 from zdeep.pomdp.heads import MixtureHead
 from zdeep.pomdp.hidden import list_hidden
@@ -33,14 +35,7 @@ from zdeep.protocol.problem import Problem
 # At point beliefs, where the product family is trained, the belief-state loss is the state head's.
 HEADS: dict[str, type[TrainedHead]] = {"state_action": StateActionHead, "state": StateHead, "belief": StateHead}
 GENERAL_HEADS = {head.architecture: head for head in (GeneralHead, ChanceHead, GatedHead)}
-ARCHITECTURES = {
-    "vectors": "vectors",
-    "general": "general",
-    "chance": "chance",
-    "walks": "walks",
-    "map": "grids",
-}  # by recipe
-WALK_HEADS = {"state_action": WalkHead, "state": WalkStateHead}
+ARCHITECTURES = {"vectors": "vectors", "general": "general", "chance": "chance", "walks": "walks", "map": "grids"}
 
 
 def build_problem(config: ProblemConfig) -> Problem:
@@ -76,14 +71,25 @@ def build_head(
         shared = (ensemble, config.beta_range, config.net, example, encoder)
         if architecture == "mixture":
             return MixtureHead(Beliefs(problem, config.belief.support), *shared, config.belief.components)
+        looks_ahead = config.head == "state" and problem.has_model
         if general := GENERAL_HEADS.get(architecture):
             layout = general.layout_type(**saved["layout"]) if saved else _layout(config, problem)
-            return general(problem, *shared, layout, looks_ahead=config.head == "state" and problem.has_model)
+            return general(problem, *shared, _coder(architecture, layout, encoder), looks_ahead, layout)
         if architecture == "walks":
-            return WALK_HEADS[config.head](problem, *shared)
-        if problem.factors:
-            return FactoredHead(problem, *shared)
-        return (MapHead if architecture == "grids" else HEADS[config.head])(problem, *shared)
+            sizes = problem.category_sizes
+            paired = encoder is None and sizes and max(sizes) <= MOST_VALUES
+            return WalkHead(problem, *shared, PairTables(sizes) if paired else None, looks_ahead)
+        code = Grids(problem) if architecture == "grids" else None
+        head = (FactoredHead if problem.factors else HEADS[config.head])(problem, *shared, code)
+        head.architecture = architecture
+        return head
+
+
+def _coder(architecture: str, layout: Layout, encoder: nn.Module | None) -> Coder | None:
+    """Under chance sines would fit the noise of draws, and repeat where chance leads beyond the usual range."""
+    if encoder is not None or layout.own_features or architecture == "gated":
+        return None
+    return Coder(layout, waved=architecture != "chance")
 
 
 def _layout(config: TrainConfig, problem: Problem) -> Layout:

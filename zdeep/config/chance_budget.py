@@ -23,7 +23,7 @@ A_CHAIN_STEP, A_GRADIENT_STEP, AN_INPUT_TRAINED = 700.0, 3000.0, 6.0
 def chance_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     problem = wrapped(given, config)
     layout, some = chance_layout(problem, config.gamma), problem.start(1, torch.Generator().manual_seed(0))
-    inputs = Coder(layout, waved=False)(some, layout.counter(some)).shape[1] + 2 * problem.n_actions
+    inputs = Coder(layout, waved=False)(problem, some).shape[1] + 2 * problem.n_actions
     backup = A_STATE
     if lists_outcomes(problem):  # then there are no draws to take fewer of
         prob = problem.outcomes(some).prob[0]

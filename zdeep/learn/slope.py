@@ -46,9 +46,9 @@ def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tens
     Episodes that got past many dead ends have few ancestors, too few to tell the entries apart. So the fit is to
     their last states with each entry shuffled among them, and the real ones check it.
     """
-    if head.coder is None or not head.coder.n_columns or not head.problem.defines("final_reward"):
+    if head.code is None or not head.code.n_columns or not head.problem.defines("final_reward"):
         return None, 0
-    n_columns, layout = head.coder.n_columns, head.layout
+    n_columns, layout = head.code.n_columns, head.layout
     n = max(FEWEST_EPISODES, EPISODES_AN_INPUT * n_columns)
     if n * layout.length * len(layout.sizes) > MOST_ENTRIES:
         return None, 0

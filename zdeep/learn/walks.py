@@ -18,6 +18,7 @@ from zdeep.learn.parts import Backup, Context, Network, Round, State, Targets
 from zdeep.learn.regress import Loss
 from zdeep.learn.sources import Played, Steps
 from zdeep.nets.heads import ILLEGAL, LevelHead
+from zdeep.nets.pairs import PairTables
 from zdeep.nets.walk_heads import Reading, WalkHead
 from zdeep.protocol.sampling import likeliest
 from zdeep.protocol.walks import Walked, walk
@@ -60,9 +61,9 @@ class Walks(Played):
         self.chain_share, self.length = chain_share, float(FIRST_LENGTH)
         self.chains = self.problem.walk_start(CHAINS, context.generator)
         self._advance_chains(BURN_IN)
-        if self.head.pair_tables is not None:
+        if isinstance(self.head.code, PairTables):
             sample = walk(self.problem, 512, FIRST_LENGTH, 0.0, 0.0, torch.Generator().manual_seed(0))
-            self.head.pair_tables.choose_pairs(self.problem.categories(sample.state))
+            self.head.code.choose_pairs(self.problem.categories(sample.state))
 
     def draw(self, progress: float) -> WalkedSteps:
         steps, settings, generator = super().draw(progress), self.context.settings, self.context.generator

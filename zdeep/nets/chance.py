@@ -25,7 +25,6 @@ class ChanceHead(GeneralHead):
     """Over a long future states differ far more than a state's actions do, so the policy has a unit of its own."""
 
     architecture = "chance"
-    waved = False  # sines fit the noise of draws, and repeat where chance leads beyond the usual range
     policy_unit: Tensor  # nats, of the trunk's logits
     action_gap: Tensor  # nats between a state's two best actions, where that is a close call
 
@@ -55,5 +54,5 @@ class ChanceHead(GeneralHead):
         self.policy_unit.fill_(policy_unit)
 
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-        out = self.trunk(self._inputs(state, beta, legal, count), count.to(self.device)).to(state.device)
-        return self.unit * out[:, 0], self.policy_unit * self._in_action_order(out[:, 1:], state)
+        out = self.trunk(self._inputs(state, beta, legal), count.to(self.device)).to(state.device)
+        return self.unit * out[:, 0], self.policy_unit * self.in_action_order(out[:, 1:], state)

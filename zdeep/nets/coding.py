@@ -7,7 +7,9 @@ so that what is learned at one place holds at the others. Shapes: B states of D 
 import torch
 from torch import Tensor, nn
 
-from zdeep.nets.layout import Layout
+from zdeep.nets.encoder import Code
+from zdeep.nets.layout import Counter, Layout
+from zdeep.protocol.problem import Problem
 
 LONGEST_AGO = 96  # steps; what was written before that fades no further
 FADING = 0.02  # a step, at first
@@ -17,9 +19,10 @@ MAX_WAVED = 16  # up to so many numbers are also given as sines
 FREQUENCIES = (1.0, 2.0, 4.0)
 
 
-class Coder(nn.Module):
+class Coder(Code):
     """The categories, faded by their age; the latest of them again, newest first; and the numbers."""
 
+    origin: Tensor  # [D]
     first_value: Tensor  # [D], where an entry's values begin in `column` and `sign`
     column: Tensor  # of each value, among its entry's own columns
     sign: Tensor  # of each value: 0 for the origin's
@@ -34,7 +37,7 @@ class Coder(nn.Module):
 
     def __init__(self, layout: Layout, waved: bool = True) -> None:
         super().__init__()
-        self.waved = waved
+        self.waved, self.clock = waved, layout.clock
         written, widths = layout.written_at >= 0, layout.widths
         coded, numbers = layout.one_hot.nonzero()[:, 0], layout.number.nonzero()[:, 0]
         counts = torch.arange(layout.counter.size)[:, None]
@@ -42,6 +45,7 @@ class Coder(nn.Module):
         self.recent_width = int((widths * written).max().clamp(min=1))
         self.whole_numbers = bool((layout.sizes[numbers] > 0).all())
         derived = _values(layout) | {
+            "origin": layout.origin,
             "coded": coded,
             "first_column": widths[coded].cumsum(0) - widths[coded],
             "ago": ((counts - layout.written_at[coded]).clamp(0, LONGEST_AGO) * written[coded]).byte(),
@@ -55,10 +59,11 @@ class Coder(nn.Module):
             self.register_buffer(name, tensor, persistent=False)
         self.fade = nn.Parameter(-FADING / QUICKER * torch.arange(LONGEST_AGO + 1.0), requires_grad=bool(written.any()))
 
-    def forward(self, state: Tensor, count: Tensor) -> Tensor:
-        """[B, F]. `count` [B] is the step counter."""
+    def forward(self, problem: Problem, state: Tensor) -> Tensor:
+        state = state.to(self.origin.device)
         if not self.recent.shape[1]:
             return torch.cat([self._categories(state), *self._numbers(state)], dim=1)
+        count = Counter(*self.clock, self.origin)(state)
         fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())
         return torch.cat([self._categories(state, fade), self._latest(state, count), *self._numbers(state)], dim=1)
 

@@ -1,5 +1,6 @@
-"""A user's own module, in place of the features that zdeep would give the trunk."""
+"""What stands in for a problem's own features on their way into the trunk: a built-in code, or a user's module."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -8,11 +9,20 @@ from torch.utils import _pytree as pytree
 
 from zdeep.core.errors import InputError
 from zdeep.protocol.devices import CPU, moved
+from zdeep.protocol.problem import Problem
 
 REGISTER = (
     "it must run on whichever device it is moved to, so register its constant tensors with register_buffer, "
     "and make new ones on the device of its input"
 )
+
+
+class Code(nn.Module, ABC):
+    """Inputs that zdeep makes of a state's entries. Any trained head takes any code."""
+
+    @abstractmethod
+    def forward(self, problem: Problem, state: Tensor) -> Tensor:
+        """Features [B, F] on the code's device, of states on the problem's."""
 
 
 def encode(encoder: nn.Module, observation: Any, device: torch.device) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.nets.coding import QUICKER, Coder
-from zdeep.nets.heads import ILLEGAL, BetaRange, Head, TrainedHead, log_policy_of
+from zdeep.nets.heads import ILLEGAL, BetaRange, TrainedHead, log_policy_of
 from zdeep.nets.layout import Layout
 from zdeep.nets.table import Table
 from zdeep.nets.trunk import NetSettings
@@ -72,9 +72,8 @@ class GeneralHead(TrainedHead):
 
     architecture = "general"
     layout_type: Any = Layout
-    waved = True  # numbers are also given as sines
     trunk: GatedTrunk
-    coder: Coder | None
+    code: Coder | None
     level: Tensor
     slope: Tensor
     unit: Tensor  # nats, of the trunk's output. Were it learned, the output's noise could feed on itself
@@ -88,12 +87,12 @@ class GeneralHead(TrainedHead):
         settings: NetSettings,
         example: Tensor,
         encoder: nn.Module | None,
-        layout: Layout,
+        code: Coder | None,
         looks_ahead: bool,
+        layout: Layout,
     ) -> None:
-        """If it `looks_ahead`, log Z(s, a) comes from log Z(s') through the model."""
-        self.layout, self.counter, self.looks_ahead = layout, layout.counter, looks_ahead
-        super().__init__(problem, ensemble, beta_range, settings, example, encoder)
+        self.layout, self.counter = layout, layout.counter
+        super().__init__(problem, ensemble, beta_range, settings, example, encoder, code, looks_ahead)
         self.dead_end.fill_(DEAD_END)
         self.table = Table(problem.n_actions)
         self.register_buffer("level", torch.zeros(self.counter.size, dtype=torch.float64))
@@ -102,9 +101,8 @@ class GeneralHead(TrainedHead):
         self.register_buffer("error_scale", torch.ones(()))
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
-        self.coder = None if self.encoder is not None or self.layout.own_features else Coder(self.layout, self.waved)
         legal = torch.ones(len(example), self.problem.n_actions, dtype=torch.bool)
-        n_features = self._inputs(example, torch.zeros(len(example)), legal, self.counter(example)).shape[1]
+        n_features = self._inputs(example, torch.zeros(len(example)), legal).shape[1]
         self.trunk = GatedTrunk(n_features, self.problem.n_actions, self.layout, settings)
 
     def place(self, device: torch.device, halved: bool) -> None:
@@ -122,9 +120,9 @@ class GeneralHead(TrainedHead):
 
     def plain_inputs(self, state: Tensor) -> Tensor:
         """[B, P], what `slope` multiplies."""
-        if self.coder is None:
+        if self.code is None:
             return torch.zeros(state.shape[0], 0, dtype=torch.float64, device=state.device)
-        return self.coder.plain(state.to(self.device)).to(state.device).double()
+        return self.code.plain(state.to(self.device)).to(state.device).double()
 
     def evaluate(self, state: Tensor, beta: Tensor, legal: Tensor) -> tuple[Tensor, Tensor]:
         """log Z(s) [B], and the log policy [B, A], which is `ILLEGAL` where the action is."""
@@ -149,22 +147,17 @@ class GeneralHead(TrainedHead):
 
     def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
         if self.looks_ahead:
-            return Head.action_log_z(self, state, beta, merge)
+            return super().action_log_z(state, beta, merge)
         legal = self.problem.legal(state)
         log_z, log_policy = self.evaluate(state, beta, legal)
         return (log_z[:, None] + log_policy).masked_fill(~legal, ILLEGAL)
 
-    def _inputs(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> Tensor:
-        if self.coder is None:
-            return self.features(state, beta).to(self.device)
-        code = self.coder(state.to(self.device), count.to(self.device))
-        return torch.cat([code, legal.to(code)], dim=1) if self.layout.masked else code
+    def _inputs(self, state: Tensor, beta: Tensor, legal: Tensor) -> Tensor:
+        features = self.features(state, beta).to(self.device)
+        masked = self.code is not None and self.layout.masked
+        return torch.cat([features, legal.to(features)], dim=1) if masked else features
 
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The trunk's part of log Z [B], and the logits [B, A]."""
-        out = self.trunk(self._inputs(state, beta, legal, count), count.to(self.device)).to(state.device)
-        return self.unit * out[:, 0], self.unit.sqrt() * self._in_action_order(out[:, 1:], state)
-
-    def _in_action_order(self, logits: Tensor, state: Tensor) -> Tensor:
-        order = self.problem.action_order(state) if self.encoder is None else None
-        return logits if order is None else logits.gather(1, order)
+        out = self.trunk(self._inputs(state, beta, legal), count.to(self.device)).to(state.device)
+        return self.unit * out[:, 0], self.unit.sqrt() * self.in_action_order(out[:, 1:], state)

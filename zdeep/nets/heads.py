@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from zdeep import functional as zf
 from zdeep.core.ensemble import Ensemble
-from zdeep.nets.encoder import check_encoder, encode
+from zdeep.nets.encoder import Code, check_encoder, encode
 from zdeep.nets.inputs import Average
 from zdeep.nets.trunk import NetSettings, Trunk
 from zdeep.protocol.devices import CPU, Movable, moved
@@ -150,7 +150,9 @@ class Head(nn.Module, ABC):
 class TrainedHead(Head):
     """A head with a trunk of its own. `forward` gives the columns [B, W] that training regresses.
 
-    `example` holds states of `observed`, from which the width of the features is read.
+    The trunk sees the output of a user's `encoder`, or else of the `code`, or else the problem's own features.
+    `example` holds states of `observed`, from which the width of those is read. If the head `looks_ahead`, log Z(s, a)
+    comes from log Z(s') through the model.
     """
 
     trunk: nn.Module
@@ -163,12 +165,15 @@ class TrainedHead(Head):
         settings: NetSettings,
         example: Tensor,
         encoder: nn.Module | None,
+        code: Code | None = None,
+        looks_ahead: bool = False,
     ) -> None:
         super().__init__(problem, ensemble, beta_range)
         self.register_buffer("dead_end", torch.tensor(-30.0))
         if encoder is not None:
             check_encoder(encoder, self.observed.observation(example))
-        self.encoder, self.device, self._example = encoder, CPU, example
+        self.encoder, self.code = encoder, code
+        self.looks_ahead, self.device, self._example = looks_ahead, CPU, example
         self.build(settings, example)
 
     @abstractmethod
@@ -181,16 +186,23 @@ class TrainedHead(Head):
         return self.problem
 
     def features(self, state: Tensor, beta: Tensor) -> Tensor:
-        if self.encoder is None:
-            features = self.observed.features(state).float()
-        else:
+        if self.encoder is not None:
             own = encode(self.encoder, self.observed.observation(state), self.device)
             features = torch.cat([own, self.observed.hidden_features(state).to(own.device)], dim=1)
+        elif self.code is not None:
+            features = self.code(self.observed, state)
+        else:
+            features = self.observed.features(state).float()
         if self.beta_range is None:
             return features
         low, high = self.beta_range
         centred_beta = (2 * beta[:, None] - low - high) * 3 / (high - low)  # from -3 to 3
         return torch.cat([features, centred_beta.to(features.device)], dim=1)
+
+    def in_action_order(self, columns: Tensor, state: Tensor) -> Tensor:
+        """[B, A], from the order in which the problem's features show the actions."""
+        order = self.problem.action_order(state) if self.encoder is None else None
+        return columns if order is None else columns.gather(1, order)
 
     def place(self, device: torch.device, halved: bool) -> None:
         """Only the layers go to the device. With `halved` a trunk that can trains in bfloat16."""
@@ -246,8 +258,7 @@ class StateActionHead(LevelHead):
 
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
         level, advantage = self.outputs(state, beta)
-        if self.encoder is None and (order := self.problem.action_order(state)) is not None:
-            advantage = advantage.gather(1, order)
+        advantage = self.in_action_order(advantage, state)
         return self._with_prior(level + (advantage - advantage.mean(1, keepdim=True)), state)
 
     def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:

@@ -7,6 +7,9 @@ must spend a unit on each such pair of values; a table holds them all, and costs
 import torch
 from torch import Tensor, nn
 
+from zdeep.nets.encoder import Code
+from zdeep.protocol.problem import Problem
+
 CHANNELS = 3
 MOST_PAIRS, MOST_CELLS = 256, 2**18
 MOST_VALUES = 256  # of an entry
@@ -15,8 +18,8 @@ QUICKER = 10.0  # each cell is in few of a batch's rows
 SHARED = 0.3  # and a shared one in many
 
 
-class PairTables(nn.Module):
-    """Entries [B, N] to features [B, `width`]. An entry paired with itself stands for that entry alone.
+class PairTables(Code):
+    """A state's categories [B, N] as features [B, `width`]. An entry paired with itself stands for that entry alone.
 
     Each pair's table is its own plus one that all share, which learns at once what holds in every place. Where there
     are too many values for that, its own table reads only the first entry.
@@ -36,7 +39,8 @@ class PairTables(nn.Module):
         self.own = nn.Parameter(torch.randn(size) * 0.1 / QUICKER)  # flat, which leaves it to plain Adam
         self.shared = nn.Parameter(torch.zeros(CHANNELS * cells))
 
-    def forward(self, entries: Tensor) -> Tensor:
+    def forward(self, problem: Problem, state: Tensor) -> Tensor:
+        entries = problem.categories(state).to(self.own.device)
         own, shared = self.own.view(CHANNELS, self.pairs.shape[1], -1), SHARED * self.shared.view(CHANNELS, 1, -1)
         cell = self._cells(entries.T.contiguous(), self.pairs).expand(CHANNELS, -1, -1)
         if self.by_pair:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zdeep.nets.heads import ILLEGAL, Head, LevelHead, log_policy_of
-from zdeep.nets.pairs import MOST_VALUES, PairTables
+from zdeep.nets.heads import ILLEGAL, LevelHead, log_policy_of
 from zdeep.nets.trunk import NetSettings
 
 DEAD_END = -1e9
@@ -39,7 +38,6 @@ class WalkHead(LevelHead):
     """Walks are samples of the Z-policy near the critical temperature, and log Z is learned at the problem's own."""
 
     architecture = "walks"
-    pair_tables: PairTables | None
     doubt: Tensor  # the mean square of log Z's residuals
 
     @property
@@ -47,25 +45,16 @@ class WalkHead(LevelHead):
         return 2 * self.problem.n_actions + 1
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
-        sizes = self.problem.category_sizes
-        paired = self.encoder is None and sizes and max(sizes) <= MOST_VALUES
-        self.pair_tables = PairTables(sizes) if paired else None
         self.dead_end.fill_(DEAD_END)
         self.register_buffer("doubt", torch.zeros(()))
         super().build(settings, example)
         self.trunk.offsets_follow = False
 
-    def features(self, state: Tensor, beta: Tensor) -> Tensor:
-        if self.pair_tables is None:
-            return super().features(state, beta)
-        return self.pair_tables(self.problem.categories(state).to(self.device))
-
     def forward(self, state: Tensor, beta: Tensor) -> Tensor:
         log_z, offsets = self.outputs(state, beta)
         n, legal = self.problem.n_actions, self.problem.legal(state)
         policy, how_far, way_back = offsets.split([n, 1, n], dim=1)
-        if self.encoder is None and (order := self.problem.action_order(state)) is not None:
-            policy, way_back = policy.gather(1, order), way_back.gather(1, order)
+        policy, way_back = self.in_action_order(policy, state), self.in_action_order(way_back, state)
         log_policy = log_policy_of(self._with_prior(2 * policy, state), legal)
         return torch.cat([log_z, log_policy, 0.5 + how_far / 4, log_policy_of(way_back, legal)], dim=1)
 
@@ -73,6 +62,8 @@ class WalkHead(LevelHead):
         return self.outputs(state, beta)[0][:, 0]
 
     def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
+        if self.looks_ahead:
+            return super().action_log_z(state, beta, merge)
         reading = Reading.of(self(state, beta))
         return reading.log_z[:, None] + reading.log_policy
 
@@ -83,9 +74,3 @@ class WalkHead(LevelHead):
         promise = reading.log_z - self.doubt * WALK_WORTH * reading.how_far
         lead = (reading.log_policy + self.doubt * reading.log_way_back) / 2
         return Outlook(reading.log_z, promise, lead.masked_fill(reading.log_policy <= ILLEGAL, ILLEGAL))
-
-
-class WalkStateHead(WalkHead):
-    """For head=state: log Z(s, a) comes from log Z(s) through the model."""
-
-    action_log_z = Head.action_log_z
