@@ -86,5 +86,6 @@ def test_a_run_answers_from_it_and_saves_it(fit, monkeypatch, tmp_path):
     assert agent.summary["log_z"] == pytest.approx(env.truth(40), abs=1e-3)
     assert agent.summary["estimate"]["ess"] > 0.99
     assert agent.summary["verdict"]["word"] == "close"
+    assert agent.summary["verdict"]["high"] > agent.summary["log_z"] + 0.01  # for what the table may lack
     obs = agent.sample(1)[0].observations[:-1]
     assert np.array_equal(zdeep.load(tmp_path).log_z_sa(obs), agent.log_z_sa(obs))

@@ -21,7 +21,8 @@ from zdeep.grade.redraws import is_simulated
 from zdeep.grade.simulation import bracket
 from zdeep.grade.starts import Panel, learned_at, starts_of
 from zdeep.grade.witness import ROUNDING, Witness, testify
-from zdeep.infer.guide import Guide
+from zdeep.infer.guide import Guide, Merging
+from zdeep.nets.general import GeneralHead
 from zdeep.pomdp.listed_beliefs import ListedBeliefs
 from zdeep.protocol.problem import Starts
 from zdeep.protocol.spaces import brief
@@ -163,6 +164,8 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         chosen = heard[-1]
     best = _widened(chosen, allowance)
     doubts = tuple(_doubts_of_beams(best, with_network, panel))
+    if isinstance(guide, Merging) and isinstance(guide.head, GeneralHead) and not best.exact:
+        best = replace(best, high=best.high + guide.head.table.may_lack)  # beams that a table leads lack what it does
     if not (all_heard or best.exact):  # a network must not confirm itself
         best = replace(best, high=math.inf)
         doubts += ("there was no time for the beams that do without the network; zdeep.evaluate has no limit",)

@@ -19,12 +19,11 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.learn.step_graph import CHUNK, ENDED, MOST_ENTRIES, MOST_STEPS, OUTSIDE, Graph, Steps, as_table, swept
 from zdeep.learn.steps import take_steps
 from zdeep.nets.heads import ILLEGAL
-from zdeep.nets.table import Table
+from zdeep.nets.table import LOST, Table
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 from zdeep.protocol.problem import Problem
 
-LOST = 0.02  # of Z, which the narrower search may lack
 FAINT = 16.0  # nats below Z, from which a state's flow is too little for the table to be trusted there
 NARROWER = 4
 MOST_STATES, STEPS_A_STATE = 2**21, 24

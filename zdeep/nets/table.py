@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from zdeep.protocol.devices import moved
 
 UNLISTED = -1e4  # the log policy of an action that leads to no end, as far as the table knows
+LOST = 0.02  # of Z, which a table of only the states that carry the weight may lack
 
 
 class Table(nn.Module):
@@ -37,6 +38,11 @@ class Table(nn.Module):
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    @property
+    def may_lack(self) -> float:
+        """In nats, of log Z."""
+        return LOST if self.ceiling > UNLISTED else 0.0
 
     def forward(self, keys: Tensor, log_z: Tensor, log_policy: Tensor) -> tuple[Tensor, Tensor]:
         """`log_z` [B] and `log_policy` [B, A], with the table's own for the states that it lists."""
