@@ -9,6 +9,7 @@ import torch
 
 import zdeep
 from zdeep.config.overrides import defaults
+from zdeep.config.presets import HYDRA_BASE
 from zdeep.envs import Maze
 
 
@@ -55,7 +56,7 @@ def test_misuse_is_named(agent, call, cause):
 
 def test_fit_is_seeded_and_leaves_the_process_as_it_was(fit):
     state, threads = torch.get_rng_state(), torch.get_num_threads()
-    with hydra.initialize(version_base="1.3"):
+    with hydra.initialize(**HYDRA_BASE):
         found = [fit("tree", steps=20, seed=seed, threads=threads + 1).log_z(0) for seed in (0, 0, 1)]
         assert hydra.compose(overrides=["+a=1"]).a == 1
     assert found[0] == found[1] != found[2]

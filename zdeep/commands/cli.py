@@ -18,7 +18,7 @@ from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
 from tqdm import tqdm
 
 from zdeep.commands.arguments import as_hydra_reads_it
-from zdeep.config.presets import preset_for
+from zdeep.config.presets import CONF, HYDRA_BASE, is_sweep, preset_for
 from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
 from zdeep.core.limits import out_of_memory_named
 from zdeep.core.schema import Settings, dotted
@@ -41,9 +41,12 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None, files:
     ids = [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]
     if ids and not any(argument.startswith("env.wrappers=") for argument in sys.argv):
         sys.argv[:] = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in sys.argv]
+    sweeps = [place for place, argument in enumerate(sys.argv) if is_sweep(argument)]
+    if sweeps and not any(argument.startswith("hydra.mode=") for argument in sys.argv):
+        sys.argv.insert(sweeps[0], "hydra.mode=MULTIRUN")  # Hydra 1.4 does not take it from a config of a group
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print
     try:
-        hydra.main("pkg://zdeep.conf", name, version_base="1.3")(task)()
+        hydra.main(f"pkg://{CONF}", name, **HYDRA_BASE)(task)()
     except KeyboardInterrupt as stop:
         sys.exit(128 + getattr(stop, "number", 2))
     except BrokenPipeError:

@@ -10,10 +10,10 @@ from hydra import compose, initialize_config_module
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
 
+from zdeep.config.presets import CONF, HYDRA_BASE
 from zdeep.core.errors import InputError
 
 GROUPS = ("net", "optim")
-CONF = "zdeep.conf"
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def _composed(*choices: str) -> dict[str, Any]:
     theirs = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
-        with initialize_config_module(CONF, version_base="1.3"):
+        with initialize_config_module(CONF, **HYDRA_BASE):
             return plain(compose("train", list(choices)))
     finally:
         GlobalHydra.instance().hydra = theirs

@@ -88,7 +88,7 @@ def _matrix_market(path: PathLike, lines: list[str]) -> Listed:
         check_states(rows, str(path))
         if entries > (1 if layout == "coordinate" else 2) * (len(body) - 1):
             raise ValueError(f"its size line promises {entries:,} entries, and {len(body) - 1:,} follow")
-        matrix = sparse.coo_array(mmread(io.BytesIO(text)))
+        matrix = sparse.coo_array(mmread(io.BytesIO(text), spmatrix=False))
         if not np.isfinite(matrix.data).all():
             raise ValueError("an entry is too large to be finite")
     except (ValueError, OverflowError) as error:

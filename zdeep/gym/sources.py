@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AsyncVectorEnv
 
 from zdeep.core.errors import InputError
@@ -42,10 +43,13 @@ def make_drawing(source: Source) -> gymnasium.Env:
 
 
 def make_vector(source: Source) -> AsyncVectorEnv:
-    return AsyncVectorEnv([functools.partial(_in_worker, source, i, os.getpid()) for i in range(source["processes"])])
+    in_worker = functools.partial(_in_worker, source, gymnasium.registry.get(source["id"]), os.getpid())
+    return AsyncVectorEnv([functools.partial(in_worker, index) for index in range(source["processes"])])
 
 
-def _in_worker(source: Source, index: int, parent: int) -> gymnasium.Env:
+def _in_worker(source: Source, spec: EnvSpec | None, parent: int, index: int) -> gymnasium.Env:
+    if spec:  # a worker that was not forked lacks what the parent has registered
+        gymnasium.registry.setdefault(spec.id, spec)
     if os.getpid() != parent:  # forked workers would all repeat the parent's global random streams
         seed_global_streams(int(np.random.randint(2**31)) + index)
     return make(source)

@@ -1,6 +1,7 @@
 """An environment as zdeep works with it: an `Env`, and what listing, training and saving need beyond that."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
@@ -202,7 +203,7 @@ def _hash_weights(width: int, device: torch.device) -> Tensor:
 
 def members(interface: type) -> set[str]:
     """The public names of a class, with those that it only annotates."""
-    names = {name for kind in interface.__mro__ for name in (*vars(kind), *vars(kind).get("__annotations__", ()))}
+    names = {name for kind in interface.__mro__ for name in (*vars(kind), *inspect.get_annotations(kind))}
     return {name for name in names if not name.startswith("_")}
 
 
