@@ -78,6 +78,14 @@ def test_it_is_not_given_if_the_network_knows_of_weight_that_is_spread_too_thin_
     assert (table_of(env, 41, guess=env.exact) is not None) == given
 
 
+def test_it_allows_for_more_where_a_wider_search_still_finds_more():
+    """A network that is sure of one path meets no weight outside the table."""
+    env = Chain(12, words=3)
+    table = table_of(env, 12, beta=2, guess=lambda _: np.array([0.0, -50.0, -50.0]), states=1000)
+    lacking = env.truth(2) - at_the_start(table, env)[0]
+    assert 0.02 < lacking < table.may_lack
+
+
 def test_a_run_answers_from_it_and_saves_it(fit, monkeypatch, tmp_path):
     monkeypatch.setattr("zdeep.learn.tabular.MOST_STEPS", 200)
     env = Chain(16, words=4)

@@ -36,6 +36,9 @@ FEWEST = 256  # episodes or states of a later witness, however short the time
 HOTTER = 0.7
 FEWER_EPISODES = 16  # with listed beliefs, where each is played until the discount has run out
 TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
+STILL_FINDING = (
+    "the search for the table found more the wider it was, so it may miss a mode; train longer, or lower beta"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,8 +167,9 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         chosen = heard[-1]
     best = _widened(chosen, allowance)
     doubts = tuple(_doubts_of_beams(best, with_network, panel))
-    if isinstance(guide, Merging) and isinstance(guide.head, GeneralHead) and not best.exact:
-        best = replace(best, high=best.high + guide.head.table.may_lack)  # beams that a table leads lack what it does
+    if not best.exact and (lack := _table_may_lack(guide)):  # beams that a table leads lack what it does
+        best = replace(best, high=best.high + lack)
+        doubts += (STILL_FINDING,) if lack > TIGHT else ()
     if not (all_heard or best.exact):  # a network must not confirm itself
         best = replace(best, high=math.inf)
         doubts += ("there was no time for the beams that do without the network; zdeep.evaluate has no limit",)
@@ -180,6 +184,11 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
         exact=best.exact,
         doubts=doubts,
     )
+
+
+def _table_may_lack(guide: Guide) -> float:
+    head = guide.head if isinstance(guide, Merging) else guide
+    return float(head.table.may_lack) if isinstance(head, GeneralHead) else 0.0
 
 
 def _as_good(one: Witness, best: Witness) -> bool:

@@ -19,11 +19,12 @@ from zdeep.core.ensemble import Ensemble
 from zdeep.learn.step_graph import CHUNK, ENDED, MOST_ENTRIES, MOST_STEPS, OUTSIDE, Graph, Steps, as_table, swept
 from zdeep.learn.steps import take_steps
 from zdeep.nets.heads import ILLEGAL
-from zdeep.nets.table import LOST, Table
+from zdeep.nets.table import Table
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 from zdeep.protocol.problem import Problem
 
+LOST = 0.02  # of Z, which the network may know of outside the table
 FAINT = 16.0  # nats below Z, from which a state's flow is too little for the table to be trusted there
 NARROWER = 4
 MOST_STATES, STEPS_A_STATE = 2**21, 24
@@ -62,7 +63,8 @@ class GuidedSearch:
     def table(self, states: int) -> Table | None:
         """From a search of about so many states, if the problem has only one start.
 
-        None unless a narrower search lacks little of Z, both by this one and by the network's own episodes.
+        None if the network's own episodes find weight that a narrower search lacks. Otherwise the table knows all that
+        the network does. It is taken to lack twice what the wider search added.
         """
         problem = self.problem
         starts = problem.start(STARTS, torch.Generator().manual_seed(1))
@@ -78,12 +80,15 @@ class GuidedSearch:
         if narrow is None or (outside := self._outside(narrow, start) - narrow.log_z[0]) > math.log(LOST):
             return None
         wide = self._search(start, effort)
-        if wide is None or (gained := abs(wide.log_z[0] - narrow.log_z[0])) > LOST:
+        if wide is None:
             return None
-        listed = wide.weight + wide.log_z > wide.log_z[0] - FAINT
-        lacking = max(math.exp(-FAINT), math.exp(outside), gained)  # so many episodes may leave the table
-        ceiling = math.log(lacking / (self.length * problem.n_actions))
-        return as_table(wide.graph, wide.log_z, listed, problem.n_actions, ceiling)
+        table = as_table(wide.graph, wide.log_z, wide.weight + wide.log_z > wide.log_z[0] - FAINT, problem.n_actions)
+        if table is not None:
+            added = abs(wide.log_z[0] - narrow.log_z[0])
+            leaving = min(LOST, max(math.exp(-FAINT), math.exp(outside), added))  # the share of the episodes that may
+            table.ceiling.fill_(math.log(leaving / (self.length * problem.n_actions)))
+            table.may_lack.fill_(max(LOST, 2 * added))
+        return table
 
     @property
     def _limit(self) -> int:

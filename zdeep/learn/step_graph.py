@@ -13,7 +13,7 @@ from zdeep.core.compiled import compiled
 from zdeep.core.errors import DivergenceError
 from zdeep.learn.recovery import loops_grow
 from zdeep.nets.general import DEAD_END
-from zdeep.nets.table import UNLISTED, Table
+from zdeep.nets.table import Table
 
 MOST_STEPS = 2**23  # about 400 MB, and a few seconds
 MOST_ENTRIES = 2**28  # of all the states that the steps land in
@@ -117,9 +117,7 @@ def _order(graph: Graph) -> np.ndarray:
     return from_end[np.argsort(component[from_end], kind="stable")]
 
 
-def as_table(
-    graph: Graph, log_z: np.ndarray, listed: np.ndarray, n_actions: int, ceiling: float = UNLISTED
-) -> Table | None:
+def as_table(graph: Graph, log_z: np.ndarray, listed: np.ndarray, n_actions: int) -> Table | None:
     """Of the `listed` states [S]. None if it would be empty, or too large."""
     order = np.flatnonzero(listed)
     order = order[np.argsort(graph.keys[order])]
@@ -133,7 +131,7 @@ def as_table(
     log_z_sa -= np.nan_to_num(log_z)[origin]
     log_policy = log_z_sa.astype(np.float32)[useful]
     del log_z_sa
-    table = Table(n_actions, ceiling)
+    table = Table(n_actions)
     table.keys, table.log_z = torch.from_numpy(graph.keys[order]), torch.from_numpy(log_z[order].clip(min=DEAD_END))
     table.choices, by_choice = torch.from_numpy((row[origin] * np.int32(n_actions) + graph.action)[useful]).sort()
     table.log_policy = torch.from_numpy(log_policy)[by_choice]

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from zdeep.protocol.devices import moved
 
 UNLISTED = -1e4  # the log policy of an action that leads to no end, as far as the table knows
-LOST = 0.02  # of Z, which a table of only the states that carry the weight may lack
 
 
 class Table(nn.Module):
@@ -22,11 +21,13 @@ class Table(nn.Module):
     choices: Tensor  # [E], sorted: the state's row times the number of actions, plus the action
     log_policy: Tensor  # [E]
     ceiling: Tensor
+    may_lack: Tensor  # nats of log Z at the start, if it has only the states that carry the weight
 
-    def __init__(self, n_actions: int, ceiling: float = UNLISTED) -> None:
+    def __init__(self, n_actions: int) -> None:
         super().__init__()
         self.n_actions = n_actions
-        self.register_buffer("ceiling", torch.tensor(ceiling))
+        self.register_buffer("ceiling", torch.tensor(UNLISTED))
+        self.register_buffer("may_lack", torch.zeros(()))
         for name, dtype in (
             ("keys", torch.long),
             ("log_z", torch.float64),
@@ -38,11 +39,6 @@ class Table(nn.Module):
 
     def __len__(self) -> int:
         return len(self.keys)
-
-    @property
-    def may_lack(self) -> float:
-        """In nats, of log Z."""
-        return LOST if self.ceiling > UNLISTED else 0.0
 
     def forward(self, keys: Tensor, log_z: Tensor, log_policy: Tensor) -> tuple[Tensor, Tensor]:
         """`log_z` [B] and `log_policy` [B, A], with the table's own for the states that it lists."""
@@ -61,5 +57,6 @@ def _find(ordered: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
 
 def _take_saved_sizes(table: Table, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
     saved.setdefault(prefix + "ceiling", torch.tensor(UNLISTED))
+    saved.setdefault(prefix + "may_lack", torch.zeros(()))
     for name, own in list(table.named_buffers()):
         setattr(table, name, own.new_empty(saved[prefix + name].shape))
