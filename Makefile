@@ -6,7 +6,7 @@ PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 # need the bytecode of those before.
 TESTING := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE PYTHONDONTWRITEBYTECODE=
 
-.PHONY: train test test-e2e test-slow test-slurm test-ray test-torchrun test-lowest lint docs bench bench-quick install
+.PHONY: train test test-e2e test-rest test-slow test-slurm test-ray test-torchrun test-lowest lint docs bench bench-quick install
 
 train: install
 	$(BIN)/python -m zdeep.train env=maze
@@ -14,9 +14,12 @@ train: install
 test: .venv/dev-installed
 	$(TESTING) $(BIN)/python $(PYTEST)
 
-# The wheel, launchers, torchrun and exports, each in new processes, and the examples at their full length.
+# The wheel, launchers, torchrun and exports, each in new processes; the examples at their full length; and longer training.
 test-e2e: .venv/dev-installed
 	$(TESTING) $(BIN)/python $(PYTEST) -m e2e
+
+# All that CI leaves out.
+test-rest: test-slow test-lowest test-slurm test-ray test-torchrun
 
 # The manual's training commands at their full length, and the longest tests of learning.
 test-slow: .venv/dev-installed

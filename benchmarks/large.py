@@ -46,6 +46,15 @@ def lattice() -> None:
     record("errors", "Lattice of 8 dimensions, 10^101 paths", **columns, target="0.01, 0.1", met=met)
 
 
+def verdicts() -> None:
+    for seed in (3, 4, 5):
+        summary = train(Path(mkdtemp()), "env=lattice", "env.dims=11", f"seed={seed}")
+        word, visited = summary["verdict"]["word"], summary["visited"]
+        columns = {"network": summary["log_z"] - summary["oracle"]["log_z"], "ess": summary["estimate"]["ess"]}
+        columns |= {"rmse": visited["rmse"], "high": visited["high"], "verdict": word} | cost(summary)
+        record("verdicts", f"`seed={seed}`", **columns, target="close", met=word == "close")
+
+
 def sampling() -> None:
     agent = zdeep.fit("ising", steps=1000, beta=0.3, verbose=False, threads=1, **{"env.size": 3, "learn.sweeps": 0})
     counts = Counter(tuple(path.actions) for path in agent.sample(100_000))
@@ -57,4 +66,4 @@ def sampling() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(ising, glass, lattice, sampling)
+    run_sections(ising, glass, lattice, verdicts, sampling)
