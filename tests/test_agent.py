@@ -129,6 +129,7 @@ def test_exports_run_without_zdeep(fit, tmp_path):
     assert sorted(done.stdout.split()) == sorted(cases), done.stderr
 
 
+@pytest.mark.e2e
 def test_agents_for_separate_goals_compose(fit, oracle_of, tmp_path):
     def maze(left, right, **more):
         return Maze(size=7, loops=0.5, exits=[(5, 1, left), (1, 5, right)], **more)

@@ -129,6 +129,7 @@ def test_users_add_configs_and_environment_arguments(command):
 
 
 @pytest.mark.drawn
+@pytest.mark.e2e
 def test_a_failed_job_loses_no_other_and_is_reported(command):
     done = command("train", "-m", *TINY, "steps=24", "mu=0,-2", "seed=0,1", "hydra.sweep.dir=sweep")
     assert done.code == 1

@@ -82,6 +82,7 @@ def test_no_code_hides_in_another_kind_of_block():
 
 
 @pytest.mark.parametrize("page", [page for page in SELF_CONTAINED if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.e2e
 def test_the_docs_snippets_run(page, verdicts):
     names = {"__name__": "snippet"}
     for snippet in snippets(page):

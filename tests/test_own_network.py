@@ -35,6 +35,7 @@ class Awkward(nn.Module):
 
 
 @pytest.mark.parametrize("keys", [{}, {"head": "state"}, {"horizon": 9, "beta_range": [0.5, 1.5]}], ids=str)
+@pytest.mark.e2e
 def test_an_encoder_is_trained_in_place(fit, keys):
     encoder = Awkward()
     before = {name: weight.clone() for name, weight in encoder.named_parameters() if not name.startswith("last")}
@@ -44,6 +45,7 @@ def test_an_encoder_is_trained_in_place(fit, keys):
     assert changed == {"table.weight", "scalar"}
 
 
+@pytest.mark.e2e
 def test_a_run_stores_its_weights_and_resumes_bit_for_bit(fit, tmp_path):
     keys = {"steps": 64} | SMALL
     whole = fit(Lattice(2, 4), encoder=Awkward(0.2), **keys)

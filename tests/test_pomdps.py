@@ -68,6 +68,7 @@ def run(fit, tiger, tmp_path_factory):
     return folder
 
 
+@pytest.mark.e2e
 def test_tiger_agrees_with_a_grid_of_beliefs(run):
     agent = zdeep.load(run)
     assert (agent.summary["beta"], agent.summary["mu"]) == (18, -math.log(3))  # 200 / (10 + 1), for good
@@ -106,6 +107,7 @@ def test_an_impossible_observation_is_refused_and_changes_nothing(fit, tiger, tm
     assert tracker.belief == {"left": 1.0}
 
 
+@pytest.mark.e2e
 def test_evaluate_simulates_the_hidden_state(command, run):
     printed = command("evaluate", f"run={run}", "out=out", "episodes=4000", "samples=0", "write_samples=3").out
     found = json.loads(Path("out/evaluation.json").read_bytes())
@@ -212,6 +214,7 @@ def test_resuming_ends_bit_for_bit(fit, tiger, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("loss", ["log", "z"])
+@pytest.mark.e2e
 def test_the_papers_delta_trains_a_network_to_the_variational_solution(fit, loss):
     keys = {"head": "belief", "beta": 2.0, "mu": -1.5, "gamma": 1.0, "steps": 400, "learn.loss": loss}
     agent = fit("frozenlake", recipe="delta", net="tiny", **keys)
@@ -268,6 +271,7 @@ def test_episodes_that_begin_at_the_end_are_pointed_out(from_text):
         assert from_text(text).summary["return"] == pytest.approx(-10)
 
 
+@pytest.mark.e2e
 def test_episodes_longer_than_the_step_limit(from_text):
     text = "discount: 1 values: cost states: a end actions: wait try observations: o start: a\nO: * uniform\n"
     text += "T: * identity\nT: try : a 0.9995 0.0005\nR: wait : a : * : * 0.1\nR: try : a : * : * 1"

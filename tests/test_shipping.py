@@ -84,7 +84,8 @@ def example(request, capsys, monkeypatch):
     return printed_by
 
 
-@pytest.mark.parametrize("name", [*EXAMPLES, pytest.param("own_simulator", marks=pytest.mark.e2e)])
+@pytest.mark.parametrize("name", [*EXAMPLES, "own_simulator"])
+@pytest.mark.e2e
 def test_the_examples_run(example, monkeypatch, name):
     real, brief = zdeep.fit, {"steps": 16, "grade": {"samples": 16, "episodes": 4, "max_states": 0}}
     monkeypatch.setattr(zdeep, "fit", lambda env, **keys: real(env, **keys | brief))

@@ -98,6 +98,7 @@ def test_korf(data):
 
 
 @pytest.mark.parametrize(("height", "width"), [(2, 3), (4, 2), (2, 5)])
+@pytest.mark.e2e
 def test_a_rectangular_lattice_has_the_log_z_of_brute_force(write, oracle_of, fit, height, width):
     rng, sites = np.random.default_rng(0), np.arange(height * width).reshape(height, width)
     i, j = np.append(sites[:, :-1], sites[:-1]), np.append(sites[:, 1:], sites[1:])

@@ -202,6 +202,7 @@ class Magnet(zdeep.Env):
         return torch.where(torch.arange(48) == turn[:, None], action[:, None] + 1, state), reward
 
 
+@pytest.mark.e2e
 def test_scouts_find_the_mode_that_both_guesses_drop(fit):
     """Two binomial sums give log Z = 96.43, of which the other mode has 91.63. One bound in 40 may be too high."""
     agent = fit(Magnet(), steps=1, **{"grade.max_states": 0, "grade.samples": 0})

@@ -58,6 +58,7 @@ def short_episodes(monkeypatch):
         (Hidden(ends=True), {"mu": -1.2}),
     ],
 )
+@pytest.mark.e2e
 def test_a_right_network_gets_a_narrow_interval_around_the_truth(env, keys):
     guide, truth = claim(env, **keys)
     found = estimate(guide, 128, guide.ensemble.beta, stream())

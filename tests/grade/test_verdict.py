@@ -69,6 +69,7 @@ def test_a_bad_run_is_called_off_everywhere(command, max_states):
 
 
 @pytest.mark.parametrize("keys", [{}, {"env.slip": 0.2, "head": "state"}, {"gamma": 0.9}], ids=str)
+@pytest.mark.e2e
 def test_a_good_run_is_close_with_the_oracle_hidden(fit, oracle_of, keys):
     agent = fit("maze", steps=500, net="tiny", **{"env.size": 7, "learn.replayed": 2000, "grade.max_states": 0} | keys)
     verdict, truth = agent.summary["verdict"], oracle_of(agent.env, gamma=keys.get("gamma", 1)).solution.log_z[0]

@@ -86,6 +86,7 @@ def test_a_noisy_but_good_function_is_close(seed):
     assert grade.visited.low <= 0.15 <= grade.visited.high
 
 
+@pytest.mark.e2e
 def test_more_states_are_read_where_single_episodes_cannot_point_to_the_wrong_ones():
     """Small errors add up along an episode, so its weight would not give away a few large ones."""
     env = Tosses(100, codes=10**6 + 3)
@@ -93,6 +94,7 @@ def test_more_states_are_read_where_single_episodes_cannot_point_to_the_wrong_on
     assert graded(env, lambda s: env.exact(s) + 0.3 * noise(s)).visited.states >= 128
 
 
+@pytest.mark.e2e
 def test_long_episodes_are_read_by_importance_sampling():
     env = Tosses(300, codes=10**6 + 3)
     grade = graded(env, lambda s: env.exact(s) + 0.3 * (s[:, 0] > 150) + 0.01 * noise(s))
@@ -207,6 +209,7 @@ def test_a_part_that_runs_out_of_time_is_given_up(fit, monkeypatch):
     assert (summary["verdict"]["word"], summary["visited"]) == ("unchecked", None)
 
 
+@pytest.mark.e2e
 def test_a_run_in_which_no_episode_ended_is_graded_more_briefly(fit, monkeypatch):
     monkeypatch.setattr(limits, "LOST_SECONDS", 0.0)
     monkeypatch.setattr(limits, "LOST_SHARE", 0.0)

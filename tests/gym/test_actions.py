@@ -44,6 +44,7 @@ def test_small_products_are_summed_exactly(learn, Quiz, tmp_path, space, values)
     assert agent.sample(1)[0].actions[0] in space
 
 
+@pytest.mark.e2e
 def test_a_large_product_has_a_factor_for_each_dimension(learn, Quiz, tmp_path):
     sizes = [2, 3, 4] * 4
     env = quiz(Quiz, spaces.MultiDiscrete(sizes))
@@ -58,6 +59,7 @@ def test_a_large_product_has_a_factor_for_each_dimension(learn, Quiz, tmp_path):
     assert learn(env, steps=1).summary["mu"] == pytest.approx(-4 * np.log(24))
 
 
+@pytest.mark.e2e
 def test_factors_take_masks_a_horizon_and_export(learn, Quiz, tmp_path):
     env = quiz(Quiz, spaces.MultiBinary(10))
     env.action_masks = [False, True] + [True] * 18

@@ -85,6 +85,7 @@ def test_global_random_streams_are_no_obstacle_and_are_left_alone(Ladder):
     assert before == (random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist())
 
 
+@pytest.mark.e2e
 def test_running_statistics_end_up_in_the_users_own_wrapper(learn, Quiz, tmp_path):
     gauge = Quiz(
         spaces.Box(0, 99, (1,)),
@@ -101,6 +102,7 @@ def test_running_statistics_end_up_in_the_users_own_wrapper(learn, Quiz, tmp_pat
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.e2e
 def test_resuming_notices_another_environment(learn, fit, Ladder, tmp_path, shared):
     def given(**arguments):
         env = Ladder(**arguments)

@@ -145,6 +145,7 @@ def test_the_oracle_and_the_network_share_the_mask(masked):
     assert env.legal(env.all_states()).sum() == len(env.mdp.action)
 
 
+@pytest.mark.e2e
 def test_cliff_is_learned_and_stable_baselines_evaluates_it(fit):
     agent = fit("cliff")
     assert agent.summary["return"] == -13
@@ -219,6 +220,7 @@ def test_a_known_id_gets_its_preset_unless_it_is_wrapped(fit):
     assert [fit(env, steps=1).summary["beta"] for env in envs] == [200, 200, 10, 10]
 
 
+@pytest.mark.e2e
 def test_a_head_with_a_model_trains_where_its_policy_never_goes(fit):
     agent = fit(
         "CliffWalkingSlippery-v1", head="state", backup="averaged", mu=-2, steps=1200, net="tiny", learn={"replay": 0}
@@ -254,6 +256,7 @@ class Risky(gymnasium.Env):
         (lambda: gymnasium.make("Taxi-v4"), {"env.action_mask": False}),
     ],
 )
+@pytest.mark.e2e
 def test_model_free_training_sees_nothing_of_a_table(fit, tmp_path, make, keys):
     """A wrapper that might change rewards hides the table."""
     keys = {

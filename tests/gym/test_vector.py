@@ -83,6 +83,7 @@ def test_a_horizon_does_not_count_false_steps(learn):
     assert agent.log_z([0.0]) == pytest.approx(dice_log_z(2)[0], abs=0.1)
 
 
+@pytest.mark.e2e
 def test_a_native_vector_environment_trains_and_resumes(learn, fit, tmp_path):
     learn(gymnasium.make_vec("CartPole-v1", 8), run_dir=tmp_path, steps=160)
     agent = fit(gymnasium.make_vec("CartPole-v1", 4), resume=tmp_path, steps=640)

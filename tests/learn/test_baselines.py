@@ -52,6 +52,7 @@ def test_a_prior_and_a_horizon_are_part_of_z(fit, algorithm):
 
 
 @pytest.mark.parametrize("algorithm", BASELINES[1:])
+@pytest.mark.e2e
 def test_dead_ends_count_for_nothing(fit, algorithm):
     ways = 3 * (1 + 3 + 6 + 7)  # three steps that sum to 0, 1, 2 or 3, and then any
     summary = fit(Ledge(), algorithm=algorithm, steps=320, **SMALL).summary
@@ -77,6 +78,7 @@ def test_under_chance_the_backup_is_the_one_asked_for(fit, algorithm, backup):
     [(Maze(size=5), 0.9, slice(None), 0.01), (Fleet(1, 3), 1.0, slice(1), 0.15)],
     ids=["every cell of a maze", "the start, under chance"],
 )
+@pytest.mark.e2e
 def test_dqn_reaches_the_values_of_value_iteration(fit, env, gamma, graded, within):
     listing = list_states(env)
     best, live = zdeep.exact.optimal(listing.mdp, gamma=gamma).value, ~listing.mdp.terminal
@@ -151,6 +153,7 @@ def test_a_table_of_unknown_size_stops_when_it_is_full(fit, monkeypatch):
         fit(Chain(length=12), algorithm="tabular_z", steps=64, **{"grade.max_states": 0})
 
 
+@pytest.mark.e2e
 def test_todorovs_comparison_is_one_command(command):
     keys = ["env.size=5", "env_steps=800", "seed=0", "explore.epsilon=1", "grade.samples=0"]
     assert command("train", "experiment=todorov", *keys, "hydra.sweep.dir=sweep").code == 0

@@ -65,6 +65,7 @@ def test_all_actions_meet_the_same_luck_and_each_draw_its_own():
         (Listed(ends=True), {"gamma": 0.9, "backup": "averaged"}, {"head": "state"}),
     ],
 )
+@pytest.mark.e2e
 def test_it_learns_log_z_and_the_policy(fit, env, keys, extra):
     keys = {"mu": -math.log(env.n_actions)} | keys
     agent, exact = fit(env, **keys, **extra, **QUICK), zdeep.exact.solve(env.table(), **keys)
@@ -98,6 +99,7 @@ class Ledge(zdeep.Env):
         return (state == 0).expand(-1, 2)
 
 
+@pytest.mark.e2e
 def test_a_risk_of_a_dead_end_is_avoided_and_reported(fit):
     with pytest.warns(zdeep.ZDeepWarning, match="a dead end counted as"):
         agent = fit(Ledge(), gamma=0.9, mu=-1, **QUICK | {"steps": 600})
@@ -105,6 +107,7 @@ def test_a_risk_of_a_dead_end_is_avoided_and_reported(fit):
     assert agent.log_z(0) == pytest.approx(-10, abs=0.1)
 
 
+@pytest.mark.e2e
 def test_it_resumes_bit_for_bit_and_opens_again(fit, tmp_path):
     keys, states = QUICK | {"steps": 24, "gamma": 0.9}, np.arange(8)
     whole = fit(Hidden(actions=12), **keys)

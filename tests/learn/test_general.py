@@ -71,6 +71,7 @@ class FarGoal(zdeep.Env):
         return state[:, 0] == 4960
 
 
+@pytest.mark.e2e
 def test_a_table_that_cannot_be_trusted_shows_the_way_but_gives_no_answer(fit, monkeypatch):
     monkeypatch.setattr("zdeep.learn.tabular.MOST_STEPS", 200)
     monkeypatch.setattr("zdeep.learn.guided_table.MOST_STEPS", 0)
@@ -93,6 +94,7 @@ def test_loops_that_gain_are_refused(fit):
 
 
 @pytest.mark.parametrize("max_states", [0, 10**5])
+@pytest.mark.e2e
 def test_the_spread_of_random_starts_does_not_count_against_an_exact_answer(fit, max_states):
     summary = fit(Line(40, 0, reward=-30.0, random_goal=True), steps=4, grade={"max_states": max_states}).summary
     verdict = summary["verdict"]
@@ -167,6 +169,7 @@ def test_a_short_beam_takes_the_networks_word_for_the_rest(fit):
     assert np.bincount(graph.held.beam).tolist() == [63, 2, 3]
 
 
+@pytest.mark.e2e
 def test_local_search_leads_the_policy_to_hidden_modes(fit):
     env = Motifs(30, 4)
     agent = fit(env, steps=400, **NO_TABLE | UNGRADED | {"learn.envs": 48})

@@ -65,6 +65,7 @@ def test_each_loss_lands_on_its_own_side_of_the_bet(fit, bet, head, backup, bets
 
 
 @pytest.mark.parametrize("loss", ["log", "z"])
+@pytest.mark.e2e
 def test_two_doors_tell_the_belief_families_apart(fit, two_doors, loss):
     keys = {"head": "belief", "beta": 2.0, "mu": 0, "belief.support": 2, "steps": 600, "net": "tiny"}
     keys["learn"] = {"loss": loss, "envs": 64, "unroll": 4, "replayed": 1000}
@@ -96,6 +97,7 @@ def test_scouts_find_a_goal_that_random_actions_miss(scouts, found):
     assert (source.counts["ended"] > 0) == found
 
 
+@pytest.mark.e2e
 def test_dead_ends_count_for_nothing(fit, examples):
     agent = fit(examples["own_env"].Queens(5), steps=240, learn={"envs": 32, "unroll": 5})
     assert agent.summary["log_z"] == pytest.approx(math.log(10), abs=0.03)
@@ -124,6 +126,7 @@ def test_each_environments_defaults_learn(fit, name, keys):
     assert summary["estimate"]["log_z"] == pytest.approx(summary["oracle"]["log_z"], abs=0.02)
 
 
+@pytest.mark.e2e
 def test_one_network_for_a_range_of_temperatures(fit, oracle_of):
     agent = fit("ising", beta_range=[0.1, 0.6], steps=1500, net="tiny", **{"env.size": 4, "learn.envs": 128})
     start = [0] * 5
@@ -168,6 +171,7 @@ class Corridor(zdeep.Env):
 
 @pytest.mark.parametrize("head", ["state_action", "state"])
 @pytest.mark.parametrize(("pay", "fork", "trap"), [(5.0, 9, False), (-20.0, 0, False), (-1.0, 3, True)])
+@pytest.mark.e2e
 def test_a_way_with_no_end_is_never_taken(fit, head, pay, fork, trap):
     keys = {"steps": 240, "learn": {"envs": 16, "batch": 64, "replayed": 500, "unroll": 10}, "grade.samples": 8}
     agent = fit(Corridor(pay, fork, trap), head=head, mu=0, **SMALL | keys)

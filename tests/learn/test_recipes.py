@@ -90,6 +90,7 @@ def test_a_run_cools_down_once_it_stops_improving(error, end):
     assert plateau.end == end
 
 
+@pytest.mark.e2e
 def test_a_long_chain_is_learned_saved_and_used_without_its_code(fit, tmp_path):
     env = Chain()
     agent = fit(env, beta=3, steps=400, run_dir=tmp_path, grade={"max_states": 10**5}, learn={"envs": 48, "sweeps": 0})
@@ -112,6 +113,7 @@ def test_a_long_chain_is_learned_saved_and_used_without_its_code(fit, tmp_path):
         (Drift, {}, 10 * math.log(2 * math.cosh(0.5))),
     ],
 )
+@pytest.mark.e2e
 def test_other_kinds_of_problem(fit, make, keys, truth):
     agent = fit(make(), steps=320, **{"grade.max_states": 0, "learn.sweeps": 0, "learn.envs": 48} | keys)
     assert agent.summary["log_z"] == pytest.approx(truth, abs=0.1)

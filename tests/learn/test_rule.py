@@ -72,6 +72,7 @@ def weights(agent):
 
 
 @pytest.mark.parametrize("recipe", RUNS)
+@pytest.mark.e2e
 def test_a_power_and_a_loss_take_effect_and_leave_the_recipe(brief, own_losses, recipe):
     default = weights(brief(recipe))
     assert not torch.equal(weights(brief(recipe, **{"learn.loss": "own_losses:huber"})), default)

@@ -73,6 +73,7 @@ def test_a_users_own_environment_learns_its_true_log_z(fit):
     assert agent._config.recipe == "walks"
 
 
+@pytest.mark.e2e
 def test_moves_need_no_inverses(fit):
     summary = fit(Permutation(**ONE_WAY), steps=320).summary
     assert (summary["verdict"]["word"], summary["oracle"]["greedy_success"]) == ("close", 1)
@@ -87,6 +88,7 @@ def test_a_wrong_step_back_is_named(fit):
         fit(Wrong(), steps=16)
 
 
+@pytest.mark.e2e
 def test_a_run_resumes_bit_for_bit_and_exports(fit, tmp_path, monkeypatch):
     monkeypatch.setattr("zdeep.learn.walks.BURN_IN", 20)
     keys = {"steps": 64, "net.width": 32, "net.depth": 2, "learn.batch": 64}
@@ -102,6 +104,7 @@ def test_a_run_resumes_bit_for_bit_and_exports(fit, tmp_path, monkeypatch):
 
 
 @pytest.mark.drawn
+@pytest.mark.e2e
 def test_from_a_file_of_moves_to_plans_in_their_names(command):
     Path("moves.json").write_text(json.dumps(pancakes(5)))
     done = command("train", "env=permutation", "env.file=moves.json", "steps=160", "threads=1", "hydra.run.dir=run")

@@ -13,6 +13,7 @@ from zdeep.papers.__main__ import main
 from zdeep.protocol.listing import list_states
 
 
+@pytest.mark.e2e
 def test_the_command_draws_a_paper_into_a_new_run_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     main(["paper=ground_state"])

@@ -61,6 +61,7 @@ def test_the_fault_is_named(changes, cause):
         zdeep.check_env(type("Broken", (Line,), changes)())
 
 
+@pytest.mark.e2e
 def test_no_name_but_envs_own_is_taken(fit):
     taken = dict.fromkeys([*(members(Problem) - members(zdeep.Env)), "inner", "_features", "_live_states"], "mine")
     env = type("Crowded", (Line,), taken)()

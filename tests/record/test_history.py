@@ -92,6 +92,7 @@ def test_an_agent_shows_itself(fit):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.e2e
 def test_a_sweep_has_one_run_for_each_job_named_for_what_differs(command, tmp_path):
     keys = ["experiment=size", "env.dims=2", "steps=8", "seed=0", "beta=1,2", "grade.samples=0"]
     assert command("train", *keys, "hydra.sweep.dir=sweep").code == 0
@@ -115,6 +116,7 @@ def test_a_quiet_run_has_a_curve_of_log_z_and_no_panel_for_a_constant_return(fit
 
 
 @pytest.mark.drawn
+@pytest.mark.e2e
 def test_no_card_is_flat_and_pictures_are_named_for_what_they_show(fit, tmp_path):
     fit("lattice", steps=64, run_dir=tmp_path, **{"env.dims": 2, "grade.samples": 0})
     events = EventAccumulator(str(tmp_path)).Reload()

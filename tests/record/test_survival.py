@@ -55,6 +55,7 @@ def after(monkeypatch, steps, event):
         ("frozenlake", {}, signal.SIGINT),
     ],
 )
+@pytest.mark.e2e
 def test_a_signal_saves_and_resuming_ends_bit_for_bit(fit, tmp_path, monkeypatch, env, keys, number):
     monkeypatch.setattr("zdeep.learn.walks.BURN_IN", 20)
     fit(env, run_dir=tmp_path / "whole", **QUICK | keys)
@@ -231,6 +232,7 @@ def test_a_run_imports_its_module_only_when_trusted(fit, tmp_path, monkeypatch):
     assert zdeep.load(tmp_path / "run", trust=True).sample(1)[0].ended
 
 
+@pytest.mark.e2e
 def test_a_users_env_is_given_again(fit, tmp_path, examples):
     queens = examples["own_env"].Queens(4)
     agent = fit(queens, run_dir=tmp_path, steps=24)

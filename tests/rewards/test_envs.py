@@ -93,6 +93,7 @@ def test_gamma_0_needs_no_list():
 
 
 @pytest.mark.parametrize("horizon", [None, 4])
+@pytest.mark.e2e
 def test_a_network_and_weights_find_the_exact_maximum(horizon):
     spans = [(0, horizon or 5), (0, 2), (1, 5)]  # whole, cut short, and begun late
     paths = [path_of(WORDS[i], *spans[row % 3]) for row, i in enumerate(DRAWN)]

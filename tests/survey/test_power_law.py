@@ -13,6 +13,7 @@ NOISES = {
 
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize(("places", "seeds"), [(5, 3), (4, 2)])
+@pytest.mark.e2e
 def test_the_interval_holds_a_known_exponent_about_95_times_in_100(noise, places, seeds):
     rng, x = np.random.default_rng(1), np.repeat(SIZES[:places], seeds)
     laws = [fit_power_law(x, 3 * x**-0.4 * np.exp(NOISES[noise](rng, x))) for _ in range(400)]
