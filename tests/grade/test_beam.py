@@ -73,6 +73,18 @@ def test_a_narrow_beam_is_unbiased(guess, seed, guided):
     assert sums.certain.max() <= truth + 1e-9
 
 
+@pytest.mark.parametrize("guided", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_beam_that_tries_only_some_actions_is_unbiased_and_never_sure(guess, monkeypatch, seed, guided):
+    monkeypatch.setattr("zdeep.grade.paths.MOST_LANDED", 1)
+    monkeypatch.setattr("zdeep.grade.paths.FEWEST_TRIED", 1)
+    mdp, truth = layered(seed, depth=3)
+    sums = beams(guess(mdp, noise=0.3, mu=-0.2)[0], 100_000, width=4, guided=guided)
+    assert not sums.exact.any()
+    assert np.exp(sums.log_z - truth).mean() == pytest.approx(1, abs=0.05)
+    assert sums.certain.max() == -math.inf
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_cycles_are_summed_to_the_end(guess, random_world, seed):
     guide, truth = guess(random_world(seed, outcomes=1), noise=0.5, beta=0.7, mu=-0.6)

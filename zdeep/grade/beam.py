@@ -52,14 +52,16 @@ def run_beams(paths: PathSum, starts: Tensor, width: int, rng: np.random.Generat
     n, before, ended = len(starts), paths.before(starts).numpy(), paths.problem.terminal(starts).numpy()
     scouts, loops = Scouts(n, paths.problem.n_actions, rng), _Loops(paths.negligible, n, width)
     beams, states = np.arange(n), starts
-    now = _Held(beams, beams, before, before, before, np.ones((n, SCOUTS)), beams).only(np.flatnonzero(~ended))
+    takes_all = paths.thinning == 1  # otherwise the gains are estimates
+    surely = before if takes_all else np.full(n, -math.inf)
+    now = _Held(beams, beams, before, surely, before, np.ones((n, SCOUTS)), beams).only(np.flatnonzero(~ended))
     log_z = certain = np.where(ended, before, -math.inf)
-    exact, steps = np.ones(n, dtype=bool), np.zeros(n, dtype=int)
+    exact, steps = ended | takes_all, np.zeros(n, dtype=int)
     for step in range(paths.max_steps):
         if not len(now.beam) or (log_z > paths.ceiling(before)).any():
             break
         clock.tick()
-        branches = paths.branches(states.index_select(0, torch.from_numpy(now.row)))
+        branches = paths.branches(states.index_select(0, torch.from_numpy(now.row)), rng)
         log_z = np.logaddexp(log_z, logsumexp_by(now.weight + branches.ended, now.beam, n))
         certain = np.logaddexp(certain, logsumexp_by(now.certain + branches.ended, now.beam, n))
         states, steps[now.beam] = branches.state, step + 1

@@ -22,7 +22,7 @@ GLANCE = 0.02  # of the time is spent before its use is projected, since a singl
 def exhaust(paths: PathSum, panel: Panel, length: int, seconds: float) -> Witness | None:
     """From the panel's starts, or from all starts if there is time. None if episodes of about `length` are too dear."""
     began = clock.now()
-    log_z = _sums(paths, panel.states, length, began + seconds)
+    log_z = _sums(paths, panel.states, length, began + seconds) if paths.thinning == 1 else None
     if log_z is None:
         return None
     starts, spent = panel.starts, clock.now() - began
@@ -48,7 +48,7 @@ def _sums(paths: PathSum, starts: Tensor, length: int, deadline: float) -> np.nd
         began = clock.now()
         if len(state) > widest or began > deadline or too_slow > 2:
             return None
-        branches = paths.branches(state)
+        branches = paths.branches(state, np.random.default_rng(0))
         log_z = np.logaddexp(log_z, logsumexp_by(weight + branches.ended, origin, len(starts)))
         first, landing = distinct_in_beams(paths.problem.keys(branches.state).numpy(), origin[branches.parent])
         weight = logsumexp_by(weight[branches.parent] + branches.gain, landing, len(first))

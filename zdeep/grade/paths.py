@@ -2,16 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from zdeep.core.beam_kernels import keep_at_random, logsumexp_by
 from zdeep.grade.lookahead import Lookahead, choices_at
 from zdeep.infer.guide import Guide, at, rough
+from zdeep.learn.beams import UNIFORM_TRIES
+from zdeep.learn.steps import take_steps
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.problem import Problem
+
+MOST_LANDED, FEWEST_TRIED = 2**14, 16  # entries of the states that one state leads to, and its actions
 
 
 class Branches(NamedTuple):
@@ -35,13 +41,14 @@ class PathSum(ABC):
     negligible: float  # the log of the share of the sum that may be left out; -inf to follow every path to its end
     spare = 0.05  # of a beam's room is not led by the guess. It adds noise in every step, even if the guess is right
     trust = 1.0  # the power to which the guess is raised; below 1 the beam is hotter, which suits a noisy one
+    thinning = 1  # about one in so many actions is tried
 
     def __init__(self, guide: Guide, beta: float) -> None:
         self.guide, self.problem, self.beta = guide, guide.problem, beta
         self.max_steps = step_limit(guide.problem, guide.ensemble.gamma)
 
     @abstractmethod
-    def branches(self, state: Tensor) -> Branches:
+    def branches(self, state: Tensor, rng: np.random.Generator) -> Branches:
         """Of states that are not terminal."""
 
     @abstractmethod
@@ -63,17 +70,25 @@ def step_limit(problem: Problem, gamma: float) -> int:
 
 
 class Trajectories(PathSum):
-    """Z, where it is a sum over trajectories. Unless `guided`, the guess is a step's own weight: no network."""
+    """Z, where it is a sum over trajectories. Unless `guided`, the guess is a step's own weight: no network.
+
+    Where a state has many actions and many entries, only some actions are tried, which leaves the sum unbiased.
+    """
 
     def __init__(self, guide: Guide, beta: float, guided: bool, trust: float = 1.0) -> None:
         super().__init__(rough(guide), beta)  # any guess leaves the sum unbiased
         self.spare, self.trust = self.spare if guided else 0.3, trust
         self.guided, self.negligible = guided, -math.inf if self.problem.acyclic else -16.0
+        if self.problem.deterministic:
+            affordable = max(FEWEST_TRIED, MOST_LANDED // sum(leaf.width for leaf in self.problem.leaves))
+            self.thinning = max(1, self.problem.n_actions // affordable)
 
     def before(self, start: Tensor) -> Tensor:
         return torch.where(self.problem.terminal(start), self.beta * self.problem.final_reward(start).double(), 0.0)
 
-    def branches(self, state: Tensor) -> Branches:
+    def branches(self, state: Tensor, rng: np.random.Generator) -> Branches:
+        if self.thinning > 1:
+            return self._some_branches(state, rng)
         problem, choices = self.problem, choices_at(self.guide, state, self.beta)
         parent, choice = choices.legal.nonzero().T
         landed, gain = choices.landed.flatten(0, 2), choices.gain.flatten()
@@ -95,6 +110,28 @@ class Trajectories(PathSum):
             guess = gain + self.guide.log_z(landed, at(self.beta, landed))
         return Branches.of(ending.logsumexp(1), parent, action, gain, guess, landed)
 
+    def _some_branches(self, state: Tensor, rng: np.random.Generator) -> Branches:
+        """Of actions that are drawn mostly by the policy. Each one's weight is divided by its chance."""
+        problem, n = self.problem, len(state)
+        legal = problem.legal(state)
+        parent, action = legal.numpy().nonzero()
+        count = np.bincount(parent, minlength=n)
+        score = UNIFORM_TRIES / count[parent]
+        if self.guided:
+            log_z_sa = self.guide.log_z_sa(state, at(self.beta, state)).double()
+            score += log_z_sa.softmax(1).numpy()[parent, action]
+        chance = keep_at_random(score, count, np.full(n, float(problem.n_actions // self.thinning)), rng.random(n))
+        (tried,) = chance.nonzero()
+        parent, action, log_chance = parent[tried], action[tried], np.log(chance[tried])
+        if not len(parent):
+            return Branches(np.full(n, -math.inf), parent, action, log_chance, log_chance, state[:0])
+        ensemble = replace(self.guide.ensemble, beta=self.beta)
+        steps = take_steps(problem, ensemble, state, parent, action, torch.Generator())
+        gain, live = steps.gain - log_chance, steps.live
+        ended = logsumexp_by((gain + steps.final)[steps.ended], parent[steps.ended], n)
+        guess = log_z_sa.numpy()[parent, action] - log_chance if self.guided else gain
+        return Branches(ended, parent[live], action[live], gain[live], guess[live], steps.landed[live])
+
 
 class Residuals(PathSum):
     """e^f(start) E[e^D], where D is the sum of the residuals along an episode of the lookahead policy.
@@ -115,7 +152,7 @@ class Residuals(PathSum):
         """The sum may well be infinite, and a bound so far above f settles nothing."""
         return before + 10 + 0.1 * np.abs(before)
 
-    def branches(self, state: Tensor) -> Branches:
+    def branches(self, state: Tensor, rng: np.random.Generator) -> Branches:
         first, row = distinct(self.problem.keys(state))  # the beams meet the same states
         ahead, gamma = self.lookahead(state[first]), self.guide.ensemble.gamma
         chance = ahead.policy[..., None] * ahead.prob

@@ -103,7 +103,7 @@ class Gauge:
 
     def _beams(self, paths: PathSum, states: Tensor, width: int) -> Sums:
         paths.spare = min(paths.spare, SPARE_NOISE / math.sqrt(max(1, self.length)))
-        width = min(width, widest_beam(paths.problem, states))
+        width = min(width, widest_beam(paths.problem, states, paths.thinning))
         return beams_from(paths, states, REPEATS, width, self.generator)
 
 

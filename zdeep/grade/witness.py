@@ -42,20 +42,20 @@ def testify(paths: PathSum, panel: Panel, generator: Generator, room: int) -> Wi
     """The mean over starts of the log of the sum, from beams that hold about `room` states in all."""
     repeats = BEAMS if panel.whole else BEAMS_A_DRAWN_START
     width = max(2, round(room / repeats / math.sqrt(len(panel.rows))))
-    pieces = math.ceil(width / widest_beam(paths.problem, panel.states))
+    pieces = math.ceil(width / widest_beam(paths.problem, panel.states, paths.thinning))
     return weighed(beams_from(paths, panel.states, repeats * pieces, math.ceil(width / pieces), generator), panel)
 
 
-def widest_beam(problem: Problem, states: Tensor) -> int:
-    """How many states like these may be expanded at once."""
-    return max(2, MAX_ENTRIES // problem.outcomes(states[:1]).next_state.numel())
+def widest_beam(problem: Problem, states: Tensor, thinning: int = 1) -> int:
+    """How many states like these may be expanded at once, if one in `thinning` actions is tried."""
+    return max(2, thinning * MAX_ENTRIES // problem.outcomes(states[:1]).next_state.numel())
 
 
 def beams_from(paths: PathSum, states: Tensor, repeats: int, width: int, generator: Generator) -> Sums:
     """With a row for each state, and a column for each repeat."""
     rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
     rows = torch.arange(len(states)).repeat_interleave(repeats)
-    at_once = max(1, widest_beam(paths.problem, states) // width)
+    at_once = max(1, widest_beam(paths.problem, states, paths.thinning) // width)
     parts = [run_beams(paths, states[some], width, rng) for some in rows.split(at_once)]
     return Sums(*(np.concatenate(field).reshape(-1, repeats) for field in zip(*parts, strict=True)))
 
