@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numba
@@ -16,7 +17,7 @@ from zdeep.api.agent import model_of
 from zdeep.core.beam_kernels import keep_at_random
 from zdeep.core.ensemble import Ensemble
 from zdeep.envs import Hanoi, Hypergrid, Ising, Lattice, Maze, Puzzle, Tree
-from zdeep.grade import clock
+from zdeep.grade import clock, witness
 from zdeep.grade.beam import run_beams
 from zdeep.grade.estimate import estimate
 from zdeep.grade.paths import Trajectories
@@ -242,3 +243,14 @@ def test_compiling_is_not_charged_to_the_grade(monkeypatch):
     before = clock.now() - next(ticks)
     numba.njit(lambda: 1)()
     assert clock.now() - next(ticks) < before - 0.5
+
+
+def test_an_episode_that_outlasts_all_the_beams_is_not_cut_off(guess, monkeypatch):
+    """Episodes take 1 to 12 steps. The beams are made to say that they took one."""
+    state = np.arange(12).repeat(2)
+    mdp = zdeep.TabularMDP.from_transitions(
+        state, [0, 1] * 12, np.where(np.arange(24) % 2, state + 1, 12), 1.0, 0.0, [12]
+    )
+    monkeypatch.setattr("zdeep.grade.estimate.testify", lambda *given: replace(witness.testify(*given), steps=1))
+    found = estimate(guess(mdp, mu=0.0)[0], 256, 1.0, stream())
+    assert (found.cut_off, found.ess) == (0, pytest.approx(1))

@@ -142,7 +142,10 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
     heard = [allowance.first(partial(testify, guided, panel, generator), n)]
     with_network, n = heard[0].witness, heard[0].room
     reached_the_end = with_network.finished and with_network.log_z > -math.inf
-    limit = with_network.steps if reached_the_end else guide.problem.max_steps
+    if guide.problem.acyclic:  # an episode may outlast all the beams, and to cut it off would lose its weight
+        limit = guided.max_steps
+    else:
+        limit = with_network.steps if reached_the_end else guide.problem.max_steps
     ess, cut_off, all_heard = None, 0, False
     with suppress(clock.OutOfTimeError):
         began, play = clock.now(), partial(play_from, guide, beta, limit, panel, generator)

@@ -49,6 +49,7 @@ BRIEF_SAMPLES, BRIEF_EPISODES = 256, 8
 NOTABLE_SHARE, ROUNDING_SHARE = 0.05, 0.005
 ORACLE_EPISODES, SAMPLES_AN_EPISODE = 256, 8  # whose states are drawn, with an oracle and without
 LONG_STEPS = 2**18  # of all those episodes, without an oracle
+OVERRUN = 2  # times their planned time, before readings that could settle the verdict are given up
 ONLY_THE_START = "only the start was checked, and not the states that the policy visits"
 
 
@@ -165,7 +166,10 @@ class Examiner:
         already_off = max(evidence.low - log_z, log_z - evidence.high) > tolerance
         seconds = limits.visited_wanted if already_off else limits.visited
         episodes = min(samples // SAMPLES_AN_EPISODE, LONG_STEPS // self.problem.max_steps)
-        with suppress(clock.OutOfTimeError), clock.part("the visited states", seconds):
+        with (
+            suppress(clock.OutOfTimeError),
+            clock.part("the visited states", seconds * (1 if already_off else OVERRUN)),
+        ):
             visits = visits_of(self.guide, self.beta, ORACLE_EPISODES if listed else episodes, generator)
             if fault := fault_at(self.problem, visits.states):
                 return Evidence(gaps=(fault,)), (fault,)
