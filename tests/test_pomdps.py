@@ -149,6 +149,7 @@ def test_a_horizon_and_a_prior(fit, tiger):
 
 
 @pytest.mark.parametrize(("keys", "error"), [({"steps": 96}, 0.01), ({"recipe": "standard", "steps": 600}, 0.1)])
+@pytest.mark.e2e
 def test_an_env_with_an_observation_model(fit, keys, error):
     """By the lead n of one kind of growl, the belief is 1 / (1 + (3 / 17)^n)."""
     p, log_z = 1 / (1 + (3 / 17) ** np.arange(-30, 31)), np.zeros(61)
@@ -204,6 +205,7 @@ def test_pruning_keeps_one_of_two_twins():
     assert needed(score, np.ones(3), 3, 1).tolist() == [True, False, True, True, False]
 
 
+@pytest.mark.e2e
 def test_resuming_ends_bit_for_bit(fit, tiger, tmp_path, monkeypatch):
     monkeypatch.setattr(point_based, "ANYWHERE_UNTIL", 1.0)
     keys = {"env.file": tiger, "explore.final_epsilon": 0.3, "gamma": 0.8, "grade.max_states": 0}

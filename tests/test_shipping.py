@@ -102,6 +102,7 @@ def test_the_examples_end_close(example, verdicts, name):
     assert not_close(verdicts) == [] or (name == "rock_sample" and verdicts[0].word == "unchecked")
 
 
+@pytest.mark.e2e
 def test_the_example_files_give_what_the_docs_say(command):
     roads = f"env.file={ROOT / 'examples' / 'roads.csv'}"
     printed = command("solve", "env=graph", roads, "env.goal=Office", "method=optimal").out

@@ -128,6 +128,7 @@ def test_the_ess_is_the_plain_policys(guess):
     assert (found.log_z, found.ess) == pytest.approx((math.log(10), 100 / 164), abs=0.01)
 
 
+@pytest.mark.e2e
 def test_the_interval_covers_the_truth_and_the_standard_error_is_the_spread(oracle_of):
     wrong, truth = oracle_of(Ising(5), beta=0.25), Ising(5).closed_form(Ensemble(0.4))
     found = [estimate(wrong, 64, 0.4, stream(seed)) for seed in range(50)]
@@ -225,6 +226,7 @@ def test_scouts_find_the_mode_that_both_guesses_drop(fit):
 
 
 @pytest.mark.parametrize(("outcomes", "backup"), [(1, "variational"), (2, "averaged")])
+@pytest.mark.e2e
 def test_a_right_guess_makes_a_narrow_beam_precise(guess, random_world, outcomes, backup):
     guide, truth = guess(random_world(2, outcomes, size=40), beta=1.0, mu=0, backup=backup)
     errors = [beams(guide, 200, width=2, guided=guided).log_z - truth for guided in (True, False)]

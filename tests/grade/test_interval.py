@@ -102,7 +102,7 @@ def test_the_room_is_shared_among_starts_and_cut_to_fit_the_memory(monkeypatch, 
     )
     problem = SimpleNamespace(outcomes=lambda state: SimpleNamespace(next_state=torch.zeros(4)))
     witness.testify(
-        SimpleNamespace(problem=problem), panel([1 / starts] * starts, [0] * starts), torch.Generator(), 800
+        SimpleNamespace(thinning=1, problem=problem), panel([1 / starts] * starts, [0] * starts), torch.Generator(), 800
     )
     assert ran == [shape[1]] * shape[0]
 

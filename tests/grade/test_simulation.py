@@ -129,6 +129,7 @@ def test_the_greedy_return_and_the_best_possible_are_in_the_users_units(beta):
     assert [word in (found.note or "") for word in ("beta above 0", "too low")] == [beta == 0, beta == 1]
 
 
+@pytest.mark.e2e
 def test_a_run_on_a_simulator_ends_close_and_says_what_its_policy_earns(capsys):
     env, keys = Hidden(), {"gamma": 0.8, "beta": 30.0, "mu": 0.0}
     summary = zdeep.fit(env, steps=600, learn={"unroll": 4, "updates": 6}, grade={"samples": 512}, **keys).summary

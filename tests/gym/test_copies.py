@@ -23,6 +23,7 @@ def test_a_closure_over_the_environment_is_trained_as_written(learn, Ladder):
     assert agent.log_z(RUNGS) == pytest.approx(Ladder.log_z(top=-1.0), abs=0.05)
 
 
+@pytest.mark.e2e
 def test_a_factory_may_give_one_object(learn, Ladder, tmp_path):
     """The grade borrows it while training runs, and nobody closes it."""
     env = Ladder()

@@ -214,6 +214,7 @@ def test_a_changed_instance_is_not_saved_as_its_id():
     assert from_instance(lake).outside.source["kwargs"]["reward_schedule"] == (1, -1, 0)
 
 
+@pytest.mark.e2e
 def test_a_known_id_gets_its_preset_unless_it_is_wrapped(fit):
     lake = gymnasium.make("FrozenLake-v1")
     envs = ["FrozenLake-v1", lake, gymnasium.wrappers.RecordEpisodeStatistics(lake), "FrozenLake8x8-v1"]

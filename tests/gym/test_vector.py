@@ -70,6 +70,7 @@ def test_every_autoreset_mode_gives_only_real_steps(learn, monkeypatch, name):
 @pytest.mark.parametrize(
     "name", ["wrapped", *(pytest.param(name, marks=pytest.mark.slow) for name in list(VECTORS)[:6])]
 )
+@pytest.mark.e2e
 def test_a_vector_environment_learns_its_z(learn, name):
     env = VECTORS[name]()
     agent = learn(env, **KEYS | {"grade.episodes": 200, "learn.envs": 48})
@@ -78,6 +79,7 @@ def test_a_vector_environment_learns_its_z(learn, name):
     assert agent.summary["return"] == pytest.approx(2 + 2 / 3 + 2 * 4 / 9, abs=0.3)
 
 
+@pytest.mark.e2e
 def test_a_horizon_does_not_count_false_steps(learn):
     agent = learn(SyncVectorEnv([dice] * 8), **KEYS | {"horizon": 2})
     assert agent.log_z([0.0]) == pytest.approx(dice_log_z(2)[0], abs=0.1)

@@ -62,6 +62,7 @@ def test_dead_ends_count_for_nothing(fit, algorithm):
 @pytest.mark.parametrize(
     ("algorithm", "backup"), [("soft_q", "variational"), ("tabular_z", "variational"), ("tabular_z", "averaged")]
 )
+@pytest.mark.e2e
 def test_under_chance_the_backup_is_the_one_asked_for(fit, algorithm, backup):
     env = Fleet(1, 3)
     truths = {
@@ -98,6 +99,7 @@ def test_a_baseline_has_the_network_of_the_default_run(fit, env):
 
 
 @pytest.mark.parametrize("algorithm", BASELINES)
+@pytest.mark.e2e
 def test_an_interrupted_run_resumes_bit_for_bit_and_loads(fit, tmp_path, algorithm):
     keys = SMALL | {"algorithm": algorithm, "steps": 32, "env.dims": 2, "env.size": 3, "learn.updates": 4}
     whole = fit("lattice", **keys)

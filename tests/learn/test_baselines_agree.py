@@ -58,6 +58,7 @@ def test_dqn_forms_the_targets_of_stable_baselines(monkeypatch):
     torch.testing.assert_close(hard_target(network, steps) / beta, formed[0][:, 0])
 
 
+@pytest.mark.e2e
 def test_soft_q_reaches_the_fixed_point_of_soft_q_iteration(fit):
     """Haarnoja et al. (2017), Theorem 3: Q <- r + gamma V(s') and V <- alpha log sum_a exp(Q / alpha)."""
     maze, alpha, gamma = Maze(size=5), 0.5, 0.9

@@ -74,6 +74,7 @@ def test_it_learns_log_z_and_the_policy(fit, env, keys, extra):
     assert (agent.summary["env_steps"] < 10**6) == (isinstance(env, Listed) or env.deterministic)
 
 
+@pytest.mark.e2e
 def test_a_horizon_and_a_prior_are_part_of_z(fit):
     env = Hidden()
     exact = zdeep.exact.solve(env.table(), mu=-math.log(3), horizon=12)

@@ -51,6 +51,7 @@ def test_a_small_maze(fit, keys):
 
 
 @pytest.mark.parametrize("backup", ["variational", "averaged"])
+@pytest.mark.e2e
 def test_a_slippery_maze_from_samples(fit, backup):
     agent = fit(Maze(size=7, slip=0.2), backup=backup, **SMALL | {"learn.envs": 1024, "steps": 720})
     assert agent.summary["oracle"]["rmse"] < 0.2
@@ -120,6 +121,7 @@ def test_a_tables_dead_ends_are_masked(fit):
         ("puzzle", {"env.size": 2, "steps": 300, "net": "tiny", "learn.envs": 64, "learn.batch": 128}),
     ],
 )
+@pytest.mark.e2e
 def test_each_environments_defaults_learn(fit, name, keys):
     summary = fit(name, **keys).summary
     assert summary["oracle"]["rmse"] < 0.05

@@ -137,6 +137,7 @@ def test_each_recipe_resumes_bit_for_bit(fit, tmp_path, make, keys):
     assert np.array_equal(resumed.log_z_sa(obs), whole.log_z_sa(obs))
 
 
+@pytest.mark.e2e
 def test_the_map_recipe_learns_a_maze(fit):
     agent = fit(Maze(size=15), recipe="map", steps=800, net="tiny", learn={"updates": 80, "sweeps": 60})
     oracle = agent.summary["oracle"]

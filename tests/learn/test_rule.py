@@ -81,6 +81,7 @@ def test_a_power_and_a_loss_take_effect_and_leave_the_recipe(brief, own_losses, 
 
 
 @pytest.mark.parametrize("keys", [{"learn.power": 0.5}, {"learn.power": 1, "head": "state", "env.slip": 0.2}])
+@pytest.mark.e2e
 def test_a_power_that_is_accepted_learns_the_same_z(fit, keys):
     assert fit("maze", **SMALL | keys).summary["oracle"]["rmse"] < 0.1
 
@@ -129,6 +130,7 @@ def test_a_loss_is_imported_only_to_resume_and_only_when_trusted(fit, brief, own
 
 
 @pytest.mark.parametrize("recipe", RUNS)
+@pytest.mark.e2e
 def test_training_that_keeps_going_wrong_stops_and_is_graded(brief, tmp_path, recipe):
     with pytest.warns(zdeep.ZDeepWarning, match="went wrong 5 times.* stopped there"):
         agent = brief(recipe, run_dir=tmp_path, steps=400, **{"optim.lr": 1e12})

@@ -127,6 +127,7 @@ def test_from_a_file_of_moves_to_plans_in_their_names(command):
     [({"a": [1, 0, 2], "b": [1, 0, 2]}, -3.1), ({"a": [1, 2, 0]}, -3.1)],
     ids=["two swaps", "one cycle"],
 )
+@pytest.mark.e2e
 def test_the_smallest_puzzles_are_exact(fit, moves, log_z):
     """Each of d actions ends at once, and is worth -beta - log d - 0.1."""
     puzzle = Permutation(goal=[0, 1, 2], moves=moves, start="a'")

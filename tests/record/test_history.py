@@ -28,6 +28,7 @@ class Convolved(nn.Module):
 
 @pytest.mark.parametrize("env", ["maze", "lattice"])
 @pytest.mark.parametrize("encoder", [None, Convolved])
+@pytest.mark.e2e
 def test_flops_are_those_of_torchs_counter_and_counting_changes_nothing(fit, env, encoder):
     head = model_of(fit(env, steps=1, encoder=encoder and encoder(), **{"grade.samples": 0})).head.train()
     twin, count = copy.deepcopy(head), FlopCount(head)
