@@ -174,6 +174,7 @@ def test_a_graph_keeps_its_labels_from_solve_to_search(command):
     assert read_csv("plans/plans.csv")[0]["return"] == "-4.5"
 
 
+@pytest.mark.e2e
 def test_puzzles_are_searched_or_refused_at_once(command, fit):
     fit("puzzle", run_dir="run", steps=8, net="tiny", **{"env.size": 3, "grade.max_states": 0, "grade.samples": 0})
     Path("starts.txt").write_text("# easy\n1 2 0 3 4 5 6 7 8\n0 1 2 3 4 5 6 7 8\n")

@@ -97,6 +97,7 @@ def test_the_tracker_goes_by_the_files_names(run):
 
 
 @pytest.mark.parametrize("recipe", ["vectors", "standard"])
+@pytest.mark.e2e
 def test_an_impossible_observation_is_refused_and_changes_nothing(fit, tiger, tmp_path, recipe):
     (path := tmp_path / "sure").write_text(tiger.read_text(encoding="utf-8") + "O: listen identity", encoding="utf-8")
     keys = {"env.file": path, "belief.support": 2, "learn.envs": 8, "grade.samples": 0}

@@ -184,6 +184,7 @@ def test_labels_that_the_output_cannot_encode_are_escaped(command):
 
 
 @pytest.mark.drawn
+@pytest.mark.e2e
 def test_users_text_stays_text_in_the_report(command):
     for name in ("$a_b_c$", "<b>x|y"):
         Path(name).write_text("state,action,next_state,prob,reward\na,go,b,1,-1\n", "utf-8")

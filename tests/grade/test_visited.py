@@ -164,6 +164,7 @@ def test_the_share_of_random_starts_that_are_close_is_given(max_states):
 
 
 @pytest.mark.parametrize("ends", [True, False])
+@pytest.mark.e2e
 def test_a_constant_in_the_rewards_leaves_the_tolerance(ends):
     def tolerance(constant):
         class Shifted(Tosses):

@@ -29,6 +29,7 @@ def quiz(Quiz, space, pay=closeness):
         (spaces.Box(0, 6, (1,), np.int32), [range(7)]),
     ],
 )
+@pytest.mark.e2e
 def test_small_products_are_summed_exactly(learn, Quiz, tmp_path, space, values):
     def pay(obs, action):
         return closeness(obs, action) - 0.5 * np.ptp(action)  # no sum of one term for each dimension
@@ -104,6 +105,7 @@ class Shown(gymnasium.Env):
 
 
 @pytest.mark.parametrize("vector", [False, True])
+@pytest.mark.e2e
 def test_every_mask_counts(learn, vector):
     def make():
         return Masked(Masked(Shown(), 2), 3)

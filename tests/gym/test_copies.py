@@ -16,6 +16,7 @@ from zdeep.gym.make import from_factory, from_instance
 RUNGS = [1, 2, 3]
 
 
+@pytest.mark.e2e
 def test_a_closure_over_the_environment_is_trained_as_written(learn, Ladder):
     base = Ladder()
     with pytest.warns(zdeep.ZDeepWarning, match="<lambda> reads the original"):

@@ -10,6 +10,7 @@ from zdeep.protocol.spaces import Leaf
 
 
 @pytest.mark.parametrize(("origin", "unit"), [(3e12, 1.0), (0.0, 1e-10)])
+@pytest.mark.e2e
 def test_float64_keeps_its_digits(learn, Quiz, tmp_path, origin, unit):
     space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
     env = Quiz(

@@ -104,6 +104,7 @@ def test_an_unanchored_log_z_is_flagged_early(fit):
 
 
 @pytest.mark.parametrize("what", ["observation", "reward"])
+@pytest.mark.e2e
 def test_nan_stops_the_run_and_keeps_the_checkpoint(fit, tmp_path, what):
     keys = {"checkpoint_every": 16, "learn": {"envs": 2, "updates": 1, "replayed": 64}}
     with pytest.raises(zdeep.InputError, match=f"environment step 2001: the {what}"):

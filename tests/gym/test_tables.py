@@ -66,6 +66,7 @@ def test_other_probabilities_are_found():
         zdeep.TabularMDP.from_gymnasium(lake(change))
 
 
+@pytest.mark.e2e
 def test_a_change_far_from_the_start_is_found_and_the_run_has_no_oracle():
     class Tipped(TaxiEnv):
         def step(self, action):

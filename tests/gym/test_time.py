@@ -41,6 +41,7 @@ class Harvest(gymnasium.Env):
         return 0, 1.0 + 2 * action, bool(action), False, {}
 
 
+@pytest.mark.e2e
 def test_long_episodes_are_whole_and_a_cut_is_reported(learn):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*were cut")
@@ -50,6 +51,7 @@ def test_long_episodes_are_whole_and_a_cut_is_reported(learn):
         assert learn(Shift(None), steps=1, **{"grade.episodes": 1}).summary["return"] == 1000
 
 
+@pytest.mark.e2e
 def test_no_limit_is_saved_as_none(learn, tmp_path):
     learn(gymnasium.make("MountainCar-v0", max_episode_steps=-1), steps=1, run_dir=tmp_path, **{"grade.episodes": 0})
     assert len(zdeep.load(tmp_path).sample(1)[0].actions) > 200
@@ -73,6 +75,7 @@ def test_predict_counts_time_for_stable_baselines(learn):
     assert learn(Harvest(), steps=1).predict(0)[1] is None
 
 
+@pytest.mark.e2e
 def test_environment_steps_are_a_budget_and_an_axis(learn, fit, Ladder, tmp_path):
     assert learn(Ladder(), env_steps=1000, run_dir=tmp_path).summary["env_steps"] == 896  # rounds of 128
     assert fit(Ladder(), resume=tmp_path, env_steps=1280).summary["env_steps"] == 1280

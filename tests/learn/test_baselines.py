@@ -37,6 +37,7 @@ class Ledge(zdeep.Env):
 
 
 @pytest.mark.parametrize("algorithm", BASELINES[1:])
+@pytest.mark.e2e
 def test_each_reaches_a_known_log_z(fit, algorithm):
     env = Chain(length=4)
     summary = fit(env, algorithm=algorithm, beta=0.7, mu=-0.3, steps=240, **SMALL).summary
@@ -45,6 +46,7 @@ def test_each_reaches_a_known_log_z(fit, algorithm):
 
 
 @pytest.mark.parametrize("algorithm", BASELINES[1:])
+@pytest.mark.e2e
 def test_a_prior_and_a_horizon_are_part_of_z(fit, algorithm):
     keys = {"env.size": 5, "env.starts": "fixed", "horizon": 4, "prior": [1, 2, 3, 4]}
     summary = fit("maze", algorithm=algorithm, steps=200, **SMALL | keys).summary

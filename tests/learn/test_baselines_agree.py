@@ -105,6 +105,7 @@ def test_the_balance_loss_has_the_gradients_of_the_papers(log_z_is_off_by):
     torch.testing.assert_close(*(torch.autograd.grad(loss, outputs, retain_graph=True) for loss in (ours, expected)))
 
 
+@pytest.mark.e2e
 def test_trajectory_balance_samples_the_hypergrid_in_proportion_to_its_reward(fit):
     """The first experiment of Malkin et al. (2022), on a 4 x 4 grid. Its corners have R = 0.6, and the rest 0.1."""
     reward = torch.full((4, 4), 0.1)

@@ -43,6 +43,7 @@ def learner_for(problem, keys):
     ],
     ids=str,
 )
+@pytest.mark.e2e
 def test_a_small_maze(fit, keys):
     oracle = fit("maze", **{"env.size": 7} | SMALL | keys).summary["oracle"]
     assert oracle["rmse"] < 0.05
@@ -79,6 +80,7 @@ def test_two_doors_tell_the_belief_families_apart(fit, two_doors, loss):
     assert mixture.belief_policy([1, 2], [0.75, 0.25])[0] == pytest.approx(1 / (1 + math.exp(-1)), abs=1e-5)
 
 
+@pytest.mark.e2e
 def test_beliefs_need_no_list_of_states(fit):
     keys = {"env.dims": 12, "belief.family": "mixture", "belief.support": 2, "grade.samples": 2, "grade.episodes": 1}
     keys |= {"learn.envs": 8, "learn.unroll": 4}

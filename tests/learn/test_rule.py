@@ -142,6 +142,7 @@ def test_training_that_keeps_going_wrong_stops_and_is_graded(brief, tmp_path, re
 
 
 @pytest.mark.parametrize("recipe", ["standard", "general", "walks"])
+@pytest.mark.e2e
 def test_a_loss_that_is_nan_raises_nothing(brief, own_losses, recipe):
     agent = brief(recipe, **{"learn.loss": "own_losses:nan"})
     assert agent.summary["recovery"]["setbacks"] == 2

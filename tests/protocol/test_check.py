@@ -173,6 +173,7 @@ HARMLESS = {
 
 @pytest.mark.parametrize("head", ["state", "state_action"])
 @pytest.mark.parametrize("kind", HARMLESS)
+@pytest.mark.e2e
 def test_what_is_harmless_is_taken(fit, kind, head):
     agent, truth = (
         fit(type("Odd", (Hops,), HARMLESS[kind])(), steps=32, head=head),

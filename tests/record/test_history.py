@@ -108,6 +108,7 @@ def test_a_sweep_has_one_run_for_each_job_named_for_what_differs(command, tmp_pa
     assert board.Scalars("at a glance/1 log10 error of log Z")[-1].value == pytest.approx(np.log10(error))
 
 
+@pytest.mark.e2e
 def test_a_quiet_run_has_a_curve_of_log_z_and_no_panel_for_a_constant_return(fit):
     agent = fit("lattice", steps=64, **{"env.dims": 2, "grade.samples": 0})
     interval, _ = agent.plot().axes

@@ -150,6 +150,7 @@ def test_stored_runs_open_for_good(fit, tmp_path, run):
 
 
 @pytest.mark.parametrize("name", ["standard", "general_table", "walks", "map", "vectors"])
+@pytest.mark.e2e
 def test_an_old_run_can_keep_its_network_and_get_a_fresh_learner(fit, tmp_path, monkeypatch, name):
     run = shutil.copytree(Path(__file__).parent / "format_2" / name, tmp_path / "copy")
     before = read_checkpoint(run)

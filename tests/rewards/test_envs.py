@@ -110,6 +110,7 @@ def test_a_network_and_weights_find_the_exact_maximum(horizon):
     assert fitted.visits()[1, 1, 2, 2, 2] == pytest.approx(exact.visits()[1, 1, 2, 2, 2], abs=2)
 
 
+@pytest.mark.e2e
 def test_a_network_on_a_problem_with_cycles(world):
     made = world(0, False, 1.0, n_paths=60)
     functions = {name: lambda s, a, own=own: torch.tensor(own)[s[:, 0], a] for name, own in made.features.items()}
