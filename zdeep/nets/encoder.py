@@ -18,7 +18,7 @@ REGISTER = (
 
 
 class Code(nn.Module, ABC):
-    """Inputs that zdeep makes of a state's entries. Any trained head takes any code."""
+    """Inputs that zdeep makes of a state's entries."""
 
     @abstractmethod
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
