@@ -2,7 +2,7 @@
 
 Each half has episodes of 10 to 5,000 steps, of fixed and of varying length; dead ends that show late; rewards of 0.001
 to 1,000, at each step or only at the end; categories, large numbers and floats; 2 to 500 actions; cycles; and random
-starts that hold the instance. Five kinds of each seven have over 10^9 reachable states.
+starts that hold the instance. Most kinds have over 10^9 reachable states.
 
 CHANCE_TUNING and CHANCE_HELD_OUT are simulators. Each half has discounts up to 0.9999, tasks that never end, a discount
 with terminal states, cycles with no discount, random starts, continuous states, masks, many actions, and the same
@@ -14,6 +14,7 @@ from generated import (
     held_out_counting,
     held_out_planning,
     tuning_chance,
+    tuning_counting,
     tuning_planning,
     tuning_sampling,
 )
@@ -34,7 +35,9 @@ __all__ = [
     "visited_states",
 ]
 
-_TUNING = {kind.__name__.lower(): kind for kind in (*tuning_planning.KINDS, *tuning_sampling.KINDS)}
+_TUNING = {
+    kind.__name__.lower(): kind for kind in (*tuning_planning.KINDS, *tuning_sampling.KINDS, *tuning_counting.KINDS)
+}
 _HELD_OUT = {kind.__name__.lower(): kind for kind in (*held_out_planning.KINDS, *held_out_counting.KINDS)}
 KINDS: dict[str, type[Kind]] = _TUNING | _HELD_OUT
 TUNING, HELD_OUT = tuple(_TUNING), tuple(_HELD_OUT)

@@ -195,4 +195,64 @@ class Inventory(Kind):
         return self.table[state[:, 0], state[:, 1]]
 
 
-KINDS = (Jugs, Fleet, Inventory)
+@dataclass(eq=False)
+class Tanks(Kind):
+    """Visit some tanks in turn and pump each up or down, at a cost for its distance from a level that drifts.
+
+    A state is every tank's level, then the time.
+    """
+
+    length: int
+    tanks: int
+    stride: int
+    scale: float
+    seed: int
+    acyclic = True
+    TINY = (5, 2, 1, 0.5, 0)
+
+    @classmethod
+    def drawn(cls, draw: Draws) -> Self:
+        return cls(draw.size(300, 5000), draw.size(6, 10), draw.size(1, 5), draw.scale(), draw.seed)
+
+    def __post_init__(self) -> None:
+        rng = np.random.default_rng(self.seed)
+        self.n_actions, self.max_steps, self.levels = 2 * self.stride + 1, self.length, 40 * self.stride
+        self.observation_space = spaces.MultiDiscrete([self.levels] * self.tanks + [self.length + 1])
+        time = np.arange(self.length)
+        phase, turns = rng.uniform([0, 0.5], [math.tau, 2], (self.tanks, 2))[time % self.tanks].T
+        self.wanted = torch.from_numpy(0.5 + 0.3 * np.sin(phase + turns * math.tau * time / self.length)).float()
+
+    def reward(self, time: Tensor, level: Tensor) -> Tensor:
+        return -self.scale * (level / self.levels - self.wanted[time]).square()
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        return torch.tensor([self.levels // 2] * self.tanks + [0]).repeat(n, 1)
+
+    def legal(self, state: Tensor) -> Tensor:
+        level = state.gather(1, state[:, -1:] % self.tanks) + torch.arange(-self.stride, self.stride + 1)
+        return (level >= 0) & (level < self.levels)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        time = state[:, -1:] % self.length
+        level = (state.gather(1, time % self.tanks) + action[:, None] - self.stride).clamp(0, self.levels - 1)
+        landed = torch.cat([state[:, :-1].scatter(1, time % self.tanks, level), time + 1], 1)
+        return landed, self.reward(time, level)[:, 0]
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return state[:, -1] == self.length
+
+    @cached_property
+    def table(self) -> Tensor:
+        """[time, level], for the tank that is visited at that time. The tanks do not affect each other."""
+        log_z, wall = torch.zeros(self.length + self.tanks, self.levels, dtype=torch.float64), impossible(self.stride)
+        for time in reversed(range(self.length)):
+            landed = log_z[time + self.tanks] + self.reward(torch.tensor(time), torch.arange(self.levels))
+            log_z[time] = torch.cat([wall, landed, wall]).unfold(0, self.n_actions, 1).logsumexp(1)
+        return log_z
+
+    def solve(self, state: Tensor) -> Tensor:
+        visits = state[:, -1:] + torch.arange(self.tanks)
+        return self.table[visits, state.gather(1, visits % self.tanks)].sum(1)
+
+
+KINDS = (Jugs, Fleet, Inventory, Tanks)
