@@ -45,8 +45,6 @@ general:
   optim.lr: 0.01
   optim.precondition_every: 20
   learn.sweeps: 10000
-  explore.epsilon: 0.05
-  explore.final_epsilon: 0.05
 
 chance:
   belief.components: 32

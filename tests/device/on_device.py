@@ -105,6 +105,7 @@ RUNS = [
     ("general", Words, {"learn.sweeps": 0}, 4),
     ("general", Words, {}, 4),
     ("general", "lattice", LATTICE, 4),
+    ("general", "lattice", {"env.dims": 4, "env.size": 17, "learn.sweeps": 0, "steps": 2}, 4),  # it has items
     ("general", "hanoi", {"env.discs": 1, "learn.sweeps": 0, "horizon": 3, "prior": "uniform"}, 4),
     ("control", "cartpole", {}, None),
     ("vectors", "pomdp", {"env.file": TIGER}, 0),

@@ -36,6 +36,18 @@ def test_beams_are_unbiased_whatever_the_network_says(fit, length, words):
     assert logsumexp(found) - math.log(len(found)) == pytest.approx(env.truth(), abs=0.06)
 
 
+def test_lines_of_descent_outlast_a_long_episode(fit):
+    """These bits weigh 1 each, and the guide is a little noisy. Evening out that noise would leave few ancestors."""
+    head = model_of(fit(Chain(200), beta=0, steps=1, **NO_TABLE | UNGRADED | {"learn.envs": 4})).head
+    with torch.no_grad():
+        head.trunk.last.weight.normal_(0, 0.01, generator=torch.Generator().manual_seed(0))
+        head.slope.zero_()
+        head.unit.fill_(1.0)
+        graph = BeamRun(head, head.problem.start(1, torch.Generator()), 32, 0.0, torch.Generator()).graph()
+    last = graph.held.state[graph.first_at_depth[-2] :]
+    assert len(last[:, -20:].unique(dim=0)) > 16
+
+
 def test_a_table_is_exact_and_is_saved_and_exported_with_the_network(fit, tmp_path):
     env = Chain(8)
     agent = fit(env, beta=40, steps=4, run_dir=tmp_path)

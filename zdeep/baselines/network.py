@@ -11,7 +11,8 @@ from zdeep.learn.parts import Context, Level, Regress, Targets
 from zdeep.learn.regress import Batches, GradientSteps, Objective, shuffled
 from zdeep.learn.schedules import held_then_linear
 from zdeep.learn.settings import OptimSettings
-from zdeep.nets.heads import Head, LevelHead
+from zdeep.nets.heads import Head
+from zdeep.nets.level_heads import LevelHead
 
 LONGEST_ROTATED = 512  # inputs can be wide, and a rotation costs the square of its side
 

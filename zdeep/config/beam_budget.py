@@ -7,7 +7,7 @@ from zdeep.config.schema import TrainConfig
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.beams import MOST_ENTRIES
 from zdeep.nets.coding import Coder
-from zdeep.nets.layout import lay_out
+from zdeep.nets.layout import general_layout
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 
@@ -15,17 +15,19 @@ STATES, FEWEST_HELD = 5000, 48  # in a round, and at one depth
 LOOPING_LENGTH = 128  # random play is no guide to how long the policy will go round loops
 BATCH, PASSES = 512, 1.5  # rows of a gradient step, and how often each row is used
 MOST_UPDATES, FEWEST_ROUNDS = 200, 20
+MOST_EPSILON, STRAYS = 0.05, 4  # a line of descent gives way to exploration about so often in an episode
 UNTRACED = 6  # a residual is carried back over about one in so many of an episode's steps
 # Milliseconds on one ordinary core, with the default network. They are fixed, so that a run does not depend on a clock.
 BUDGET = 85_000
-A_DEPTH, AN_EVALUATION, A_GRADIENT_STEP = 1.4, 0.0035, 7.0
+A_DEPTH, AN_EVALUATION, A_GRADIENT_STEP = 1.5, 0.0035, 7.0
 AN_INPUT_EVALUATED, AN_INPUT_TRAINED, AN_ENTRY_STEPPED = 8e-6, 0.009, 1e-5
+ITEMS_AT_A_DEPTH, AN_ITEM_EVALUATED, ITEMS_TRAINED, AN_ITEM_TRAINED = 0.7, 1.5e-4, 3.0, 0.15
 
 
 def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     problem = wrapped(given, config)
     played = probe(problem)
-    layout, width = lay_out(problem, played), played.state.shape[1]
+    layout, width = general_layout(problem, played), played.state.shape[1]
     length = min(played.mean_length, LOOPING_LENGTH) if played.cut_off else played.mean_length
     length = max(length, played.length / 2) if problem.acyclic else length
     envs = round(max(4, min(max(FEWEST_HELD, STATES / length), MOST_ENTRIES / length / width)))
@@ -38,6 +40,9 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     inputs = Coder(layout)(problem, some).shape[1] + 2 * problem.n_actions
     evaluation = AN_EVALUATION + inputs * AN_INPUT_EVALUATED + width * AN_ENTRY_STEPPED
     cost = length * A_DEPTH + states * tried * evaluation + updates * (A_GRADIENT_STEP + inputs * AN_INPUT_TRAINED)
+    if layout.item_actions is not None:
+        of_each = states * tried * AN_ITEM_EVALUATED + updates * AN_ITEM_TRAINED
+        cost += length * ITEMS_AT_A_DEPTH + updates * ITEMS_TRAINED + len(layout.item_actions) * of_each
     steps: int | str = config.steps
     return {
         "steps": updates * max(4, round(BUDGET / cost)),
@@ -46,5 +51,6 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
         "learn.batch": BATCH,
         "learn.updates": updates if isinstance(steps, str) else min(updates, max(1, steps // FEWEST_ROUNDS)),
         "learn.trace": round(max(0.5, 1 - UNTRACED / length), 4),
+        **dict.fromkeys(("explore.epsilon", "explore.final_epsilon"), round(min(MOST_EPSILON, STRAYS / length), 5)),
         "learn.power": float(played.dead_ends),
     }

@@ -19,8 +19,9 @@ from zdeep.nets.chance import ChanceHead, chance_layout
 from zdeep.nets.coding import Coder
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.grids import Grids
-from zdeep.nets.heads import FactoredHead, Head, StateActionHead, StateHead, TrainedHead
-from zdeep.nets.layout import Layout, lay_out
+from zdeep.nets.heads import Head, TrainedHead
+from zdeep.nets.layout import Layout, general_layout
+from zdeep.nets.level_heads import FactoredHead, StateActionHead, StateHead
 from zdeep.nets.lookup import LookupHead
 from zdeep.nets.pairs import MOST_VALUES, PairTables
 from zdeep.nets.walk_heads import WalkHead
@@ -93,7 +94,9 @@ def _coder(architecture: str, layout: Layout, encoder: nn.Module | None) -> Code
 
 
 def _layout(config: TrainConfig, problem: Problem) -> Layout:
-    return chance_layout(problem, config.gamma) if config.recipe == "chance" else lay_out(problem, probe(problem))
+    if config.recipe == "chance":
+        return chance_layout(problem, config.gamma)
+    return general_layout(problem, probe(problem))
 
 
 def _architecture(config: TrainConfig) -> str:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from zdeep.core.errors import InputError
 from zdeep.grade.estimate import TIGHT, Estimate
-from zdeep.nets.heads import Head, StateActionHead
+from zdeep.nets.heads import Head
+from zdeep.nets.level_heads import StateActionHead
 from zdeep.pomdp.beliefs import Beliefs
 from zdeep.pomdp.vectors import VectorHead
 from zdeep.protocol.assumptions import check_states

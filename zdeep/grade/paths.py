@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zdeep.core.beam_kernels import keep_at_random, logsumexp_by
+from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.grade.lookahead import Lookahead, choices_at
 from zdeep.infer.guide import Guide, at, rough
-from zdeep.learn.beams import UNIFORM_TRIES
+from zdeep.learn.beam_arrays import HOST
+from zdeep.learn.selection import some_actions
 from zdeep.learn.steps import take_steps
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.problem import Problem
@@ -113,16 +114,12 @@ class Trajectories(PathSum):
     def _some_branches(self, state: Tensor, rng: np.random.Generator) -> Branches:
         """Of actions that are drawn mostly by the policy. Each one's weight is divided by its chance."""
         problem, n = self.problem, len(state)
-        legal = problem.legal(state)
-        parent, action = legal.numpy().nonzero()
-        count = np.bincount(parent, minlength=n)
-        score = UNIFORM_TRIES / count[parent]
+        legal = problem.legal(state).numpy()
+        policy = np.zeros(legal.shape)
         if self.guided:
             log_z_sa = self.guide.log_z_sa(state, at(self.beta, state)).double()
-            score += log_z_sa.softmax(1).numpy()[parent, action]
-        chance = keep_at_random(score, count, np.full(n, float(problem.n_actions // self.thinning)), rng.random(n))
-        (tried,) = chance.nonzero()
-        parent, action, log_chance = parent[tried], action[tried], np.log(chance[tried])
+            policy = log_z_sa.softmax(1).numpy()
+        parent, action, log_chance = some_actions(HOST, legal, policy, problem.n_actions // self.thinning, rng)
         if not len(parent):
             return Branches(np.full(n, -math.inf), parent, action, log_chance, log_chance, state[:0])
         ensemble = replace(self.guide.ensemble, beta=self.beta)

@@ -171,7 +171,8 @@ class Beams(Source):
 
     def _most_room(self, tried: float) -> float:
         """That fits in memory, if so many actions are `tried` in a state."""
-        settings, entries = self.context.settings, len(self.head.layout.sizes) + STEP_ENTRIES * tried
+        settings = self.context.settings
+        entries = len(self.head.layout.sizes) + self.problem.n_actions + STEP_ENTRIES * tried
         return min(MOST_ROOM, max(1.0, MOST_ENTRIES / (settings.envs * settings.unroll * entries)))
 
     def finish(self) -> None:

@@ -21,6 +21,7 @@ LARGEST_ERROR = 4.0  # times the error scale; beyond this an error counts no mor
 RAREST = -100.0  # of a log policy
 RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
 POLICY_WEIGHT = 2.0
+UNCUT = 0.5  # Retrace's ratio, from which the trace is kept whole. Ratios near 1 would end it within tens of steps
 
 
 class BeamBackup(Backup):
@@ -116,7 +117,7 @@ def _retrace(
                 surprise = np.expm1(min(power * surprise, 30.0)) if power else max(surprise, -worst)
                 of_steps[step] += _from_power(decay * surprise, power)
                 carried, total = carried + carry * surprise, total + carry
-        backups[i] += _from_power(decay * carried / max(1.0, total), power)
+        backups[i] += _from_power(decay * carried / max(UNCUT, total), power)
     return backups
 
 

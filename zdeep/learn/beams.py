@@ -18,13 +18,16 @@ from torch.nn import functional
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.beam_arrays import Array, backend_for
 from zdeep.learn.draws import new_seed
+from zdeep.learn.selection import forgiven, shuffled_siblings, some_actions
 from zdeep.learn.steps import take_steps
 from zdeep.nets.general import GeneralHead
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 
-UNIFORM_TRIES = 0.25  # beside the policy's chances, where not all actions are tried
-MOST_ENTRIES, STEP_ENTRIES = 2**24, 12  # of a round's states, and as many as one of its steps takes in memory
+MOST_ENTRIES, STEP_ENTRIES = (
+    2**24,
+    12,
+)  # of a round's states and policies, and as many as one of its steps takes in memory
 NEGLIGIBLE = 6.0  # nats below what a beam has finished, at which it stops going round loops
 
 
@@ -130,7 +133,8 @@ class BeamRun:
             layers.append(now)
             first.append(first[-1] + len(now.beam))
             tried, now = self._advance(now, len(layers))
-            entries += layers[-1].state.numel() + STEP_ENTRIES * len(tried.parent)
+            entries += layers[-1].state.numel() + math.prod(layers[-1].legal.shape)
+            entries += STEP_ENTRIES * len(tried.parent)
             if entries > allowed:  # the episodes are far longer than was planned
                 self.room, allowed = (self.room // 2).clip(min=2), allowed + MOST_ENTRIES / 8
             child = xp.where(
@@ -183,7 +187,9 @@ class BeamRun:
         # Each of the network's two guesses at the flow has its own errors, and early on only the policy knows a mode.
         own_guess = (before + now.log_z[parent] + now.log_policy[parent, action])[live]
         flow = (met.weight + met.log_z + logsumexp_by(own_guess, landing, len(first))) / 2
-        chance = self._chances(met, flow)
+        of_steps = (before + steps.gain)[live] + (flow - met.weight)[landing]
+        of_steps -= forgiven(self.backend, of_steps, parent[live], now.beam, self.room)
+        chance = self._chances(met, logsumexp_by(of_steps, landing, len(first)))
         if self.cut_at is not None or not self.problem.acyclic:
             stopped = self._stopping(met, flow, depth)
             chance[stopped], tried.final[live] = 0.0, stopped[landing]
@@ -204,15 +210,14 @@ class BeamRun:
 
     def _actions_to_try(self, now: Held) -> tuple[Array, Array, Array]:
         """Rows, actions, and the log of the chance that each was chosen."""
-        xp, backend, n = self.xp, self.backend, len(now.beam)
-        parent, action = xp.where(now.legal)
-        if self.problem.n_actions <= MOST_TRIED:
-            return parent, action, xp.zeros(len(parent), dtype=xp.float64)
-        score = xp.exp(now.log_policy[parent, action]) + UNIFORM_TRIES / now.legal.sum(1, dtype=xp.float64)[parent]
-        room = xp.full((n,), MOST_TRIED, dtype=xp.float64)
-        chance = backend.keep_at_random(score, backend.grouped(parent, n), room, self.rng.random(n))
-        (rows,) = xp.where(chance != 0)
-        return parent[rows], action[rows], xp.log(chance[rows])
+        xp, backend = self.xp, self.backend
+        if self.problem.n_actions > MOST_TRIED:
+            parent, action, log_chance = some_actions(backend, now.legal, xp.exp(now.log_policy), MOST_TRIED, self.rng)
+        else:
+            parent, action = xp.where(now.legal)
+            log_chance = xp.zeros(len(parent), dtype=xp.float64)
+        order = shuffled_siblings(backend, parent, self.rng)
+        return parent, action[order], log_chance[order]
 
     def _chances(self, met: Held, flow: Array) -> Array:
         """The chance with which each state is kept, or 0 if it is dropped."""
@@ -221,5 +226,5 @@ class BeamRun:
         score = xp.zeros(len(flow), dtype=xp.float64)
         for logs, share in zip((flow, flow / self.temperature, met.weight), self.shares, strict=True):
             relative = xp.exp(logs - backend.logsumexp_by(logs, met.beam, n)[met.beam])
-            score += backend.chances(xp.nan_to_num(relative), count, share * self.room)
+            score += backend.chances(xp.where(relative > 0, relative, 0.0), count, share * self.room)
         return backend.keep_at_random(score, count, self.room, self.rng.random(n))

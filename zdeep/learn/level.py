@@ -13,7 +13,7 @@ from zdeep.learn.backups import StateResiduals, StepResiduals
 from zdeep.learn.collect import Rollout
 from zdeep.learn.parts import Context, Level, State, Targets
 from zdeep.learn.sources import Steps
-from zdeep.nets.heads import LevelHead
+from zdeep.nets.level_heads import LevelHead
 from zdeep.protocol.devices import arrays
 from zdeep.protocol.listing import distinct, spread
 

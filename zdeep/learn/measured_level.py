@@ -19,6 +19,8 @@ from zdeep.protocol.devices import CPU, arrays, on
 
 LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
+FAR = 10.0  # times the error scale below its beam's flow, where a state need be pushed no lower
+NOISE = 4.0  # times the error scale. What a stage's error has beyond that is no noise, and is taken whole
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
 NOTABLE = 0.25  # nats that the last measure of a level must exceed
@@ -74,10 +76,11 @@ class MeasuredLevel(Level):
         stage = count if len(head.level) > 1 else sample.graph.depth
         error = log_z[:n] - sample.predicted
         hopeful = np.isfinite(error)
-        shared = np.nan_to_num(power_means(error, stage, stage.max() + 1, self.power / scale))[stage]
-        rest = np.where(hopeful, error - shared, -DOOMED * scale)
-        alpha = self.context.caution * max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
-        moved = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
+        shared, rest = self._split(sample, error, stage)
+        alpha = max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
+        noisy = shared.clip(-NOISE * scale, NOISE * scale) if sample.graph.episodes_ended else shared
+        moved = zf.interpolate(torch.from_numpy(shared - noisy), torch.from_numpy(shared), alpha).numpy()
+        moved *= self.context.caution
         log_z[:n] = sample.predicted + moved + rest
         wanted = log_z - predicted
         change = ranks.average(_by_count(np.append(moved, wanted[n:]), counts, len(head.level)))
@@ -91,6 +94,24 @@ class MeasuredLevel(Level):
             head.unit.fill_(max(1.0, root_mean_square(left)))
         head.error_scale.copy_(head.unit.clamp(max=max(1.0, root_mean_square(torch.from_numpy(rest[hopeful])))))
         return hopeful
+
+    def _split(self, sample: BeamSample, error: np.ndarray, stage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's error, as its stage's mean and the rest.
+
+        States that carry no flow can be overrated by far more than the others are wrong. To fit them would take all
+        of the network's range, and to average them would drag the level down. So they only move with their stage.
+        """
+        scale, graph = float(self.head.error_scale), sample.graph
+
+        def mean_of(rows: np.ndarray | slice) -> np.ndarray:
+            return np.nan_to_num(power_means(error[rows], stage[rows], stage.max() + 1, self.power / scale))[stage]
+
+        layer = np.unique(graph.depth * len(graph.log_z) + graph.held.beam, return_inverse=True)[1]
+        flow = graph.held.weight + sample.predicted
+        far = flow < logsumexp_by(flow, layer, layer.max() + 1)[layer] - FAR * scale
+        low_enough = far & (error < mean_of(slice(None)))
+        shared = mean_of(~low_enough)
+        return shared, np.select([low_enough, np.isfinite(error)], [0.0, error - shared], -DOOMED * scale)
 
     def finish(self) -> None:
         """Measure the level once more, over the states that carry the flow, and move it where it is clearly wrong.

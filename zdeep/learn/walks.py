@@ -17,7 +17,8 @@ from zdeep.learn.explore import Exploration
 from zdeep.learn.parts import Backup, Context, Network, Round, State, Targets
 from zdeep.learn.regress import Loss
 from zdeep.learn.sources import Played, Steps
-from zdeep.nets.heads import ILLEGAL, LevelHead
+from zdeep.nets.heads import ILLEGAL
+from zdeep.nets.level_heads import LevelHead
 from zdeep.nets.pairs import PairTables
 from zdeep.nets.walk_heads import Reading, WalkHead
 from zdeep.protocol.sampling import likeliest

@@ -54,5 +54,5 @@ class ChanceHead(GeneralHead):
         self.policy_unit.fill_(policy_unit)
 
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-        out = self.trunk(self._inputs(state, beta, legal), count.to(self.device)).to(state.device)
+        out = self._outputs(state, beta, legal, count)
         return self.unit * out[:, 0], self.policy_unit * self.in_action_order(out[:, 1:], state)

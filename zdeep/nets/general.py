@@ -13,9 +13,11 @@ from torch.nn import functional
 from zdeep.core.ensemble import Ensemble
 from zdeep.nets.coding import QUICKER, Coder
 from zdeep.nets.heads import ILLEGAL, BetaRange, TrainedHead, log_policy_of
+from zdeep.nets.items import SLOWER, ItemLayers
 from zdeep.nets.layout import Layout
 from zdeep.nets.table import Table
 from zdeep.nets.trunk import NetSettings
+from zdeep.protocol.devices import moved
 from zdeep.protocol.problem import Problem
 
 MOST_GATES, SHARED_GATES = 512, 128  # in a longer episode, neighbouring steps share a gate
@@ -30,7 +32,7 @@ class GatedTrunk(nn.Module):
     No layer is normalised, since that would hide the size of a number.
     """
 
-    def __init__(self, n_features: int, n_actions: int, layout: Layout, settings: NetSettings) -> None:
+    def __init__(self, n_features: int, n_actions: int, layout: Layout, settings: NetSettings, itemised: bool) -> None:
         super().__init__()
         width, self.residual = settings.width, settings.residual
         self.n_counts, self.period = layout.counter.size, layout.period
@@ -45,9 +47,17 @@ class GatedTrunk(nn.Module):
         self.last = nn.Linear(width, 1 + n_actions)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
+        self.items = ItemLayers(layout, width) if itemised else None
 
-    def forward(self, features: Tensor, count: Tensor) -> Tensor:
-        """[B, 1 + A]."""
+    def forward(self, features: Tensor, count: Tensor, *state_and_legal: Tensor) -> Tensor:
+        """[B, 1 + A]. Only the items need the states and their masks."""
+        if self.items is None:
+            return self.last(self._hidden(self.first(features), count))
+        of_items, summed = self.items.read(*state_and_legal)
+        hidden = self._hidden(SLOWER * self.first(features) + summed, count)
+        return self.items.answer(of_items, hidden, self.last(hidden))
+
+    def _hidden(self, first: Tensor, count: Tensor) -> Tensor:
         gates = self.gates.view(self.n_gates + self.period, -1)
         gate = gates.index_select(0, count * self.n_gates // self.n_counts) if len(gates) > 1 else gates
         if self.period > 1:
@@ -58,10 +68,10 @@ class GatedTrunk(nn.Module):
             nearness = (1 - (place - torch.arange(self.n_knots, device=count.device)).abs()).relu()
             gate = torch.addmm(gate, nearness, self.knots.view(self.n_knots, -1), alpha=QUICKER)
         scale, shift, last_scale = gate.chunk(3, dim=1)
-        x = functional.silu(torch.addcmul(shift, self.first(features), 1 + scale))
+        x = functional.silu(torch.addcmul(shift, first, 1 + scale))
         for layer in self.layers:
             x = x + functional.silu(layer(x)) if self.residual else functional.silu(layer(x))
-        return self.last(torch.addcmul(x, x, last_scale))
+        return torch.addcmul(x, x, last_scale)
 
 
 class GeneralHead(TrainedHead):
@@ -103,7 +113,8 @@ class GeneralHead(TrainedHead):
     def build(self, settings: NetSettings, example: Tensor) -> None:
         legal = torch.ones(len(example), self.problem.n_actions, dtype=torch.bool)
         n_features = self._inputs(example, torch.zeros(len(example)), legal).shape[1]
-        self.trunk = GatedTrunk(n_features, self.problem.n_actions, self.layout, settings)
+        itemised = self.code is not None and self.layout.item_actions is not None
+        self.trunk = GatedTrunk(n_features, self.problem.n_actions, self.layout, settings, itemised)
 
     def place(self, device: torch.device, halved: bool) -> None:
         super().place(device, halved)
@@ -157,7 +168,15 @@ class GeneralHead(TrainedHead):
         masked = self.code is not None and self.layout.masked
         return torch.cat([features, legal.to(features)], dim=1) if masked else features
 
+    def _outputs(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> Tensor:
+        """[B, 1 + A], the trunk's."""
+        items = self.trunk.items
+        if items and not torch.compiler.is_exporting() and len(state) > items.chunk:
+            return torch.cat(list(map(self._outputs, *(x.split(items.chunk) for x in (state, beta, legal, count)))))
+        others = (count, state, legal) if items else (count,)
+        return self.trunk(self._inputs(state, beta, legal), *moved(others, self.device)).to(state.device)
+
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The trunk's part of log Z [B], and the logits [B, A]."""
-        out = self.trunk(self._inputs(state, beta, legal), count.to(self.device)).to(state.device)
+        out = self._outputs(state, beta, legal, count)
         return self.unit * out[:, 0], self.unit.sqrt() * self.in_action_order(out[:, 1:], state)

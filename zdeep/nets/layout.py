@@ -3,12 +3,13 @@
 Shapes: B states of D entries.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from zdeep.protocol.devices import Movable
+from zdeep.protocol.items import find_items
 from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem
 
@@ -58,6 +59,8 @@ class Layout(Movable):
     mean: Tensor  # [D]
     spread: Tensor  # [D]
     knots: int = 0  # counts, evenly spaced, between which gates are interpolated
+    item_entries: Tensor | None = None  # as `Items` has them
+    item_actions: Tensor | None = None
 
     @property
     def counter(self) -> Counter:
@@ -94,6 +97,13 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
         spread=spread.where(spread > 0, (sizes / 4).clamp(min=1.0)),
         knots=KNOTS if counter.size > 4 * KNOTS else 0,
     )
+
+
+def general_layout(problem: Problem, played: Probe) -> Layout:
+    """With the problem's items, if it has any and leaves the inputs to zdeep."""
+    layout = lay_out(problem, played)
+    items = None if layout.own_features else find_items(problem, played)
+    return replace(layout, item_entries=items.entries, item_actions=items.actions) if items else layout
 
 
 def _clock(played: Probe, sizes: Tensor, origin: Tensor) -> tuple[int, float, float, int]:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zdeep.nets.heads import ILLEGAL, LevelHead, log_policy_of
+from zdeep.nets.heads import ILLEGAL, log_policy_of
+from zdeep.nets.level_heads import LevelHead
 from zdeep.nets.trunk import NetSettings
 
 DEAD_END = -1e9

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from zdeep.core.ensemble import Ensemble
-from zdeep.nets.heads import BetaRange, Head, StateHead
+from zdeep.nets.heads import BetaRange, Head
 from zdeep.nets.inputs import Average
+from zdeep.nets.level_heads import StateHead
 from zdeep.nets.trunk import NetSettings
 from zdeep.pomdp.beliefs import Beliefs
 from zdeep.protocol.listing import distinct
