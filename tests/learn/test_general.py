@@ -7,7 +7,7 @@ import pytest
 import torch
 from gymnasium import spaces
 from scipy.special import logsumexp
-from small_problems import Chain, Line, Motifs
+from small_problems import Chain, Drift, Line, Motifs
 
 import zdeep
 from zdeep.api.agent import model_of
@@ -17,6 +17,7 @@ from zdeep.learn.beams import BeamRun, Short
 from zdeep.learn.local_search import CHAINS, LocalSearch
 from zdeep.learn.parts import Network
 from zdeep.learn.slope import carries_over, slope_of_final_reward
+from zdeep.protocol.probe import probe
 
 NO_TABLE = {"learn.sweeps": 0, "grade.max_states": 0}
 UNGRADED = {"grade.samples": 0, "grade.max_states": 0}
@@ -38,14 +39,14 @@ def test_beams_are_unbiased_whatever_the_network_says(fit, length, words):
 
 def test_lines_of_descent_outlast_a_long_episode(fit):
     """These bits weigh 1 each, and the guide is a little noisy. Evening out that noise would leave few ancestors."""
-    head = model_of(fit(Chain(200), beta=0, steps=1, **NO_TABLE | UNGRADED | {"learn.envs": 4})).head
+    head = model_of(fit(Chain(100), beta=0, steps=1, **NO_TABLE | UNGRADED | {"learn.envs": 4})).head
     with torch.no_grad():
-        head.trunk.last.weight.normal_(0, 0.01, generator=torch.Generator().manual_seed(0))
+        head.trunk.last.weight.normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
         head.slope.zero_()
         head.unit.fill_(1.0)
         graph = BeamRun(head, head.problem.start(1, torch.Generator()), 32, 0.0, torch.Generator()).graph()
     last = graph.held.state[graph.first_at_depth[-2] :]
-    assert len(last[:, -20:].unique(dim=0)) > 16
+    assert len(last[:, -20:].unique(dim=0)) >= 28
 
 
 def test_a_table_is_exact_and_is_saved_and_exported_with_the_network(fit, tmp_path):
@@ -142,6 +143,14 @@ def test_a_final_reward_that_is_a_sum_is_credited_to_each_choice(fit, picky):
         assert slope is None
     else:
         assert slope[:120].view(40, 3).diff().numpy() == pytest.approx(env.price[:, 1:].diff(), abs=0.1)
+
+
+@pytest.mark.parametrize("env", [Chain(6), Chain(5, words=4), Line(300, goal=200), Drift()])
+def test_the_slope_is_applied_to_the_inputs_that_it_was_fitted_to(fit, env):
+    agent = fit(env, mu=-1, steps=1, **NO_TABLE | UNGRADED | {"learn.envs": 4})
+    head = model_of(agent).head
+    state, slope = probe(head.problem).state, torch.randn(len(head.slope), dtype=torch.float64)
+    assert head.along(slope, state).numpy() == pytest.approx(head.plain_inputs(state).double() @ slope)
 
 
 def test_the_level_ends_right_along_a_path_that_has_all_the_weight(fit):

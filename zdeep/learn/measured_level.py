@@ -160,7 +160,7 @@ class MeasuredLevel(Level):
         error, group = error[rows], torch.from_numpy(count)[rows]
         if not len(head.slope) or root_mean_square(error) <= 1:
             return error
-        inputs = head.plain_inputs(state[rows]).float().cpu()
+        inputs = head.plain_inputs(state[rows]).cpu()
         visits = torch.bincount(group, minlength=len(head.level)).clamp(min=1)[:, None]
         centred = inputs - (inputs.new_zeros(len(visits), inputs.shape[1]).index_add_(0, group, inputs) / visits)[group]
         slope = least_squares(centred, error)

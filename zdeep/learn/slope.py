@@ -64,10 +64,11 @@ def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tens
         would_pay = _centred_reward(head, shuffled)
     except Exception:  # no episode need end in such a state, so the environment need not take it
         would_pay = torch.zeros_like(paid)
-    real_inputs, shuffled_inputs = (head.plain_inputs(state).float() for state in (real, shuffled))
-    shuffled_inputs[:, n_columns:] = 0.0
-    slope = least_squares(shuffled_inputs - shuffled_inputs.mean(0), would_pay)
-    return slope if explains((real_inputs - real_inputs.mean(0)).double() @ slope, paid, ADDITIVE) else None, steps
+    inputs = head.plain_inputs(shuffled)
+    inputs[:, n_columns:] = 0.0
+    slope = least_squares(inputs.sub_(inputs.mean(0)), would_pay)
+    fitted = head.along(slope, real)
+    return slope if explains(fitted - fitted.mean(), paid, ADDITIVE) else None, steps
 
 
 def _centred_reward(head: GeneralHead, state: Tensor) -> Tensor:

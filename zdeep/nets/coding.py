@@ -69,7 +69,17 @@ class Coder(Code):
 
     def plain(self, state: Tensor) -> Tensor:
         """[B, P]: the categories and the numbers, with nothing that is learned."""
-        return torch.cat([self._categories(state), (state.index_select(1, self.numbers) - self.mean) / self.spread], 1)
+        return torch.cat([self._categories(state), self._standardised(state)], dim=1)
+
+    def sparse_plain(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The columns of `plain` that may not be 0, which are one for each entry, and their values."""
+        value, numbers = self._value(state), self._standardised(state)
+        last = self.n_columns + torch.arange(len(self.numbers), device=state.device).expand_as(numbers)
+        columns = torch.cat([_looked_up(self.column, value) + self.first_column, last], dim=1)
+        return columns, torch.cat([_looked_up(self.sign, value), numbers], dim=1)
+
+    def _standardised(self, state: Tensor) -> Tensor:
+        return (state.index_select(1, self.numbers) - self.mean) / self.spread
 
     def _categories(self, state: Tensor, fade: Tensor | float = 1.0) -> Tensor:
         value = self._value(state)

@@ -132,16 +132,22 @@ class GeneralHead(TrainedHead):
     def plain_inputs(self, state: Tensor) -> Tensor:
         """[B, P], what `slope` multiplies."""
         if self.code is None:
-            return torch.zeros(state.shape[0], 0, dtype=torch.float64, device=state.device)
-        return self.code.plain(state.to(self.device)).to(state.device).double()
+            return torch.zeros(state.shape[0], 0, device=state.device)
+        return self.code.plain(state.to(self.device)).to(state.device).float()
+
+    def along(self, slope: Tensor, state: Tensor) -> Tensor:
+        """[B]: `plain_inputs` times a slope, in float64, without building them."""
+        assert self.code is not None
+        columns, values = moved(self.code.sparse_plain(state.to(self.device)), state.device)
+        return (slope.to(state.device).expand(state.shape[0], -1).gather(1, columns) * values).sum(1)
 
     def evaluate(self, state: Tensor, beta: Tensor, legal: Tensor) -> tuple[Tensor, Tensor]:
         """log Z(s) [B], and the log policy [B, A], which is `ILLEGAL` where the action is."""
         count = self.counter(state)
         rest, logits = self._network(state, beta, legal, count)
         log_z, logits = self.level_at(count) + rest, self._with_prior(logits, state)
-        if torch.compiler.is_exporting() or self.slope.any():
-            log_z = log_z + self.plain_inputs(state) @ self.slope.to(state.device)
+        if len(self.slope) and (torch.compiler.is_exporting() or self.slope.any()):
+            log_z = log_z + self.along(self.slope, state)
         if (baseline := self.problem.baseline(state, beta)) is not None:
             log_z = log_z + baseline
         if len(self.table):
