@@ -35,8 +35,7 @@ class Without:
 PARTS = {
     "Items": Without(("committee:3", "tableaux:2"), patches={"protocol.items.FEWEST_ITEMS": math.inf}),
     "The weight window": Without(("swing:0", "tableaux:2"), patches={"learn.selection.WINDOW": 0.0}),
-    "Leaving states with no flow": Without(("bridge:0", "committee:0"), patches={"learn.measured_level.FAR": math.inf}),
-    "Taking large errors whole": Without(("bridge:0", "tableaux:2"), patches={"learn.measured_level.NOISE": math.inf}),
+    "Leaving states with no flow": Without(("bridge:0", "motifs"), patches={"learn.measured_level.FAR": math.inf}),
     "The measured level": Without(
         ("dominoes", "bridge:0"), patches={"learn.beam_targets._shortfall": lambda later, *_: np.zeros(len(later))}
     ),

@@ -20,7 +20,6 @@ from zdeep.protocol.devices import CPU, arrays, on
 LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
 FAR = 10.0  # times the error scale below its beam's flow, where a state need be pushed no lower
-NOISE = 4.0  # times the error scale. What a stage's error has beyond that is no noise, and is taken whole
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
 NOTABLE = 0.25  # nats that the last measure of a level must exceed
@@ -71,16 +70,14 @@ class MeasuredLevel(Level):
 
         The examples follow those states. Were they left out, the level and the trunk would pull apart without end.
         """
-        head, n, scale = self.head, len(sample.predicted), float(self.head.error_scale)
+        head, n = self.head, len(sample.predicted)
         count = counts[:n]
         stage = count if len(head.level) > 1 else sample.graph.depth
         error = log_z[:n] - sample.predicted
         hopeful = np.isfinite(error)
         shared, rest = self._split(sample, error, stage)
-        alpha = max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
-        noisy = shared.clip(-NOISE * scale, NOISE * scale) if sample.graph.episodes_ended else shared
-        moved = zf.interpolate(torch.from_numpy(shared - noisy), torch.from_numpy(shared), alpha).numpy()
-        moved *= self.context.caution
+        alpha = self.context.caution * max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
+        moved = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
         log_z[:n] = sample.predicted + moved + rest
         wanted = log_z - predicted
         change = ranks.average(_by_count(np.append(moved, wanted[n:]), counts, len(head.level)))
