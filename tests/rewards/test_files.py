@@ -30,6 +30,7 @@ TRIPS = {
     "arrows": "trip,route\n" + "".join(f"{i},{' -> '.join(route)}\n" for i, route in enumerate(ROUTES)),
     "lists": ",path\n" + "".join(f'{i},"{route}"\n' for i, route in enumerate(ROUTES)),
     "one column": "nodes\n" + "".join(f"{'>'.join(route)}\n" for route in ROUTES),
+    "spaces": "nodes\n" + "".join(f"{' '.join(route)}\n" for route in ROUTES),
     "ends beside": "from,to,nodes\n" + "".join(f"Home,Work,{'|'.join(route)}\n" for route in ROUTES),
     "lists of links": "trip,links\n" + "".join(f'{i},"{LINKS[route[1]]}"\n' for i, route in enumerate(ROUTES)),
     "another name": "driver,node\n" + "".join(f"{i},{node}\n" for i, _, node in STEPS),
@@ -45,10 +46,12 @@ def written(tmp_path):
     return write
 
 
+@pytest.mark.parametrize("place", ["Bridge", "Station", "Edge"])  # the last two are also headings
 @pytest.mark.parametrize("form", TRIPS)
-def test_trips_in_each_form(written, form):
-    graph = read_network(written("roads.csv", ROADS), ["toll"])
-    assert fit_rewards(graph, written("trips.csv", TRIPS[form]), ["toll"]).coef["toll"] == pytest.approx(-np.log(3))
+def test_trips_in_each_form(written, form, place):
+    graph = read_network(written("roads.csv", ROADS.replace("Bridge", place)), ["toll"])
+    trips = written("trips.csv", TRIPS[form].replace("Bridge", place))
+    assert fit_rewards(graph, trips, ["toll"]).coef["toll"] == pytest.approx(-np.log(3))
 
 
 @pytest.mark.parametrize(

@@ -57,8 +57,16 @@ def test_x_is_what_was_varied(command):
         for seed in range(2):
             write_run({"net": {"width": width}, "seed": seed}, 1, 1 / width, states=100 + seed, cost=False)
     assert "log_z_error = 1 net.width^-1;" in command("report", "runs=runs").out
-    assert "Left out: 6 run(s)" in command("report", "runs=runs", "y=return").out
+    assert "Left out of the fit: 6 run(s)" in command("report", "runs=runs", "y=return").out
     assert "did you mean log_z_error?" in command("report", "runs=runs", "y=logz_error").err
+
+
+def test_the_report_says_which_errors_are_a_tables(command):
+    for width in (8, 16):
+        summary = write_run({"net": {"width": width}}, 1, 0.0)["folder"] / "summary.json"
+    assert "A table" not in command("report", "runs=runs").out
+    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"table_states": 99}))
+    assert "turns it off):\n\n- made net.width=16\n\n" in command("report", "runs=runs").out
 
 
 def test_a_network_that_passes_through_the_truth_has_not_reached_it(command):

@@ -91,7 +91,7 @@ def from_object(env: Any, starts: Beginning = "anywhere", **options: Any) -> Pro
         if type(env) not in NAMES:
             check_env(env)
         return as_problem(env)
-    if callable(env):
+    if callable(env) and not (isinstance(env, type) and issubclass(env, Env)):
         return from_factory(env, **options)
     raise InputError(
         f"cannot train on {env!r}: give a preset's name, a Gymnasium id, environment or vector environment, "
@@ -141,9 +141,10 @@ def restore(saved: dict[str, Any], configured: dict[str, Any], trust: bool, need
     if name == "custom" and trust and configured.get("id"):
         return import_env(configured["id"], configured.get("kwargs"))
     if name == "custom" and (saved["needs_code"] or needs_model):
+        imported = f", or add trust=true to import {configured['id']}" if configured.get("id") else ""
         raise InputError(
             "the run was trained on its author's own zdeep.Env, whose code a run does not hold: "
-            "use zdeep.load(run, env=...), or add trust=true if it was trained with env=custom"
+            f"open it in Python with zdeep.load(run, env=...){imported}"
         )
     if name in ("gym", "custom"):
         return saved_gym(trust=trust, **arguments)

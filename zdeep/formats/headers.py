@@ -67,7 +67,7 @@ def find_header(
                 is_sentence = (comment or delimiter == " ") and len(cells) > len(pairs) * (2 - comment)
                 if delimiter not in line or is_sentence:
                     continue
-                if optional and not comment and pairs and _is_row(number, cells, pairs, delimiter, sample):
+                if (optional or found) and not comment and pairs and _is_row(number, cells, pairs, delimiter, sample):
                     continue
                 if not optional or (not (comment or loosely) and len(pairs) == len(cells) > 1):
                     nearest = min(nearest, (len(missing), number, missing))
@@ -84,6 +84,17 @@ def find_header(
         return found
     lacking = f"the header lacks {', '.join(nearest[2])}" if 0 < nearest[0] < len(required) else "there is no header"
     raise fault(path, nearest[1], f"{lacking}; the columns must be named {', '.join(required)}")
+
+
+def through_header(lines: Sequence[str], forms: Sequence[Names]) -> Sequence[str]:
+    """The lines down to the first that names the most columns of any form. A row may name one, as "9,Station" does."""
+
+    def named(line: str) -> int:
+        splits = [split(line, delimiter) for delimiter in DELIMITERS]
+        return max(len(dict(_positions(cells, form, loosely=False))) for cells in splits for form in forms)
+
+    counts = [0 if line.lstrip().startswith(COMMENTS) else named(line) for line in top(lines)]
+    return lines[: counts.index(max(counts)) + 1] if any(counts) else top(lines)
 
 
 def _is_row(

@@ -11,7 +11,7 @@ from zdeep.core.errors import InputError
 from zdeep.core.segments import Ints
 from zdeep.formats.cells import Column, plain, read_labels, read_numbers
 from zdeep.formats.delimited import ROW_NUMBERS, Sheet, read_sheet
-from zdeep.formats.headers import Names, key_of
+from zdeep.formats.headers import Names, find_header, key_of, through_header
 from zdeep.formats.rows import top
 from zdeep.formats.sheet import unguard
 from zdeep.formats.text import PathLike, counted, doubt, fault, read_lines, say_read
@@ -37,6 +37,7 @@ _TRIP_FORMS: list[Names] = [  # the columns that say where a trip went
     {"links": ("edges", "link_ids", "link_sequence")},
 ]
 _WHOLE = {"nodes", "links"}  # the columns that have a trip in each cell
+_MOST_WORDS = 8  # of a label
 _NO_ID = re.compile(r"#?n/?a|nan|null|none|[+-]?inf|#[a-z/0]+[!?]", re.IGNORECASE)
 _CLOCK = re.compile(r"time|date|month|year|day|week")
 _WEIGHTS = ("count", "weight", "frequency", "freq", "trips", "n")
@@ -110,10 +111,10 @@ def read_trips(path: PathLike, graph: Any) -> list[Path]:
 
 def _trip_sheet(path: PathLike, lines: list[str]) -> Sheet:
     lines = _with_two_columns(lines)
+    head = through_header(lines, [{**form, **_TRIP} for form in _TRIP_FORMS])
     for form in _TRIP_FORMS:
         try:
-            with warnings.catch_warnings(action="ignore"):
-                read_sheet(path, top(lines), form, len(form), need_header=True)
+            find_header(path, head, form, list(form), optional=False)
         except InputError as error:
             if re.search("there is no header|the header lacks", str(error)):
                 continue
@@ -224,9 +225,21 @@ def _split_route(text: str, known: Container[str]) -> list[str]:
         [word.strip().strip("'\"") for word in re.split(separator, text.strip("[]() "))]
         for separator in (r"-+>|=>|>|→", ";", ",", r"\|", r"\s+", "-", "/")
     ]
+    readings.append(_rejoined(text.split(), known))
     return max(
         readings, key=lambda words: (np.mean([plain(word) in known or word in known for word in words]), len(words))
     )
+
+
+def _rejoined(words: list[str], known: Container[str]) -> list[str]:
+    """Words that together are a `known` label, such as High St, become one again."""
+    labels, begin = [], 0
+    while begin < len(words):
+        ends = range(min(len(words), begin + _MOST_WORDS), begin, -1)
+        end = next((end for end in ends if " ".join(words[begin:end]) in known), begin + 1)
+        labels.append(" ".join(words[begin:end]))
+        begin = end
+    return labels
 
 
 def _links_by_id(graph: Any) -> dict[str, list[tuple[Any, ...]]]:

@@ -53,7 +53,9 @@ def from_id(
 def from_factory(make: Callable[[], Any], action_mask: bool = True, bins: Bins = BINS) -> GymEnv | GymTable:
     first = make()
     if not isinstance(first, gymnasium.Env | VectorEnv):
-        raise InputError(f"the function must make a Gymnasium environment, but gave {first!r:.80}")
+        raise InputError(
+            f"the function must make a Gymnasium environment, but gave {first!r:.80}; pass any other as an instance"
+        )
     if isinstance(first, VectorEnv):
         return from_instance(first, action_mask, bins)
     return tried_out(supply.of_factory(make, first, _actions_of(first, bins), action_mask), None)

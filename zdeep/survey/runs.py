@@ -23,7 +23,7 @@ COLUMNS = (
     *("oracle.log_z", "oracle.max_error", "oracle.policy_tv", "oracle.greedy_success"),
     *("estimate.log_z", "estimate.stderr", "estimate.lower_bound", "estimate.upper_bound"),
     *("verdict.word", "verdict.low", "verdict.high", "verdict.tolerance"),
-    *("cpu_seconds", "setup_seconds", "grade_seconds", "flops", "visited.rmse"),
+    *("cpu_seconds", "setup_seconds", "grade_seconds", "flops", "visited.rmse", "table_states"),
 )
 
 

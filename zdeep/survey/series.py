@@ -27,7 +27,7 @@ class Series:
     def sentence(self, y: str) -> str:
         law = self.law(y)
         left_out = sum(len(values) for _, values in self.measured(y)) - len(self._usable(y))
-        note = f" Left out: {left_out} run(s) that logarithmic axes cannot show." if left_out else ""
+        note = f" Left out of the fit: {left_out} run(s) with a value that has no logarithm." if left_out else ""
         if law is None:
             return f"a power law needs {FEWEST_RUNS} runs with {y}, at {FEWEST_PLACES} values of {self.x}.{note}"
         if law.misfit:

@@ -8,17 +8,20 @@ import numpy as np
 from zdeep.core.errors import InputError
 from zdeep.core.spelling import suggestion
 from zdeep.formats.sheet import write_csv
+from zdeep.record.cards import SMALLEST_ERROR
 from zdeep.record.folder import CONFIG, SUMMARY, RunFolder, whole, write_whole
 from zdeep.survey.compute import Contest, contests_of
 from zdeep.survey.plots import compute_figure, scaling_figure
-from zdeep.survey.runs import COLUMNS, COSTS, SEEDS, Row, read_run, values_of, varying
+from zdeep.survey.runs import COLUMNS, COSTS, SEEDS, Row, label_of, read_run, values_of, varying
 from zdeep.survey.series import series_of, varied
 from zdeep.survey.table import as_markdown, table
 
 CAPTION = (
     "Numbers are medians over seeds, and bars go from the least to the greatest. Errors are those of log Z, in nats: "
-    "`log_z_error` at the start, and `oracle.rmse` over all states. `cpu_seconds` counts training alone."
+    "`log_z_error` at the start, and `oracle.rmse` over all states. `cpu_seconds` counts training alone. "
+    f"Errors below {SMALLEST_ERROR:g} are drawn there."
 )
+TABLED = "A table gave the final answers of these, so their errors are not the network's (learn.sweeps=0 turns it off)"
 
 
 def write_report(runs: Path, out: Path, x: str, y: str, wanted: float) -> str:
@@ -35,6 +38,7 @@ def write_report(runs: Path, out: Path, x: str, y: str, wanted: float) -> str:
     cost, error = x if x in COSTS else "cpu_seconds", y if y == "oracle.rmse" else "log_z_error"
     contests = contests_of(finished, keys, cost, error)
     findings = {
+        TABLED: list(dict.fromkeys(label_of(row, keys) for row in finished if row.get("table_states"))),
         "Power laws": [f"{line.name}: {line.sentence(y)}" for line in lines if len(line.points) > 1],
         f"Compute to bring {error} down to {wanted:g}": [_need(contest, cost, wanted) for contest in contests],
     }
