@@ -11,6 +11,7 @@ from small_problems import Chain, Line
 import zdeep
 from zdeep.api.agent import model_of
 from zdeep.envs import Hanoi, Lattice
+from zdeep.nets.layout import general_layout
 from zdeep.protocol.items import find_items
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
@@ -84,6 +85,42 @@ def test_an_items_actions_are_found_in_any_order(seed):
 @pytest.mark.parametrize("env", [Chain(8, words=6), Line(12, goal=5), Lattice(3, 4), Hanoi(4)])
 def test_there_are_no_items_where_actions_share_their_entries_or_are_few(env):
     assert items_of(env) is None
+
+
+class Picks(zdeep.Env):
+    """Picks four of eight goods. The `rule` may tell them apart."""
+
+    acyclic, n_actions, observation_space = True, 8, spaces.MultiDiscrete([2] * 8)
+
+    def __init__(self, rule):
+        self.rule, self.worth = rule, torch.randn(8, generator=torch.Generator().manual_seed(0))
+
+    def start(self, n, generator):
+        return torch.zeros(n, 8, dtype=torch.long)
+
+    def step(self, state, action, generator):
+        rewards = {"own price": self.worth[action], "pairs": state.float() @ self.worth}
+        return state.scatter(1, action[:, None], 1), rewards.get(self.rule, torch.ones(len(state)))
+
+    def legal(self, state):
+        return (state == 0) & ((state.flip(1) == 0) | (self.rule != "rivals"))
+
+    def terminal(self, state):
+        return state.sum(1) == 4
+
+    def final_reward(self, state):
+        return state.float() @ self.worth * (self.rule == "paid late")
+
+
+@pytest.mark.parametrize(
+    ("env", "shared"),
+    [(Basket(6), True), (Lattice(4, 20), True), (Picks("none"), True)]
+    + [(Picks(rule), False) for rule in ("own price", "pairs", "rivals", "paid late")],
+)
+def test_items_share_layers_only_if_the_problem_treats_them_alike(env, shared):
+    problem = as_problem(env)
+    assert items_of(env) is not None
+    assert (general_layout(problem, probe(problem)).item_entries is not None) == shared
 
 
 @pytest.mark.e2e

@@ -12,6 +12,7 @@ from zdeep.protocol.devices import Movable
 from zdeep.protocol.items import find_items
 from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem
+from zdeep.protocol.symmetry import are_alike
 
 MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
 MAX_ONE_HOT, MAX_COLUMNS = 256, 2048  # values of one entry, and of all
@@ -100,10 +101,12 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
 
 
 def general_layout(problem: Problem, played: Probe) -> Layout:
-    """With the problem's items, if it has any and leaves the inputs to zdeep."""
+    """With the problem's items, if it treats some alike and leaves the inputs to zdeep."""
     layout = lay_out(problem, played)
     items = None if layout.own_features else find_items(problem, played)
-    return replace(layout, item_entries=items.entries, item_actions=items.actions) if items else layout
+    if not items or not are_alike(problem, played, items, bool((layout.sizes[items.entries] > FEW_VALUES).any())):
+        return layout
+    return replace(layout, item_entries=items.entries, item_actions=items.actions)
 
 
 def _clock(played: Probe, sizes: Tensor, origin: Tensor) -> tuple[int, float, float, int]:
