@@ -24,7 +24,7 @@ from tensorboard.plugins.hparams.list_session_groups import Handler
 
 import zdeep
 from zdeep.api.signals import Interrupted
-from zdeep.commands.arguments import as_hydra_reads_it
+from zdeep.commands.arguments import for_hydra
 from zdeep.commands.slurm import requeued_if_stopped
 from zdeep.core.compiled import compiled
 from zdeep.learn import ranks
@@ -78,7 +78,7 @@ def test_ray_gets_no_store_size_and_only_absolute_paths():
     config = yaml.safe_load((ROOT / "conf/cluster/ray.yaml").read_bytes())["hydra"]
     assert config["launcher"]["ray"]["init"]["object_store_memory"] is None
     assert config["sweep"]["dir"].startswith("${hydra.runtime.cwd}/")
-    assert as_hydra_reads_it("hydra.sweep.dir=out", True, True) == f"hydra.sweep.dir='{Path.cwd() / 'out'}'"
+    assert for_hydra(["cluster=ray", "hydra.sweep.dir=out"])[-1] == f"hydra.sweep.dir='{Path.cwd() / 'out'}'"
 
 
 def hparams_backend(folder):

@@ -137,6 +137,17 @@ def test_each_recipe_resumes_bit_for_bit(fit, tmp_path, make, keys):
     assert np.array_equal(resumed.log_z_sa(obs), whole.log_z_sa(obs))
 
 
+@pytest.mark.parametrize("keys", [{}, {"gamma": 0.9}], ids=["general", "chance"])
+@pytest.mark.parametrize(("given", "later"), [("auto", 10), (3, 3)])
+@pytest.mark.e2e
+def test_a_trial_run_that_is_resumed_gets_rounds_of_the_usual_size(fit, tmp_path, keys, given, later):
+    keys = keys | {"learn.updates": given, "learn.sweeps": 0, "grade.samples": 0, "grade.max_states": 0}
+    seen = []
+    fit(Chain(), steps=2, run_dir=tmp_path, **keys)
+    fit(Chain(), resume=tmp_path, steps=200, callback=lambda step, *_: seen.append(step) or True)
+    assert seen == [2 + later]
+
+
 @pytest.mark.e2e
 def test_the_map_recipe_learns_a_maze(fit):
     agent = fit(Maze(size=15), recipe="map", steps=800, net="tiny", learn={"updates": 80, "sweeps": 60})

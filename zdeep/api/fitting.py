@@ -20,6 +20,7 @@ from zdeep.config.environments import from_object, name_of
 from zdeep.config.overrides import GROUPS, defaults, override
 from zdeep.config.presets import preset_for, presets
 from zdeep.config.schema import TrainConfig, validate
+from zdeep.config.short_runs import has_small_rounds
 from zdeep.core.errors import InputError
 from zdeep.core.mdp import TabularMDP
 from zdeep.core.schema import dotted, keys_of
@@ -154,7 +155,7 @@ def resume(
                 raise InputError(f"{key}: no such setting{suggestion(key, known)}")
             if key.partition(".")[0] not in CHANGEABLE and before.get(key) != value:
                 raise InputError(f"{key} cannot change on resuming; only {', '.join(CHANGEABLE[:-2])} can")
-        changes = _with_one_budget(changes, saved["summary"])
+        changes = _with_one_budget(changes, saved)
         config, problem = reopen(saved, changes, env, changes.get("trust") is True, encoder)
         if config.learn.own_loss and changes.get("trust") is not True:
             raise InputError(
@@ -172,13 +173,18 @@ def resume(
             return run.train(folder, verbose and not ranks.index())
 
 
-def _with_one_budget(changes: Mapping[str, Any], summary: dict[str, Any]) -> Mapping[str, Any]:
-    """A budget that is given on resuming replaces the run's own, of whatever kind."""
+def _with_one_budget(changes: Mapping[str, Any], saved: dict[str, Any]) -> Mapping[str, Any]:
+    """A budget that is given on resuming replaces the run's own, of whatever kind, and a short run's small rounds."""
+    summary = saved["summary"]
     for key in ("steps", "env_steps"):
         if isinstance(total := changes.get(key), int | float) and total < summary.get(key, 0):
             raise InputError(f"the run has already taken {summary[key]} {key}; {key}= is the total, so make it larger")
-    unset = {"minutes": None, "env_steps": None, "early_stop": False}
-    return unset | dict(changes) if set(BUDGETS) & set(changes) else changes
+    if not set(BUDGETS) & set(changes):
+        return changes
+    unset: dict[str, Any] = {"minutes": None, "env_steps": None, "early_stop": False}
+    if has_small_rounds(saved["config"]):
+        unset["learn.updates"] = "auto"
+    return unset | dict(changes)
 
 
 def _open(path: PathLike | None, fresh: bool, title: str = "") -> contextlib.AbstractContextManager[RunFolder | None]:

@@ -1,4 +1,4 @@
-"""Sparing users Hydra's rules for quoting paths and labels, and for adding keys to `env.kwargs`."""
+"""Sparing users Hydra's rules: for quoting paths and labels, adding keys to `env.kwargs`, and starting a sweep."""
 
 import os
 import re
@@ -6,14 +6,28 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from zdeep.config.presets import is_sweep, preset_for
+
 PATH_KEYS = ("env.file", "resume", "run", "runs", "starts", "out", "hydra.run.dir", "hydra.sweep.dir")
 
 
-def as_hydra_reads_it(argument: str, sweep: bool, absolute: bool, files: tuple[str, ...] = ()) -> str:
-    """In a `sweep` commas part several paths. With `absolute`, paths no longer depend on the working folder.
+def for_hydra(arguments: list[str], files: tuple[str, ...] = ()) -> list[str]:
+    """A command line as Hydra needs it. `files` are further keys that name a file in this command."""
+    keys = {argument.partition("=")[0] for argument in arguments}
+    may_sweep = bool(keys & {"-m", "--multirun", "experiment", "cluster"})  # also a user's own experiment or cluster
+    elsewhere = "cluster=ray" in arguments  # whose workers have working folders of their own
+    arguments = [_as_hydra_reads_it(argument, may_sweep, elsewhere, files) for argument in arguments]
+    ids = [argument.removeprefix("env.id=") for argument in arguments if argument.startswith("env.id=")]
+    if ids and "env.wrappers" not in keys:
+        arguments = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in arguments]
+    built_in = [place for place, argument in enumerate(arguments) if is_sweep(argument)]
+    if built_in and "hydra.mode" not in keys:
+        arguments.insert(built_in[0], "hydra.mode=MULTIRUN")  # Hydra 1.4 does not take it from a config of a group
+    return arguments
 
-    `files` are further keys that name a file in this command.
-    """
+
+def _as_hydra_reads_it(argument: str, sweep: bool, absolute: bool, files: tuple[str, ...]) -> str:
+    """In a `sweep` commas part several paths. With `absolute`, paths no longer depend on the working folder."""
     key, equals, value = argument.partition("=")
     if key.startswith("env.kwargs"):
         return f"++{argument}"

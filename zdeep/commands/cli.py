@@ -17,8 +17,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
 from tqdm import tqdm
 
-from zdeep.commands.arguments import as_hydra_reads_it
-from zdeep.config.presets import CONF, HYDRA_BASE, is_sweep, preset_for
+from zdeep.commands.arguments import for_hydra
+from zdeep.config.presets import CONF, HYDRA_BASE
 from zdeep.core.errors import InputError, ZDeepError, ZDeepWarning
 from zdeep.core.limits import out_of_memory_named
 from zdeep.core.schema import Settings, dotted
@@ -33,17 +33,7 @@ def main(name: str, task: Callable[[DictConfig], Any], usage: str | None, files:
     if {"-h", "--help"} & set(sys.argv[1:]):
         print((usage or "").strip())
         return
-    sweep = bool({"-m", "--multirun"} & set(sys.argv)) or any(
-        a.startswith(("experiment=", "cluster=")) for a in sys.argv
-    )
-    elsewhere = "cluster=ray" in sys.argv  # whose workers have working folders of their own
-    sys.argv[1:] = [as_hydra_reads_it(argument, sweep, elsewhere, files) for argument in sys.argv[1:]]
-    ids = [argument.removeprefix("env.id=") for argument in sys.argv if argument.startswith("env.id=")]
-    if ids and not any(argument.startswith("env.wrappers=") for argument in sys.argv):
-        sys.argv[:] = [f"env={preset_for(ids[-1])}" if argument == "env=gym" else argument for argument in sys.argv]
-    sweeps = [place for place, argument in enumerate(sys.argv) if is_sweep(argument)]
-    if sweeps and not any(argument.startswith("hydra.mode=") for argument in sys.argv):
-        sys.argv.insert(sweeps[0], "hydra.mode=MULTIRUN")  # Hydra 1.4 does not take it from a config of a group
+    sys.argv[1:] = for_hydra(sys.argv[1:], files)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print
     try:
         hydra.main(f"pkg://{CONF}", name, **HYDRA_BASE)(task)()

@@ -4,6 +4,7 @@ from typing import Any
 
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
+from zdeep.config.short_runs import updates_within
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.beams import MOST_ENTRIES
 from zdeep.nets.coding import Coder
@@ -14,7 +15,7 @@ from zdeep.protocol.problem import Problem
 STATES, FEWEST_HELD = 5000, 48  # in a round, and at one depth
 LOOPING_LENGTH = 128  # random play is no guide to how long the policy will go round loops
 BATCH, PASSES = 512, 1.5  # rows of a gradient step, and how often each row is used
-MOST_UPDATES, FEWEST_ROUNDS = 200, 20
+MOST_UPDATES = 200
 MOST_EPSILON, STRAYS = 0.05, 4  # a line of descent gives way to exploration about so often in an episode
 UNTRACED = 6  # a residual is carried back over about one in so many of an episode's steps
 # Milliseconds on one ordinary core, with the default network. They are fixed, so that a run does not depend on a clock.
@@ -43,13 +44,12 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     if layout.item_actions is not None:
         of_each = states * tried * AN_ITEM_EVALUATED + updates * AN_ITEM_TRAINED
         cost += length * ITEMS_AT_A_DEPTH + updates * ITEMS_TRAINED + len(layout.item_actions) * of_each
-    steps: int | str = config.steps
     return {
         "steps": updates * max(4, round(BUDGET / cost)),
         "learn.envs": envs,
         "learn.unroll": round(length),
         "learn.batch": BATCH,
-        "learn.updates": updates if isinstance(steps, str) else min(updates, max(1, steps // FEWEST_ROUNDS)),
+        "learn.updates": updates_within(config, updates),
         "learn.trace": round(max(0.5, 1 - UNTRACED / length), 4),
         **dict.fromkeys(("explore.epsilon", "explore.final_epsilon"), round(min(MOST_EPSILON, STRAYS / length), 5)),
         "learn.power": float(played.dead_ends),

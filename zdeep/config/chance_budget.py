@@ -6,6 +6,7 @@ import torch
 
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
+from zdeep.config.short_runs import FEWEST_ROUNDS, updates_within
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.draw_backup import A_STATE
 from zdeep.learn.draws import AN_EVALUATION, drawing_cost, lists_outcomes
@@ -14,7 +15,6 @@ from zdeep.nets.coding import Coder
 from zdeep.protocol.problem import Problem
 
 CHAINS, UNROLL, UPDATES = 128, 16, 12
-FEWEST_ROUNDS = 20
 # Microseconds on one ordinary core, with the default network. They are fixed, so that a run does not depend on a clock.
 BUDGET = 40e6
 A_CHAIN_STEP, A_GRADIENT_STEP, AN_INPUT_TRAINED = 700.0, 3000.0, 6.0
@@ -30,10 +30,9 @@ def chance_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
         evaluated = min(problem.n_actions, MOST_TRIED) * prob.shape[1] * (0.25 if problem.discrete else 1.0)
         backup = max(backup, drawing_cost(some) * prob.numel() + AN_EVALUATION * evaluated)
     cost = UNROLL * (A_CHAIN_STEP + CHAINS * backup) + UPDATES * (A_GRADIENT_STEP + inputs * AN_INPUT_TRAINED)
-    steps: int | str = config.steps
     return {
         "steps": UPDATES * max(5 * FEWEST_ROUNDS, round(BUDGET / cost)),
         "learn.envs": CHAINS,
         "learn.unroll": UNROLL,
-        "learn.updates": UPDATES if isinstance(steps, str) else min(UPDATES, max(1, steps // FEWEST_ROUNDS)),
+        "learn.updates": updates_within(config, UPDATES),
     }

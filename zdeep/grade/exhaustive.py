@@ -41,6 +41,7 @@ def _sums(paths: PathSum, starts: Tensor, length: int, deadline: float) -> np.nd
     log_z, origin = np.where(ended, before, -math.inf), np.flatnonzero(~ended)
     state, weight, widest = starts[origin], before[origin], widest_beam(paths.problem, starts)
     patience, too_slow = clock.now() + GLANCE * (deadline - clock.now()), 0
+    rng = np.random.default_rng(0)  # never drawn from, since every action is tried
     for step in range(paths.max_steps):
         if not len(state):
             return log_z
@@ -48,7 +49,7 @@ def _sums(paths: PathSum, starts: Tensor, length: int, deadline: float) -> np.nd
         began = clock.now()
         if len(state) > widest or began > deadline or too_slow > 2:
             return None
-        branches = paths.branches(state, np.random.default_rng(0))
+        branches = paths.branches(state, rng)
         log_z = np.logaddexp(log_z, logsumexp_by(weight + branches.ended, origin, len(starts)))
         first, landing = distinct_in_beams(paths.problem.keys(branches.state).numpy(), origin[branches.parent])
         weight = logsumexp_by(weight[branches.parent] + branches.gain, landing, len(first))
