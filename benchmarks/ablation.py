@@ -16,11 +16,14 @@ from unittest import mock
 
 import numpy as np
 import torch
+from ablation_problems import LINEAR
 from harness import kept, record, stored, version_of
 from own_runs import NAMED, Row, ess_of, measure, size
 
 from zdeep.config.beam_budget import BUDGET
 
+NAMED.update(LINEAR)
+RESEEDED, OTHER_SEED = "its seed", 100  # a run that lacks nothing, to show what luck alone changes
 SEED = 3  # of the named problems
 KEYS = {"learn.sweeps": 0, "grade.samples": 512, "grade.episodes": 0}
 
@@ -44,8 +47,9 @@ PARTS = {
     ),
     "Multi-step targets": Without(("dominoes", "glass"), {"learn.trace": 0}),
     "Power 1 with dead ends": Without(("dominoes", "queens20"), {"learn.power": 0}),
-    "The slope": Without(("tagging:3", "bridge:0"), patches={"learn.measured_level.SLOPE_ROUNDS": ()}),
-    "The final reward's slope": Without(("clauses:3", "committee:1"), patches={"learn.slope.ADDITIVE": math.inf}),
+    "The slope": Without(("committee:4", "alignment:3"), patches={"learn.slope.EXPLAINED": math.inf}),
+    "Its tallies": Without(("portfolio", "climb"), patches={"learn.slope.EXPLAINED_BY_TALLIES": math.inf}),
+    "The final reward's slope": Without(("protein", "portfolio"), patches={"learn.slope.ADDITIVE": math.inf}),
     "Local search": Without(("motifs", "queens20"), patches={"learn.local_search.LONGEST": 0}),
     "Unguided and heated beams": Without(("ferromagnet", "motifs"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
     "The counter's gates": Without(("glass", "permanent"), patches={"nets.general.QUICKER": 0.0}),
@@ -60,7 +64,7 @@ PARTS = {
 
 def run(problem: str, part: str | None) -> Row:
     """For a process of its own, since the patches stay."""
-    without = PARTS[part] if part else Without((problem, problem))
+    without = PARTS.get(part or "", Without((problem, problem), {"seed": OTHER_SEED} if part == RESEEDED else {}))
     for path, value in (without.patches | {"config.beam_budget.BUDGET": BUDGET / 3}).items():
         mock.patch(f"zdeep.{path}", value).start()
     name, _, seed = problem.partition(":")
@@ -85,16 +89,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=1, help="processes at once")
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    wanted = {key_of(problem, one): (problem, one) for problem, part in pairs() for one in (None, part)}
+    wanted = {key_of(problem, one): (problem, one) for problem, part in pairs() for one in (None, RESEEDED, part)}
     with ProcessPoolExecutor(parser.parse_args().jobs, get_context("spawn"), max_tasks_per_child=1) as pool:
         begun = {key: pool.submit(run, *arguments) for key, arguments in wanted.items() if key not in stored()}
         for key, future in begun.items():
             kept(key, future.result)
     for problem, part in pairs():
-        whole, lacking = (stored()[key_of(problem, one)] for one in (None, part))
+        whole, again, lacking = (stored()[key_of(problem, one)] for one in (None, RESEEDED, part))
         title = NAMED[problem][0] if problem in NAMED else f"`{problem}`"
-        columns = figures(whole, "") | figures(lacking, "_without")
-        record("parts", f"{part}: {title}", **columns, version=version_of([whole, lacking]))
+        columns = figures(whole, "") | figures(again, "_again") | figures(lacking, "_without")
+        record("parts", f"{part}: {title}", **columns, version=version_of([whole, again, lacking]))
 
 
 if __name__ == "__main__":

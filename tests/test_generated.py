@@ -10,6 +10,7 @@ import torch
 import zdeep
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
+from ablation_problems import Climb, Portfolio, Protein
 from generated import HELD_OUT, KINDS, TUNING, make, visited_states
 from own_counting import Dominoes, Flips, Partitions
 from own_problems import HiddenStrings, Knapsack, Permanent, Queens, spin_glass
@@ -83,6 +84,9 @@ def test_exact_log_z_agrees_with_brute_force(kind):
         Dominoes(6),
         Partitions(20, 7),
         Flips(9),
+        Protein(4, 3),
+        Portfolio(7, 3),
+        Climb(5),
     ],
     ids=lambda env: type(env).__name__,
 )
@@ -121,3 +125,12 @@ def test_a_seed_fixes_a_problem_and_the_halves_are_apart():
     assert not set(TUNING) & set(HELD_OUT)
     for kind in KINDS:
         assert repr(make(kind, 1)) == repr(make(kind, 1)) != repr(make(kind, 2))
+
+
+@pytest.mark.e2e
+def test_the_noise_of_a_few_episodes_from_one_start_does_not_spoil_a_right_slope(fit):
+    """There are far more inputs than episodes. A slope that is fitted to that noise puts states 4 nats off."""
+    env = Protein(60, 20)
+    agent = fit(env, steps=1, **{"learn.sweeps": 0, "grade.samples": 0, "grade.max_states": 0})
+    state = torch.randint(1, 21, (64, 60), generator=torch.Generator().manual_seed(1)) * (torch.arange(60) < 50)
+    assert (agent.log_z(state.numpy()) - env.exact_log_z(state).numpy()).std() < 0.5

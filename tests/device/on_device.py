@@ -24,6 +24,7 @@ KEPT = Path(os.environ["KEPT_RUNS"])  # which are then opened where there is no 
 TIGER = str(Path(__file__).parents[2] / "examples" / "tiger.POMDP")
 BRIEF = {"net": "tiny", "steps": 6, "learn.updates": 2, "learn.envs": 16, "learn.unroll": 4, "learn.batch": 32}
 BRIEF |= {"learn.replayed": 64, "grade.samples": 0, "grade.episodes": 0, "grade.max_states": 0}
+BRIEF |= {"net.precision": "float32"}  # "auto" depends on the processor
 MAZE, LATTICE = {"env.size": 5}, {"env.dims": 2, "env.size": 3}
 LENGTH = 4  # of a word
 
@@ -105,7 +106,7 @@ RUNS = [
     ("general", Words, {"learn.sweeps": 0}, 4),
     ("general", Words, {}, 4),
     ("general", "lattice", LATTICE, 4),
-    ("general", "lattice", {"env.dims": 4, "env.size": 17, "learn.sweeps": 0, "steps": 2}, 4),  # it has items
+    ("general", "lattice", {"env.dims": 4, "env.size": 17, "learn.sweeps": 0, "steps": 4}, 4),  # it has items
     ("general", "hanoi", {"env.discs": 1, "learn.sweeps": 0, "horizon": 3, "prior": "uniform"}, 4),
     ("control", "cartpole", {}, None),
     ("vectors", "pomdp", {"env.file": TIGER}, 0),

@@ -16,7 +16,7 @@ from zdeep.learn.beam_targets import beam_trace
 from zdeep.learn.beams import BeamRun, Short
 from zdeep.learn.local_search import CHAINS, LocalSearch
 from zdeep.learn.parts import Network
-from zdeep.learn.slope import carries_over, slope_of_final_reward
+from zdeep.learn.slope import carries_over, slope_of_final_reward, tallies_of, trend
 from zdeep.protocol.probe import probe
 
 NO_TABLE = {"learn.sweeps": 0, "grade.max_states": 0}
@@ -261,6 +261,41 @@ def test_a_slope_must_carry_over_to_other_starts(n_starts, linear):
     values = 5 * places.sum(1) if linear else 5 * torch.randn(n_starts, generator=generator)
     start = torch.arange(n_starts).repeat(50)
     assert carries_over(places[start], values[start].double(), start % 2 == 0, 0.5) == linear
+
+
+class Shop(Chain):
+    """Leave or take each of 30 goods, four at the most, and pay at the end. Random play never takes the last ones."""
+
+    def __init__(self):
+        super().__init__(30, 2)
+        self.price = 20 * torch.randn(30, generator=torch.Generator().manual_seed(0))
+
+    def legal(self, state):
+        return (state == 2).sum(1, keepdim=True) + torch.arange(2) <= 4
+
+    def step(self, state, action, generator):
+        return super().step(state, action, generator)[0], torch.zeros(len(state))
+
+    def final_reward(self, state):
+        return (state == 2).float() @ self.price
+
+
+def test_a_choice_that_random_play_never_makes_is_credited_too(fit):
+    head = model_of(fit(env := Shop(), steps=1, **NO_TABLE | UNGRADED)).head
+    slope, _ = slope_of_final_reward(head, torch.Generator().manual_seed(0))
+    one_taken = 1 + torch.eye(30, dtype=torch.long)
+    credit = head.along(slope, one_taken) - head.along(slope, torch.ones_like(one_taken))
+    assert credit.numpy() == pytest.approx(env.price, abs=0.2)
+
+
+def test_fewer_episodes_than_entries_show_the_price_of_a_shared_budget(fit):
+    head = model_of(fit(Shop(), steps=1, **NO_TABLE | UNGRADED)).head
+    state = torch.randint(1, 3, (12, 30), generator=torch.Generator().manual_seed(0))
+    state[:, 0] = 0  # the last to be written
+    inputs, values = head.plain_inputs(state), -3.0 * (state == 2).sum(1).double()
+    slope = trend(inputs - inputs.mean(0), tallies_of(head.layout), values - values.mean(), torch.arange(12) < 6)
+    ends = head.along(slope, torch.tensor([[0] + [1] * 29, [0] + [2] * 29]))
+    assert float(ends.diff()) == pytest.approx(-87, abs=0.1)
 
 
 def test_other_starts_do_not_set_the_level_where_the_task_starts(fit):

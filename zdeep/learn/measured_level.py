@@ -11,9 +11,10 @@ from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
 from zdeep.learn.beam_source import Beams, BeamSample
 from zdeep.learn.beam_targets import beam_trace, power_means
+from zdeep.learn.beams import BeamGraph
 from zdeep.learn.parts import Context, Level, Residuals, State, Targets
 from zdeep.learn.schedules import held_then_linear
-from zdeep.learn.slope import carries_over, explains, least_squares, root_mean_square, slope_of_final_reward
+from zdeep.learn.slope import root_mean_square, slope_of_final_reward, tallies_of, trend
 from zdeep.nets.general import GeneralHead
 from zdeep.protocol.devices import CPU, arrays, on
 
@@ -23,7 +24,6 @@ FAR = 10.0  # times the error scale below its beam's flow, where a state need be
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
 NOTABLE = 0.25  # nats that the last measure of a level must exceed
-EXPLAINED = 0.5  # of the errors' variance, for a slope to be more than noise
 
 
 class MeasuredLevel(Level):
@@ -84,8 +84,7 @@ class MeasuredLevel(Level):
         head.level += change
         left = torch.from_numpy(wanted) - change[counts]
         if sample.round in SLOPE_ROUNDS:
-            start = sample.graph.start_of[sample.graph.held.beam]
-            on_beams = self._fit_slope(state, np.flatnonzero(hopeful), left, count, start)
+            on_beams = self._fit_slope(state, np.flatnonzero(hopeful), left, count, _one_half(sample.graph))
             left = torch.cat([on_beams, left[n:]])
         if not self.context.steps:
             head.unit.fill_(max(1.0, root_mean_square(left)))
@@ -146,9 +145,9 @@ class MeasuredLevel(Level):
         return np.where(np.abs(mean) > NOTABLE, believed * mean, 0.0)
 
     def _fit_slope(
-        self, state: Tensor, usable: np.ndarray, error: Tensor, count: np.ndarray, start: np.ndarray
+        self, state: Tensor, usable: np.ndarray, error: Tensor, count: np.ndarray, half: np.ndarray
     ) -> Tensor:
-        """Add to `head.slope` the least-squares fit of the `usable` errors, if they are large and it explains them.
+        """Add to `head.slope` the trend in the `usable` errors, if they are large.
 
         Gives what is left of a sample of them.
         """
@@ -160,15 +159,20 @@ class MeasuredLevel(Level):
         inputs = head.plain_inputs(state[rows]).cpu()
         visits = torch.bincount(group, minlength=len(head.level)).clamp(min=1)[:, None]
         centred = inputs - (inputs.new_zeros(len(visits), inputs.shape[1]).index_add_(0, group, inputs) / visits)[group]
-        slope = least_squares(centred, error)
-        if not explains(fitted := centred.double() @ slope, error, EXPLAINED):
-            return error
-        half = torch.from_numpy(start)[rows] % 2 == 0
-        if ranks.any_of(bool(start.any())) and not carries_over(centred, error, half, EXPLAINED):
+        slope = trend(centred, tallies_of(head.layout), error, torch.from_numpy(half)[rows])
+        if not slope.any():
             return error
         head.slope += slope
         head.level -= ranks.average(_by_count((inputs.double() @ slope).numpy(), group.numpy(), len(head.level)))
-        return error - fitted
+        return error - centred.double() @ slope
+
+
+def _one_half(graph: BeamGraph) -> np.ndarray:
+    """[N], true for a half of the states that has little in common with the other: by start, or beam, or depth."""
+    for label in (graph.start_of[graph.held.beam], graph.held.beam):
+        if label.any():
+            return label % 2 == 0
+    return graph.depth <= graph.depth.max() / 2
 
 
 def _counts(head: GeneralHead, state: Tensor) -> Tensor:

@@ -7,14 +7,18 @@ import math
 
 import torch
 from torch import Generator, Tensor
+from torch.nn import functional
 
 from zdeep.learn import ranks
 from zdeep.nets.general import GeneralHead
+from zdeep.nets.layout import Layout
 from zdeep.protocol.probe import random_play
 
 RIDGE = 1e-4
 EPISODES_AN_INPUT, FEWEST_EPISODES = 4, 256
 MOST_ENTRIES = 2**28  # of all the states of those episodes
+EXPLAINED, EXPLAINED_BY_TALLIES = 0.5, 0.1  # of the errors' variance, for a slope to be more than noise
+BORROWED = 0.05  # of the entries of the states that the final reward is fitted to
 ADDITIVE = 0.9  # of the final reward's variance, for it to count as a sum over the entries
 
 
@@ -39,6 +43,34 @@ def carries_over(inputs: Tensor, values: Tensor, half: Tensor, share: float) -> 
     return explains(fitted, values, share)
 
 
+def trend(inputs: Tensor, tallies: Tensor, values: Tensor, half: Tensor) -> Tensor:
+    """[P], the slope of `values` as far as it carries over from one `half` of the rows to the other; else zeros.
+
+    It is fitted first to `inputs` times `tallies` [P, K]. Those few numbers need few episodes, and they hold the price
+    of a budget that many entries share. The network counts poorly, since it sees the older entries faded.
+    """
+    slope = tallies.double() @ _checked_fit(inputs @ tallies, values, half, EXPLAINED_BY_TALLIES)
+    return slope + _checked_fit(inputs, values - inputs.double() @ slope, half, EXPLAINED)
+
+
+def tallies_of(layout: Layout) -> Tensor:
+    """[P, K]. It sums the plain inputs to how often each value has been written, among entries of one size."""
+    sizes, widths, written = (
+        x.cpu()[layout.one_hot.cpu()] for x in (layout.sizes, layout.widths, layout.written_at >= 0)
+    )
+    entry = torch.arange(len(widths)).repeat_interleave(widths)
+    column = torch.arange(len(entry)) - (widths.cumsum(0) - widths)[entry]
+    value = (sizes[entry] * len(entry) + column).masked_fill(~written[entry], -1)
+    of_categories = value[:, None] == value[value >= 0].unique()
+    return functional.pad(of_categories.float(), (0, 0, 0, int(layout.number.sum())))
+
+
+def _checked_fit(inputs: Tensor, values: Tensor, half: Tensor, share: float) -> Tensor:
+    slope = least_squares(inputs, values)
+    holds = explains(inputs.double() @ slope, values, share) and carries_over(inputs, values, half, share)
+    return slope if holds else torch.zeros_like(slope)
+
+
 def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tensor | None, int]:
     """What each category adds to the final reward, if that is nearly a sum; and the number of steps that this took.
 
@@ -59,7 +91,7 @@ def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tens
     real = torch.cat(ends)
     if ranks.any_of(len(real) < n // 2) or not root_mean_square(paid := _centred_reward(head, real)) > 1:
         return None, steps
-    shuffled = real.gather(0, torch.randint(len(real), real.shape, generator=generator))
+    shuffled = _some_borrowed(real.gather(0, torch.randint(len(real), real.shape, generator=generator)), layout)
     try:
         would_pay = _centred_reward(head, shuffled)
     except Exception:  # no episode need end in such a state, so the environment need not take it
@@ -69,6 +101,20 @@ def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tens
     slope = least_squares(inputs.sub_(inputs.mean(0)), would_pay)
     fitted = head.along(slope, real)
     return slope if explains(fitted - fitted.mean(), paid, ADDITIVE) else None, steps
+
+
+def _some_borrowed(state: Tensor, layout: Layout) -> Tensor:
+    """A few categories take any value that an entry of their size has.
+
+    Random play may never try some values: it spends a budget before it comes to the last items.
+    """
+    generator, sizes = torch.Generator().manual_seed(0), (layout.sizes * layout.one_hot).to(state.device)
+    borrows = torch.rand(state.shape, generator=generator) < BORROWED
+    for size in sizes[sizes > 0].unique():
+        values = state[:, sizes == size].unique()
+        drawn = values[torch.randint(len(values), state.shape, generator=generator)]
+        state = torch.where(borrows & (sizes == size), drawn, state)
+    return state
 
 
 def _centred_reward(head: GeneralHead, state: Tensor) -> Tensor:

@@ -1,0 +1,92 @@
+"""Problems whose state is a list of choices, and whose log Z has a steep trend in those. The slopes are for them."""
+
+from functools import cached_property
+
+import torch
+from generated.solved import Strings, impossible
+from gymnasium import spaces
+from own_problems import Named
+from torch import Generator, Tensor
+
+
+class Protein(Strings, Named):
+    """Each letter adds a score that depends on its place, and all is paid at the end."""
+
+    def __init__(self, length: int = 80, letters: int = 20, seed: int = 0) -> None:
+        self.length, self.n_actions = length, letters
+        self.observation_space = spaces.MultiDiscrete([letters + 1] * length)
+        self.score = 2 * torch.randn(length, letters + 1, generator=torch.Generator().manual_seed(seed))
+        self.score[:, 0] = 0
+
+    def final_reward(self, state: Tensor) -> Tensor:
+        return self.score[torch.arange(self.length), state].sum(1)
+
+    def solve(self, state: Tensor) -> Tensor:
+        to_come = (state == 0).double() @ self.score[:, 1:].double().logsumexp(1)
+        return self.final_reward(state) + to_come
+
+
+class Portfolio(Strings, Named):
+    """Leave or take each project in turn, up to a limit. Their profits are paid at the end."""
+
+    n_actions = 2
+
+    def __init__(self, length: int = 200, most: int = 40, seed: int = 0) -> None:
+        self.length, self.most = length, most
+        self.observation_space = spaces.MultiDiscrete([3] * length)
+        self.profit = 3 * torch.randn(length, generator=torch.Generator().manual_seed(seed))
+
+    def legal(self, state: Tensor) -> Tensor:
+        return (state == 2).sum(1, keepdim=True) + torch.arange(2) <= self.most
+
+    def final_reward(self, state: Tensor) -> Tensor:
+        return (state == 2).float() @ self.profit
+
+    @cached_property
+    def table(self) -> Tensor:
+        """[projects seen, projects taken]: the log Z of the profits still to come."""
+        log_z = impossible(self.length + 1, self.most + 2)
+        log_z[-1, :-1] = 0.0
+        for seen in reversed(range(self.length)):
+            after = log_z[seen + 1]
+            log_z[seen, :-1] = after[:-1].logaddexp(self.profit[seen] + after[1:])
+        return log_z
+
+    def solve(self, state: Tensor) -> Tensor:
+        return self.final_reward(state) + self.table[self.written(state), (state == 2).sum(1)]
+
+
+class Climb(Strings, Named):
+    """A walk whose state is its moves: down, level or up. Each step costs by its distance from a rising path."""
+
+    n_actions = 3
+
+    def __init__(self, length: int = 150, rise: float = 0.5) -> None:
+        self.length = length
+        self.observation_space = spaces.MultiDiscrete([4] * length)
+        heights, path = torch.arange(-length - 1.0, length + 2), rise * torch.arange(length + 1)
+        self.reward = -0.05 * (heights - path[:, None]).abs()  # [moves, place]
+
+    def place(self, state: Tensor) -> Tensor:
+        return self.length + 1 + (state == 3).sum(1) - (state == 1).sum(1)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        after = super().step(state, action, generator)[0]
+        return after, self.reward[self.written(after), self.place(after)]
+
+    @cached_property
+    def table(self) -> Tensor:
+        log_z = torch.zeros_like(self.reward, dtype=torch.float64)
+        for moves in reversed(range(self.length)):
+            log_z[moves, 1:-1] = (self.reward + log_z)[moves + 1].unfold(0, 3, 1).logsumexp(1)
+        return log_z
+
+    def solve(self, state: Tensor) -> Tensor:
+        return self.table[self.written(state), self.place(state)]
+
+
+LINEAR = {
+    "protein": ("80 letters, scored at the end", lambda seed: Protein(seed=seed)),
+    "portfolio": ("40 of 200 projects, paid at the end", lambda seed: Portfolio(seed=seed)),
+    "climb": ("A climb of 150 moves", lambda _: Climb()),
+}
