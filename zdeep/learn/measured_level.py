@@ -16,7 +16,7 @@ from zdeep.learn.parts import Context, Level, Residuals, State, Targets
 from zdeep.learn.schedules import held_then_linear
 from zdeep.learn.slope import root_mean_square, slope_of_final_reward, tallies_of, trend
 from zdeep.nets.general import GeneralHead
-from zdeep.protocol.devices import CPU, arrays, on
+from zdeep.protocol.devices import CPU, arrays, moved, on
 
 LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
@@ -38,6 +38,8 @@ class MeasuredLevel(Level):
     def __init__(self, context: Context, power: float) -> None:
         super().__init__(context)
         self.power = power
+        with on(CPU):
+            self.tallies = tallies_of(moved(self.head.layout, CPU)) if len(self.head.slope) else None
         self.restart()
 
     def restart(self) -> None:
@@ -77,10 +79,10 @@ class MeasuredLevel(Level):
         hopeful = np.isfinite(error)
         shared, rest = self._split(sample, error, stage)
         alpha = self.context.caution * max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
-        moved = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
-        log_z[:n] = sample.predicted + moved + rest
+        taken = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
+        log_z[:n] = sample.predicted + taken + rest
         wanted = log_z - predicted
-        change = ranks.average(_by_count(np.append(moved, wanted[n:]), counts, len(head.level)))
+        change = ranks.average(_by_count(np.append(taken, wanted[n:]), counts, len(head.level)))
         head.level += change
         left = torch.from_numpy(wanted) - change[counts]
         if sample.round in SLOPE_ROUNDS:
@@ -154,12 +156,12 @@ class MeasuredLevel(Level):
         head = self.head
         rows = torch.from_numpy(usable)[torch.randperm(len(usable), generator=self.context.generator)[:MOST_ROWS]]
         error, group = error[rows], torch.from_numpy(count)[rows]
-        if not len(head.slope) or root_mean_square(error) <= 1:
+        if self.tallies is None or root_mean_square(error) <= 1:
             return error
         inputs = head.plain_inputs(state[rows]).cpu()
         visits = torch.bincount(group, minlength=len(head.level)).clamp(min=1)[:, None]
         centred = inputs - (inputs.new_zeros(len(visits), inputs.shape[1]).index_add_(0, group, inputs) / visits)[group]
-        slope = trend(centred, tallies_of(head.layout), error, torch.from_numpy(half)[rows])
+        slope = trend(centred, self.tallies, error, torch.from_numpy(half)[rows])
         if not slope.any():
             return error
         head.slope += slope

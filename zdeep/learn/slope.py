@@ -55,9 +55,7 @@ def trend(inputs: Tensor, tallies: Tensor, values: Tensor, half: Tensor) -> Tens
 
 def tallies_of(layout: Layout) -> Tensor:
     """[P, K]. It sums the plain inputs to how often each value has been written, among entries of one size."""
-    sizes, widths, written = (
-        x.cpu()[layout.one_hot.cpu()] for x in (layout.sizes, layout.widths, layout.written_at >= 0)
-    )
+    sizes, widths, written = (x[layout.one_hot] for x in (layout.sizes, layout.widths, layout.written_at >= 0))
     entry = torch.arange(len(widths)).repeat_interleave(widths)
     column = torch.arange(len(entry)) - (widths.cumsum(0) - widths)[entry]
     value = (sizes[entry] * len(entry) + column).masked_fill(~written[entry], -1)
