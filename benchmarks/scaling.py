@@ -54,8 +54,9 @@ def against_baselines(runs: Runs, images: Path) -> list[str]:
     parts = [
         "## Results",
         f"`python benchmarks/scaling.py` made these with version {zdeep.__version__}, {len(plan.seeds)} seeds and one "
-        "thread of a two-core virtual machine whose other core was busy. Count every family as tuned on. Figures are "
-        "medians, and errors are those of log Z at the start. Budgets are "
+        "thread of a two-core virtual machine whose other core was busy. Compare times only within a family, since "
+        "the machines differed. Count every family as tuned on. Figures are medians, and errors are those of log Z at "
+        "the start. Budgets are "
         f"{_listed(plan.ladder)} s: each algorithm gets {plan.common:g} s, then less while that is enough for {WANTED} "
         f"nats, or else {plan.ladder[-1]:g} s until that has failed at some size. A round is never cut short, so a "
         "run can overrun its budget.",
