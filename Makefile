@@ -57,7 +57,7 @@ docs: .venv/docs-installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # About twelve hours. `make bench ONLY="maze oracle"` runs some of the scripts.
-ONLY ?= maze worlds chance pomdp calibration visited own tfbind control puzzles large features hypergrid scaling oracle classic rewards robustness
+ONLY ?= maze worlds chance pomdp calibration visited own ablation tfbind control puzzles large features hypergrid scaling oracle classic rewards robustness
 bench: .venv/bench-installed
 	$(PIP) --no-deps torchgfn  # it asks for NumPy 1, but runs on NumPy 2
 	rm -f $(ONLY:%=benchmarks/results/%_runs.json) $(ONLY:%=benchmarks/results/%.jsonl)  # or they would carry on from these

@@ -20,6 +20,11 @@ def test_the_page_shows_the_stored_results():
     assert page.PAGE.read_text("utf-8") == page.page(), "run benchmarks/page.py"
 
 
+def test_make_bench_runs_every_script_of_the_page():
+    lines = (FOLDER.parent / "Makefile").read_text("utf-8").splitlines()
+    assert set(next(line for line in lines if line.startswith("ONLY ?=")).split()) >= page.TITLES.keys()
+
+
 def test_a_result_replaces_its_row_and_is_shown_in_columns(tmp_path, monkeypatch):
     monkeypatch.setattr(harness, "RESULTS", tmp_path)
     monkeypatch.setattr(sys, "argv", ["maze.py"])
