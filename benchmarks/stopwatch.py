@@ -13,11 +13,14 @@ class Stopwatch:
         self.began = time.process_time()
 
     def should_stop(self, error: Callable[[], float]) -> bool:
-        paused = time.process_time()
-        if (spent := paused - self.began) > 1.1 * self.curve[-1][0]:
-            self.curve.append((spent, error()))
-            self.began += time.process_time() - paused
+        if (spent := time.process_time() - self.began) > 1.1 * self.curve[-1][0]:
+            self.measure(error)
         return self.least <= self.goal or spent > self.patience
+
+    def measure(self, error: Callable[[], float]) -> None:
+        paused = time.process_time()
+        self.curve.append((paused - self.began, error()))
+        self.began += time.process_time() - paused
 
     @property
     def least(self) -> float:

@@ -9,7 +9,7 @@ from own_runs import SIX6, fit
 from stopwatch import Stopwatch
 from torch import Tensor
 
-from zdeep.api.agent import model_of
+import zdeep
 
 GOAL, PATIENCE = 0.02, 300.0  # a total variation, and CPU seconds
 
@@ -75,26 +75,36 @@ def torchgfn(ours: TFBind8) -> Stopwatch:
     return watch
 
 
+def trained(env: TFBind8, **keys: int) -> Stopwatch:
+    watch = Stopwatch(GOAL, PATIENCE)
+
+    def error_of(agent: zdeep.Agent) -> float:
+        return total_variation(env, lambda state: torch.from_numpy(agent.policy(state.numpy())))
+
+    keys |= {"grade.samples": 0, "grade.episodes": 0}
+    agent = fit(env, callback=lambda step, metrics, agent: watch.should_stop(lambda: error_of(agent)), **keys)
+    watch.measure(lambda: error_of(agent))  # a table answers only once training has ended
+    return watch
+
+
 def race() -> None:
     if not (data := data_folder()):
         return
     torch.set_num_threads(1)
     env = TFBind8(data / SIX6)
-    ours = Stopwatch(GOAL, PATIENCE)
-
-    def error_of(agent: object) -> float:
-        return total_variation(env, lambda state: torch.from_numpy(agent.policy(state.numpy())))
-
-    agent = fit(env, callback=lambda step, metrics, agent: ours.should_stop(lambda: error_of(agent)))
-    last = error_of(agent)
-    model_of(agent).head.table.zero_()
-    record("race", "zdeep", error=last, seconds=ours.curve[-1][0], target="0.02", met=last <= GOAL)
-    record("race", "The same network without its table", error=error_of(agent))
+    watches = {
+        "zdeep, which answers from a table": trained(env),
+        "zdeep's network, `learn.sweeps=0`": trained(env, **{"learn.sweeps": 0}),
+    }
     theirs = torchgfn(env)
     best = max(GOAL, theirs.least)
-    slow, quick = theirs.time_to(best), ours.time_to(best)
-    record("race", "torchgfn, at its best", error=best, seconds=slow)
-    record("race", "zdeep, to that error", error=best, seconds=quick, target="10 times sooner", met=slow >= 10 * quick)
+    slow = theirs.time_to(best)
+    record("race", "torchgfn", error=theirs.least, seconds=theirs.time_to(theirs.least), to_peer=slow)
+    for name, watch in watches.items():
+        quick = watch.time_to(best)
+        columns = {"error": watch.least, "seconds": watch.time_to(watch.least), "to_peer": quick}
+        met = watch.least <= GOAL and slow >= 10 * quick
+        record("race", name, **columns, target="0.02, and 10 times sooner", met=met)
 
 
 if __name__ == "__main__":
