@@ -41,10 +41,9 @@ def cell(value: Any, form: str) -> str:
 
 
 def target_of(result: dict) -> str:
-    """`met` is None where the figures were kept too coarsely to tell."""
     if "target" not in result:
         return ""
-    return result["target"] + {True: ": met", False: ": **missed**", None: ""}[result["met"]]
+    return result["target"] + (": met" if result["met"] else ": **missed**")
 
 
 def table(layout: dict, results: list[dict], trained: bool) -> str:
