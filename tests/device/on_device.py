@@ -56,6 +56,24 @@ class Words(zdeep.Env):
         return self.worth[state[:, :-1]].sum(1)
 
 
+class Code(zdeep.Env):
+    """Step each of six wheels on until they equal the last six entries, which random play has no time for."""
+
+    observation_space, n_actions, max_steps = spaces.MultiDiscrete([9] * 12), 6, 8
+
+    def __init__(self, device):
+        self.turns = torch.eye(6, 12, dtype=torch.long).to(device)
+
+    def start(self, n, generator):
+        return self.turns.new_tensor([0] * 6 + [2, 3, 4, 2, 3, 4]).repeat(n, 1)
+
+    def step(self, state, action, generator):
+        return (state + self.turns[action]) % 9, -self.turns[action].sum(1).float()
+
+    def terminal(self, state):
+        return (state[:, :6] == state[:, 6:]).all(1)
+
+
 class Drift(zdeep.Env):
     """Draws its random numbers on its device."""
 
@@ -105,6 +123,7 @@ RUNS = [
     ("chance", Drift, {"gamma": 0.8}, 4),
     ("general", Words, {"learn.sweeps": 0}, 4),
     ("general", Words, {}, 4),
+    ("general", Code, {"learn.sweeps": 0, "steps": 8}, None),
     ("general", "lattice", LATTICE, 4),
     ("general", "lattice", {"env.dims": 4, "env.size": 17, "learn.sweeps": 0, "steps": 4}, 4),  # it has items
     ("general", "hanoi", {"env.discs": 1, "learn.sweeps": 0, "horizon": 3, "prior": "uniform"}, 4),

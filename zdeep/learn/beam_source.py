@@ -11,6 +11,7 @@ from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.beams import MOST_ENTRIES, STEP_ENTRIES, BeamGraph, BeamRun, Short
+from zdeep.learn.curriculum import Curriculum
 from zdeep.learn.guided_table import GuidedSearch
 from zdeep.learn.local_search import Examples, LocalSearch
 from zdeep.learn.parts import Context, Source, State
@@ -20,7 +21,7 @@ from zdeep.learn.tabular import Exploration, tabulate
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import CHUNK
 from zdeep.nets.table import Table
-from zdeep.protocol.devices import CPU, on
+from zdeep.protocol.devices import CPU, moved, on
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 
@@ -49,7 +50,7 @@ class Beams(Source):
 
     With a table, that guides the beams and gives their values. The head gets it only when training ends, so that a
     run's curves are those of its network. A table that lacks some of Z only shows the way: at first, and after a round
-    in which the network found no end.
+    in which the network found no end. With no table, a goal that was guessed gives a curriculum.
     """
 
     head: GeneralHead
@@ -76,6 +77,8 @@ class Beams(Source):
                 table, self.table_is_right = tabulate(exploration, context.settings.sweeps)
             self.table = None if table is None else table.to(context.device)
             self.counts["env_steps"] = exploration.steps_taken
+        goal = moved(self.head.layout.goal, context.device)
+        self.curriculum = Curriculum(self.head, goal, context.generator) if goal and self.table is None else None
 
     @property
     def needed_share(self) -> float:
@@ -88,24 +91,29 @@ class Beams(Source):
 
     def draw(self, progress: float) -> BeamSample:
         table = self.table if self.table_is_right or self.lost or progress < DISTILLED else None
+        led = table is not None or bool(self.curriculum and self.curriculum.homing)
+        before = self._other_steps
         graph = self._run(self.head if table is None else self.head.with_table(table), progress)
         held = graph.held
         self._adapt(graph)
         self.context.largest_step = max(self.context.largest_step, graph.largest_step)
         self.counts["env_steps"] += len(graph.tried.parent)
         self.counts["episodes"] += int(np.diff(graph.first_at_depth).max())
-        self.counts["ended"] += graph.episodes_ended
+        self.counts["ended"] += self.curriculum.own_ends if self.curriculum else graph.episodes_ended
         self._metrics = {
             "train/entropy": float(torch.special.entr(torch.from_numpy(held.log_policy).exp()).sum(1).mean())
         }
-        if table is not None:
-            beta = torch.full((len(held.state),), self.ensemble.beta)
-            predicted = torch.cat(list(map(self.head.live_log_z, held.state.split(2048), beta.split(2048))))
-            return BeamSample(graph, predicted.cpu().numpy(), None, progress, self.rounds)
-        before = self.search.steps_taken
-        examples = self.search.missed(self._shortfall(graph))
-        self.counts["env_steps"] += self.search.steps_taken - before
-        return BeamSample(graph, held.log_z, examples, progress, self.rounds)
+        examples = None if led or self.curriculum else self.search.missed(self._shortfall(graph))
+        self.counts["env_steps"] += self._other_steps - before
+        return BeamSample(graph, self._predicted(held.state) if led else held.log_z, examples, progress, self.rounds)
+
+    @property
+    def _other_steps(self) -> int:
+        return self.search.steps_taken + (self.curriculum.steps_taken if self.curriculum else 0)
+
+    def _predicted(self, state: Tensor) -> np.ndarray:
+        beta = torch.full((len(state),), self.ensemble.beta)
+        return torch.cat(list(map(self.head.live_log_z, state.split(2048), beta.split(2048)))).cpu().numpy()
 
     def _shortfall(self, graph: BeamGraph) -> float:
         """The beams' log Z less the network's, where the task starts, as the search does. NaN if they found no end."""
@@ -118,6 +126,8 @@ class Beams(Source):
     def _run(self, guide: GeneralHead, progress: float) -> BeamGraph:
         """After a round in which no episode ended, all the room goes to one beam."""
         room = math.ceil(self.room * self.context.settings.envs)
+        if self.curriculum:
+            return self.curriculum.graph(room, self.width, self.explore.epsilon_at(progress), progress)
         n_beams = 1 if self.lost else math.ceil(room / self.width)
         starts = self.problem.training_start(n_beams, self.context.generator)
         if self.problem.starts_anywhere:  # which may be so seldom where the task starts that it is never learned
@@ -203,9 +213,12 @@ class Beams(Source):
         return self._metrics
 
     def state_dict(self) -> State:
-        return {name: getattr(self, name) for name in SAVED} | {"search": self.search.state_dict()}
+        parts = {"search": self.search.state_dict(), "curriculum": self.curriculum and self.curriculum.state_dict()}
+        return {name: getattr(self, name) for name in SAVED} | parts
 
     def load_state_dict(self, saved: State) -> None:
         for name in SAVED:
             setattr(self, name, saved.get(name, getattr(self, name)))
         self.search.load_state_dict(saved["search"])
+        if self.curriculum and saved.get("curriculum"):
+            self.curriculum.load_state_dict(saved["curriculum"])

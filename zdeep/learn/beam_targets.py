@@ -21,6 +21,7 @@ LARGEST_ERROR = 4.0  # times the error scale; beyond this an error counts no mor
 RAREST = -100.0  # of a log policy
 RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
 POLICY_WEIGHT = 2.0
+LOST_TRACE = 0.6  # in a beam that found no end. What its wandering costs says little of the best way
 UNCUT = 0.5  # Retrace's ratio, from which the trace is kept whole. Ratios near 1 would end it within tens of steps
 
 
@@ -65,18 +66,21 @@ def beam_trace(
     change, of_steps = np.zeros(len(start)), np.zeros(len(value))
     later, shared = np.full(n_starts, -math.inf), np.zeros(n_cohorts)
     # Round a loop that finished nothing there is no level to measure, and residuals would add up without end.
-    has_level = head.problem.acyclic or graph.episodes_ended > 0
+    lost = np.isinf(graph.first_end) & (np.arange(len(graph.log_z)) < graph.n_whole) & (not head.problem.acyclic)
+    has_level, decays = not lost.any(), np.where(lost, min(decay, LOST_TRACE), decay)[held.beam]
     for end, begin in zip(graph.first_at_depth[:0:-1], graph.first_at_depth[-2::-1], strict=True):
         rows = slice(begin, end)
         steps = (first_step[begin : end + 1], value, tried.live, tried.child, tried.kept)
-        total = _retrace(*steps, change, of_steps, shared[cohort[rows]], decay, power / scale, LARGEST_ERROR * scale)
+        of_states = (shared[cohort[rows]], decays[rows])
+        total = _retrace(*steps, change, of_steps, *of_states, power / scale, LARGEST_ERROR * scale)
         change[rows] = total - expected[rows]
+        if not has_level:
+            continue
         later = np.logaddexp(later, logsumexp_by(finished[rows], start[rows], n_starts))
         claimed = logsumexp_by(held.weight[rows] + held.log_z[rows] + change[rows], start[rows], n_starts)
         change[rows] += _shortfall(later, claimed, cohort_of_start)[cohort[rows]]
-        if has_level:
-            means = power_means(change[rows], cohort[rows], n_cohorts, power / scale)
-            shared = np.where(np.isnan(means), shared, means)
+        means = power_means(change[rows], cohort[rows], n_cohorts, power / scale)
+        shared = np.where(np.isnan(means), shared, means)
     return torch.from_numpy(np.concatenate([change, of_steps]))
 
 
@@ -96,7 +100,7 @@ def _retrace(
     change: np.ndarray,
     of_steps: np.ndarray,
     shared: np.ndarray,
-    decay: float,
+    decay: np.ndarray,
     power: float,
     worst: float,
 ) -> np.ndarray:
@@ -115,9 +119,9 @@ def _retrace(
                 carry = min(1.0, np.exp(value[step] + shared[i] - backups[i]) / kept[step])
                 surprise = change[child[step]] - shared[i]
                 surprise = np.expm1(min(power * surprise, 30.0)) if power else max(surprise, -worst)
-                of_steps[step] += _from_power(decay * surprise, power)
+                of_steps[step] += _from_power(decay[i] * surprise, power)
                 carried, total = carried + carry * surprise, total + carry
-        backups[i] += _from_power(decay * carried / max(UNCUT, total), power)
+        backups[i] += _from_power(decay[i] * carried / max(UNCUT, total), power)
     return backups
 
 

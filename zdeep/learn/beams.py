@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.beam_arrays import Array, backend_for
 from zdeep.learn.draws import new_seed
-from zdeep.learn.selection import forgiven, shuffled_siblings, some_actions
+from zdeep.learn.selection import LASTING, forgiven, shuffled_siblings, some_actions
 from zdeep.learn.steps import take_steps
 from zdeep.nets.general import GeneralHead
 from zdeep.protocol.env import is_live
@@ -80,6 +79,13 @@ class BeamGraph:
     def depth(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.first_at_depth) - 1), np.diff(self.first_at_depth))
 
+    @property
+    def first_end(self) -> np.ndarray:
+        """[beams], the steps of each one's shortest episode, or inf if none ended."""
+        rows, steps = self.tried.parent[self.tried.final & ~self.tried.live], np.full(len(self.log_z), math.inf)
+        np.minimum.at(steps, self.held.beam[rows], self.depth[rows] + 1)
+        return steps
+
 
 class Short(NamedTuple):
     """Single paths that stop after their `steps`, and take the network's word for the rest."""
@@ -104,18 +110,22 @@ class BeamRun:
         epsilon: float,
         generator: torch.Generator,
         short: Short | None = None,
+        limit: int | None = None,
     ) -> None:
+        """After `limit` steps the whole beams stop too, and take the network's word for the rest."""
         self.guide, self.problem, self.generator = guide, guide.problem, generator
         heated = min(epsilon, 1 - epsilon)
         self.shares = (1 - epsilon - heated, heated, epsilon)
         self.rng = np.random.default_rng(new_seed(generator))
         self.starts = starts[is_live(self.problem, starts)]
         self.backend = backend_for(starts)
-        self.n_whole, self.cut_at = len(self.starts), None
+        self.n_whole = len(self.starts)
+        cut_at = torch.full((self.n_whole,), limit or 0)
         if short:
             live = is_live(self.problem, short.starts)
             self.starts = torch.cat([self.starts, short.starts[live]])
-            (self.cut_at,) = self.backend.from_tensors(functional.pad(short.steps[live], (self.n_whole, 0)))
+            cut_at = torch.cat([cut_at, short.steps[live]])
+        self.cut_at = self.backend.from_tensors(cut_at)[0] if short or limit else None
         self.xp = xp = self.backend.xp
         self.room = xp.full((len(self.starts),), width, dtype=xp.float64)
         self.room[self.n_whole :] = 1
@@ -188,7 +198,8 @@ class BeamRun:
         own_guess = (before + now.log_z[parent] + now.log_policy[parent, action])[live]
         flow = (met.weight + met.log_z + logsumexp_by(own_guess, landing, len(first))) / 2
         of_steps = (before + steps.gain)[live] + (flow - met.weight)[landing]
-        of_steps -= forgiven(self.backend, of_steps, parent[live], now.beam, self.room)
+        if self.guide.layout.length > LASTING:
+            of_steps -= forgiven(self.backend, of_steps, parent[live], now.beam, self.room)
         chance = self._chances(met, logsumexp_by(of_steps, landing, len(first)))
         if self.cut_at is not None or not self.problem.acyclic:
             stopped = self._stopping(met, flow, depth)

@@ -10,6 +10,7 @@ from zdeep.learn.beam_arrays import Array, Backend
 
 UNIFORM_TRIES = 0.25  # beside the policy's chances, where not all actions are tried
 WINDOW = 1.5  # nats
+LASTING = 32  # steps that a line of descent lasts without it. In shorter episodes it would only misplace states
 
 
 def some_actions(

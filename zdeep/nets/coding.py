@@ -20,7 +20,7 @@ FREQUENCIES = (1.0, 2.0, 4.0)
 
 
 class Coder(Code):
-    """The categories, faded by their age; the latest of them again, newest first; and the numbers."""
+    """The categories, faded by their age; the latest of them again, newest first; the numbers; what is off its goal."""
 
     origin: Tensor  # [D]
     first_value: Tensor  # [D], where an entry's values begin in `column` and `sign`
@@ -31,6 +31,7 @@ class Coder(Code):
     ago: Tensor  # [counts, coded]
     recent: Tensor  # [counts, R], entries
     numbers: Tensor  # the entries that are numbers
+    compared: Tensor  # [M, 2], entries
     mean: Tensor
     spread: Tensor
     top: Tensor  # the largest value of each number
@@ -51,6 +52,7 @@ class Coder(Code):
             "ago": ((counts - layout.written_at[coded]).clamp(0, LONGEST_AGO) * written[coded]).byte(),
             "recent": _recent(layout, self.recent_width),
             "numbers": numbers,
+            "compared": layout.compared,
             "mean": layout.mean[numbers],
             "spread": layout.spread[numbers],
             "top": layout.sizes[numbers] - 1.0,
@@ -61,25 +63,30 @@ class Coder(Code):
 
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
         state = state.to(self.origin.device)
+        others = [*self._numbers(state), *self._unequal(state)]
         if not self.recent.shape[1]:
-            return torch.cat([self._categories(state), *self._numbers(state)], dim=1)
+            return torch.cat([self._categories(state), *others], dim=1)
         count = Counter(*self.clock, self.origin)(state)
         fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())
-        return torch.cat([self._categories(state, fade), self._latest(state, count), *self._numbers(state)], dim=1)
+        return torch.cat([self._categories(state, fade), self._latest(state, count), *others], dim=1)
 
     def plain(self, state: Tensor) -> Tensor:
-        """[B, P]: the categories and the numbers, with nothing that is learned."""
+        """[B, P]: the categories, the numbers and what is off its goal, with nothing that is learned."""
         return torch.cat([self._categories(state), self._standardised(state)], dim=1)
 
     def sparse_plain(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The columns of `plain` that may not be 0, which are one for each entry, and their values."""
         value, numbers = self._value(state), self._standardised(state)
-        last = self.n_columns + torch.arange(len(self.numbers), device=state.device).expand_as(numbers)
+        last = self.n_columns + torch.arange(numbers.shape[1], device=state.device).expand_as(numbers)
         columns = torch.cat([_looked_up(self.column, value) + self.first_column, last], dim=1)
         return columns, torch.cat([_looked_up(self.sign, value), numbers], dim=1)
 
     def _standardised(self, state: Tensor) -> Tensor:
-        return (state.index_select(1, self.numbers) - self.mean) / self.spread
+        numbers = (state.index_select(1, self.numbers) - self.mean) / self.spread
+        return torch.cat([numbers, *self._unequal(state)], dim=1)
+
+    def _unequal(self, state: Tensor) -> list[Tensor]:
+        return [(state[:, self.compared[:, 0]] != state[:, self.compared[:, 1]]).float()] if len(self.compared) else []
 
     def _categories(self, state: Tensor, fade: Tensor | float = 1.0) -> Tensor:
         value = self._value(state)

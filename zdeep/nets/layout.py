@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from zdeep.protocol.devices import Movable
+from zdeep.protocol.goal import Goal, guess_goal
 from zdeep.protocol.items import find_items
 from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem
@@ -62,10 +63,20 @@ class Layout(Movable):
     knots: int = 0  # counts, evenly spaced, between which gates are interpolated
     item_entries: Tensor | None = None  # as `Items` has them
     item_actions: Tensor | None = None
+    guessed_goal: Tensor | None = None  # [3, D], the fields of a `Goal`
 
     @property
     def counter(self) -> Counter:
         return Counter(*self.clock, self.origin)
+
+    @property
+    def goal(self) -> Goal | None:
+        return None if self.guessed_goal is None else Goal(*self.guessed_goal)
+
+    @property
+    def compared(self) -> Tensor:
+        """[M, 2]: where a state holds its own goal, each entry and the one that it must equal."""
+        return self.sizes.new_zeros(0, 2) if self.goal is None else self.goal.pairs
 
     @property
     def widths(self) -> Tensor:
@@ -101,8 +112,10 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
 
 
 def general_layout(problem: Problem, played: Probe) -> Layout:
-    """With the problem's items, if it treats some alike and leaves the inputs to zdeep."""
+    """With any goal that was guessed; and the items, if the problem treats some alike and leaves zdeep the inputs."""
     layout = lay_out(problem, played)
+    if goal := guess_goal(problem, played, layout.sizes):
+        layout = replace(layout, guessed_goal=torch.stack(goal))
     items = None if layout.own_features else find_items(problem, played)
     if not items or not are_alike(problem, played, items, bool((layout.sizes[items.entries] > FEW_VALUES).any())):
         return layout

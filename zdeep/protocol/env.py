@@ -74,7 +74,7 @@ class Env:
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """Take one action in each state.
 
-        It must not change `state`, nor fail on an illegal action or a terminal state. What it gives there is ignored.
+        It must not change `state`, nor fail on an illegal action or a terminal state. Those steps add nothing to Z.
 
         Args:
             state: [B, D].

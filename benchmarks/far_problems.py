@@ -1,0 +1,106 @@
+"""Puzzles with only the required methods, whose one goal is too far for random play or a table to reach."""
+
+import math
+
+import torch
+from gymnasium import spaces
+from own_problems import Named
+from torch import Generator, Tensor
+
+
+class Scrambled(Named):
+    """Every move costs 1. The one start is the end of a long random walk out of `goal`."""
+
+    goal: Tensor
+    spare_moves: int  # beyond the fewest, up to which solutions are counted
+    solved_everywhere = False
+
+    def scramble(self, seed: int) -> None:
+        state, generator = self.goal[None], torch.Generator().manual_seed(seed)
+        for _ in range(2000):
+            state = self.moved(state, torch.multinomial(self.legal(state).float(), 1, generator=generator)[:, 0])
+        self.scrambled = state
+
+    def moved(self, state: Tensor, action: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def at_least(self, state: Tensor) -> Tensor:
+        """[B], moves that are surely still needed. zdeep does not see this."""
+        raise NotImplementedError
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        return self.scrambled.repeat(n, 1)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        return self.moved(state, action), -torch.ones(len(state))
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return (state == self.goal).all(1)
+
+    def truth(self) -> float:
+        """A little too low: the sum over the solutions that are nearly as short as the best."""
+        fewest = int(self.at_least(self.scrambled))
+        while self.summed(fewest) == -math.inf:
+            fewest += 1
+        return self.summed(fewest + self.spare_moves)
+
+    def summed(self, moves: int) -> float:
+        """log Z of the solutions of up to so many moves, counted outwards from the start."""
+        state, ways, z = self.scrambled, torch.ones(1, dtype=torch.float64), 0.0
+        digits = 4 * torch.arange(len(self.goal))  # so a state may have up to 15 entries
+        for taken in range(1, moves + 1):
+            row, action = self.legal(state).nonzero().T
+            state, ways = self.moved(state[row], action), ways[row]
+            ended = self.terminal(state)
+            z += float(ways[ended].sum()) * math.exp(taken * (self.mu - 1))
+            hopeful = ~ended & (taken + self.at_least(state) <= moves)
+            if not hopeful.any():
+                break
+            keys, same = (state[hopeful] << digits).sum(1).unique(return_inverse=True)
+            state = (keys[:, None] >> digits) & 15
+            ways = torch.zeros(len(state), dtype=torch.float64).index_add_(0, same, ways[hopeful])
+        return math.log(z) if z else -math.inf
+
+
+class Pancakes(Scrambled):
+    """Sort a stack by turning over the top few."""
+
+    spare_moves = 2
+
+    def __init__(self, n: int = 14, seed: int = 0) -> None:
+        self.n_actions, self.observation_space, self.goal = n - 1, spaces.MultiDiscrete([n] * n), torch.arange(n)
+        self.flips = torch.stack([torch.cat([self.goal[:k].flip(0), self.goal[k:]]) for k in range(2, n + 1)])
+        self.scramble(seed)
+
+    def moved(self, state: Tensor, action: Tensor) -> Tensor:
+        return state.gather(1, self.flips[action])
+
+    def at_least(self, state: Tensor) -> Tensor:
+        """A flip closes at most one gap between neighbours, the plate included (Helmert, 2010)."""
+        plate = torch.full((len(state), 1), len(self.goal))
+        return (state.diff(dim=1, append=plate).abs() > 1).sum(1)
+
+
+class Tiles(Scrambled):
+    """A sliding puzzle. A state is the tile in each place, and the blank is 0."""
+
+    n_actions, spare_moves = 4, 4
+
+    def __init__(self, rows: int = 3, columns: int = 4, seed: int = 0) -> None:
+        n, self.columns = rows * columns, columns
+        self.observation_space, self.goal = spaces.MultiDiscrete([n] * n), torch.arange(n).roll(-1)
+        self.places = torch.cartesian_prod(torch.arange(rows), torch.arange(columns))
+        self.scramble(seed)
+
+    def legal(self, state: Tensor) -> Tensor:
+        blank = self.places[state.argmin(1)]
+        return torch.cat([blank > 0, blank < self.places[-1]], dim=1)
+
+    def moved(self, state: Tensor, action: Tensor) -> Tensor:
+        blank = state.argmin(1, keepdim=True)
+        tile = blank + torch.tensor([-self.columns, -1, self.columns, 1])[action, None]
+        return state.scatter(1, blank, state.gather(1, tile)).scatter(1, tile, 0)
+
+    def at_least(self, state: Tensor) -> Tensor:
+        """The Manhattan distance."""
+        return ((self.places[state - 1] - self.places).abs().sum(2) * (state > 0)).sum(1)

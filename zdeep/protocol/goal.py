@@ -1,0 +1,79 @@
+"""Guessing a goal that random play never meets, by asking `terminal` about a few tidy states.
+
+Shapes: B states of D entries.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from zdeep.protocol.probe import Probe
+from zdeep.protocol.problem import Problem
+
+CHECKED = 32  # states, each of which a guess must turn into a terminal one
+MOST_VALUES = 256  # that are tried for all the entries at once
+
+
+class Goal(NamedTuple):
+    """Each entry must have its `value`, or else equal the entry that it `copies`. One that is free copies itself."""
+
+    value: Tensor  # [D]
+    copies: Tensor  # [D], or -1
+    stride: Tensor  # [D], the most that a step changes the entry; at least 1
+
+    @property
+    def pairs(self) -> Tensor:
+        """[M, 2], the entries that must equal another, and that other."""
+        pairs = torch.stack([torch.arange(len(self.copies), device=self.copies.device), self.copies], dim=1)
+        return pairs[(self.copies >= 0) & (self.copies != pairs[:, 0])]
+
+    def of(self, state: Tensor) -> Tensor:
+        """[B, D], each state's goal."""
+        return torch.where(self.copies < 0, self.value, state.index_select(1, self.copies.clamp(min=0)))
+
+    def distance(self, state: Tensor) -> Tensor:
+        """[B], the steps that it would take if each could move any one entry by its stride."""
+        return ((state - self.of(state)).abs() / self.stride).ceil().sum(1)
+
+
+def guess_goal(problem: Problem, played: Probe, sizes: Tensor) -> Goal | None:
+    """The first guess that `terminal` accepts, with the entries that it ignores left free.
+
+    None also if there is no need, since random play reached an end. `sizes` [D] counts each entry's values.
+    """
+    stride = (played.next_state - played.state).abs().amax(0)
+    if problem.acyclic or not problem.discrete or not stride.any() or problem.terminal(played.next_state).any():
+        return None
+    state = played.state[torch.linspace(0, len(played.state) - 1, CHECKED).long()]
+
+    def holds(goal: Goal) -> bool:
+        wanted = goal.of(state)
+        try:
+            return bool((wanted < sizes).all() and problem.terminal(wanted).all())
+        except Exception:  # no episode need reach such a state, so the environment need not take it
+            return False
+
+    moving = stride.nonzero()[:, 0]
+    all_free = Goal(torch.zeros_like(stride), torch.arange(len(stride)), stride.clamp(min=1))
+    goal = next(filter(holds, _guesses(all_free, moving, state[0, moving], sizes[moving])), None)
+    if goal is None:
+        return None
+    for entry in moving:
+        freer = goal._replace(copies=goal.copies.index_put((entry,), entry))
+        goal = freer if holds(freer) else goal
+    return goal
+
+
+def _guesses(all_free: Goal, moving: Tensor, example: Tensor, sizes: Tensor) -> Iterator[Goal]:
+    """For the entries that are `moving`: a copy of some that are not, their values in order, or one value for all."""
+    n, entries = len(moving), all_free.copies
+    fixed = entries[~torch.isin(entries, moving)]
+    for copied in (fixed[:n], fixed[-n:]) if len(fixed) >= n else ():
+        yield all_free._replace(copies=entries.index_put((moving,), copied))
+    rising = example.sort().values
+    in_order = (rising, rising.roll(-1), rising.flip(0))  # a puzzle's blank is 0, and often comes last
+    alike = (torch.full_like(example, value) for value in range(min(int(sizes.min()), MOST_VALUES)))
+    for values in (*in_order, sizes - 1, *alike):
+        yield Goal(all_free.value.index_put((moving,), values), entries.index_fill(0, moving, -1), all_free.stride)
