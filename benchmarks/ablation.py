@@ -16,13 +16,14 @@ from unittest import mock
 
 import numpy as np
 import torch
-from ablation_problems import LINEAR
+from ablation_problems import CHOICES
+from far_problems import FAR
 from harness import kept, record, stored, version_of
 from own_runs import NAMED, Row, ess_of, measure, size
 
 from zdeep.config.beam_budget import BUDGET
 
-NAMED.update(LINEAR)
+NAMED.update(CHOICES | FAR)
 RESEEDED, OTHER_SEED = "its seed", 100  # a run that lacks nothing, to show what luck alone changes
 SEED = 3  # of the named problems
 KEYS = {"learn.sweeps": 0, "grade.samples": 512, "grade.episodes": 0}
@@ -46,17 +47,22 @@ PARTS = {
         ("tagging:3", "clauses:3"), patches={"learn.measured_level.MeasuredLevel.finish": lambda _: None}
     ),
     "Multi-step targets": Without(("dominoes", "glass"), {"learn.trace": 0}),
-    "Power 1 with dead ends": Without(("dominoes", "queens20"), {"learn.power": 0}),
-    "The slope": Without(("committee:4", "alignment:3"), patches={"learn.slope.EXPLAINED": math.inf}),
+    "Power 1 with dead ends": Without(("dominoes", "clauses:3"), {"learn.power": 0}),
+    "The slope": Without(("committee:4", "dials:4"), patches={"learn.slope.EXPLAINED": math.inf}),
     "Its tallies": Without(("portfolio", "climb"), patches={"learn.slope.EXPLAINED_BY_TALLIES": math.inf}),
     "The final reward's slope": Without(("protein", "portfolio"), patches={"learn.slope.ADDITIVE": math.inf}),
-    "Local search": Without(("motifs", "queens20"), patches={"learn.local_search.LONGEST": 0}),
+    "Local search": Without(("motifs", "potts"), patches={"learn.local_search.LONGEST": 0}),
     "Unguided and heated beams": Without(("ferromagnet", "motifs"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
     "The counter's gates": Without(("glass", "permanent"), patches={"nets.general.QUICKER": 0.0}),
-    "Their knots": Without(("bridge:0", "glass"), patches={"nets.layout.KNOTS": 0}),
-    "Their period": Without(("dominoes", "latin"), patches={"nets.layout.LEAST_CORRELATION": math.inf}),
+    "Their knots": Without(("bridge:0", "tableaux:2"), patches={"nets.layout.KNOTS": 0}),
+    "Their period": Without(("dominoes", "colourings"), patches={"nets.layout.LEAST_CORRELATION": math.inf}),
     "The latest entries, and fading": Without(
         ("glass", "clauses:3"), patches={"nets.layout._written_at": lambda _, sizes, __: torch.full_like(sizes, -1)}
+    ),
+    "Guessing a far goal": Without(("pancakes", "tiles"), patches={"nets.layout.guess_goal": lambda *_: None}),
+    "Its distance as the first guide": Without(("dials:4", "fleet:5"), patches={"learn.curriculum.HOMING_ROUNDS": 0}),
+    "What differs from it, as inputs": Without(
+        ("dials:4", "rearranging"), patches={"protocol.goal.Goal.pairs": torch.zeros(0, 2, dtype=torch.long)}
     ),
     "SOAP, in place of Adam": Without(("glass", "permanent"), {"optim.precondition_every": 0, "optim.lr": 0.003}),
 }

@@ -1,8 +1,10 @@
-"""Puzzles with only the required methods, whose one goal is too far for random play or a table to reach."""
+"""Puzzles with only the required methods, whose goal is too far for random play or a table to reach."""
 
 import math
+from functools import cached_property
 
 import torch
+from generated.solved import Solved, first_passage
 from gymnasium import spaces
 from own_problems import Named
 from torch import Generator, Tensor
@@ -104,3 +106,57 @@ class Tiles(Scrambled):
     def at_least(self, state: Tensor) -> Tensor:
         """The Manhattan distance."""
         return ((self.places[state - 1] - self.places).abs().sum(2) * (state > 0)).sum(1)
+
+
+class Rearranging(Solved):
+    """Swap any two things, until they stand as a plan shows. A state is the row and then the plan, both random."""
+
+    def __init__(self, n: int = 13) -> None:
+        self.n, self.pairs = n, torch.combinations(torch.arange(n))
+        self.n_actions, self.observation_space = len(self.pairs), spaces.MultiDiscrete([n] * 2 * n)
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        row, plan = torch.rand(2, n, self.n, generator=generator).argsort(2)
+        return torch.cat([torch.where((row == plan).all(1, keepdim=True), row.flip(1), row), plan], dim=1)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        pair = self.pairs[action]
+        return state.scatter(1, pair, state.gather(1, pair.flip(1))), torch.full((len(state),), -0.5)
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return (state[:, : self.n] == state[:, self.n :]).all(1)
+
+    def cycles(self, state: Tensor) -> list[tuple[int, ...]]:
+        """The sorted lengths of each thing's cycle, on which alone Z depends."""
+        goes_to = state[:, self.n :].argsort(1).gather(1, state[:, : self.n])
+        length, place = torch.zeros_like(goes_to), goes_to
+        for steps in range(1, self.n + 1):
+            length[(length == 0) & (place == torch.arange(self.n))] = steps
+            place = goes_to.gather(1, place)
+        return list(map(tuple, length.sort(1).values.tolist()))
+
+    @cached_property
+    def table(self) -> dict[tuple[int, ...], float]:
+        examples = [torch.arange(self.n).repeat(2)]
+        numbers, successors = {(1,) * self.n: 0}, []
+        for example in examples:  # which grows
+            landed = self.step(example.repeat(self.n_actions, 1), torch.arange(self.n_actions), Generator())[0]
+            kinds = self.cycles(landed)
+            for state, kind in zip(landed, kinds, strict=True):
+                if kind not in numbers:
+                    numbers[kind] = len(examples)
+                    examples.append(state)
+            successors.append([numbers[kind] for kind in kinds])
+        weight = torch.full((len(numbers), self.n_actions), self.mu - 0.5, dtype=torch.float64)
+        log_z = first_passage(weight, torch.tensor(successors), torch.arange(len(numbers)) == 0)
+        return dict(zip(numbers, log_z.tolist(), strict=True))
+
+    def solve(self, state: Tensor) -> Tensor:
+        return torch.tensor([self.table[kind] for kind in self.cycles(state)], dtype=torch.float64)
+
+
+FAR = {
+    "pancakes": ("14 pancakes", lambda seed: Pancakes(seed=seed)),
+    "tiles": ("A sliding puzzle, 3 x 4", lambda seed: Tiles(seed=seed)),
+    "rearranging": ("13 things, swapped to match a plan", lambda _: Rearranging()),
+}

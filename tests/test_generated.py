@@ -10,7 +10,8 @@ import torch
 import zdeep
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
-from ablation_problems import Climb, Portfolio, Protein
+from ablation_problems import Climb, Colourings, Portfolio, Potts, Protein
+from far_problems import Pancakes, Rearranging, Tiles
 from generated import HELD_OUT, KINDS, TUNING, make, visited_states
 from own_counting import Dominoes, Flips, Partitions
 from own_problems import HiddenStrings, Knapsack, Permanent, Queens, spin_glass
@@ -94,6 +95,19 @@ def test_a_named_problem_agrees_with_brute_force(env):
     states, log_z = brute_force(env)
     torch.testing.assert_close(env.exact_log_z(states), log_z, rtol=0, atol=1e-5)
     assert env.truth() == pytest.approx(float(log_z[0]))
+
+
+@pytest.mark.parametrize(
+    "env", [Potts(4), Colourings(2, 3), Pancakes(5, 1), Tiles(2, 3)], ids=lambda env: type(env).__name__
+)
+def test_a_start_agrees_with_brute_force(env):
+    env.spare_moves = 20
+    assert env.truth() == pytest.approx(float(brute_force(env)[1][0]), abs=1e-5)
+
+
+def test_rearranging_agrees_with_brute_force():
+    states, log_z = brute_force(env := Rearranging(5))
+    torch.testing.assert_close(env.exact_log_z(states), log_z, rtol=0, atol=1e-5)
 
 
 @every_kind

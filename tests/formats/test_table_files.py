@@ -47,6 +47,11 @@ def test_other_spellings(write, text):
     check(read_table(write(text)))
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_line_that_names_excels_separator_is_no_title(write):
+    check(read_table(write("sep=;\n" + TABLE.replace(",", ";").replace(".", ","))))
+
+
 def test_numbered_states_keep_their_labels_and_order(write):
     mdp = read_table(write(f"{HEADER}\n10,0,2.0,1,1\n2,0,1.000e+03,1,1\n"))
     assert (mdp.state_labels, mdp.start.tolist()) == (["2", "10", "1000"], [0, 1, 0])

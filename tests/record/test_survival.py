@@ -180,6 +180,14 @@ def test_the_parts_finish_once_and_before_the_last_save(fit, tmp_path, monkeypat
     assert len(calls) == 2
 
 
+def test_the_call_that_began_a_run_resumes_it(fit, tmp_path):
+    keys = {"net": "tiny", "net.depth": 3, "env.size": 5, "learn.updates": 2, "grade.samples": 0}
+    fit("maze", run_dir=tmp_path, steps=2, **keys)
+    assert fit(resume=tmp_path, steps=4, **keys).summary["steps"] == 4
+    with pytest.raises(zdeep.InputError, match="net.width cannot change"):
+        fit(resume=tmp_path, net="large")
+
+
 def test_a_resumable_run_of_every_recipe_is_stored():
     recipes = {saved["config"]["recipe"] for saved in map(read_checkpoint, STORED) if "learner" in saved}
     assert recipes == {"standard", "control", "map", "general", "walks", "vectors", "delta"}

@@ -148,7 +148,7 @@ def resume(
     ranks.join()
     with _open(path, fresh=False) as folder:
         saved = read_checkpoint(path)
-        before = dict(dotted(saved["config"]))
+        before, changes = dict(dotted(saved["config"])), _groups_spelled_out(changes)
         known = [*keys_of(TrainConfig), *before, *ARGUMENTS]
         for key, value in dotted(changes):
             if key not in known and not key.startswith("env.") and value is not None:
@@ -171,6 +171,14 @@ def resume(
             with damage_named(path):
                 run = Run(config, problem, encoder, callback, saved)
             return run.train(folder, verbose and not ranks.index())
+
+
+def _groups_spelled_out(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Such as `net="tiny"`, as the settings that it stands for. So the call that began a run can also resume it."""
+    groups = {group: changes[group] for group in GROUPS if isinstance(changes.get(group), str)}
+    chosen = {group: defaults("custom", groups)[group] for group in groups}
+    settings = {key: value for key, value in dotted(chosen) if value != "auto"}
+    return settings | {key: value for key, value in changes.items() if key not in groups}
 
 
 def _with_one_budget(changes: Mapping[str, Any], saved: dict[str, Any]) -> Mapping[str, Any]:

@@ -141,11 +141,13 @@ def _has_numbered_header(path: PathLike, line: int, rows: list[list[str]], delim
 
 def say_numbering(path: PathLike, line: int) -> None:
     cure = "remove it if it numbers the columns, as pandas does, and else put a header above it"
+    titles = [(number, line) for number, line in titles if not re.fullmatch(r"sep=.\s*", line)]  # Excel's own line
     doubt(path, line, f"this line is read as data; {cure}")
 
 
 def _say_titles(path: PathLike, titles: Sequence[tuple[int, str]]) -> None:
     cure = "put '# ' before it if it is one, and else put a header above it"
+    titles = [(number, line) for number, line in titles if not re.fullmatch(r"sep=.\s*", line)]  # Excel's own line
     for number, line in titles[:3]:
         more = (
             f", as were {counted(len(titles) - 3, 'more line')}" if len(titles) > 3 and number == titles[2][0] else ""
