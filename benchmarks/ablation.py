@@ -48,14 +48,14 @@ PARTS = {
     ),
     "Multi-step targets": Without(("dominoes", "glass"), {"learn.trace": 0}),
     "Power 1 with dead ends": Without(("dominoes", "clauses:3"), {"learn.power": 0}),
-    "The slope": Without(("committee:4", "dials:4"), patches={"learn.slope.EXPLAINED": math.inf}),
+    "The slope": Without(("committee:4", "swing:0"), patches={"learn.slope.EXPLAINED": math.inf}),
     "Its tallies": Without(("portfolio", "climb"), patches={"learn.slope.EXPLAINED_BY_TALLIES": math.inf}),
     "The final reward's slope": Without(("protein", "portfolio"), patches={"learn.slope.ADDITIVE": math.inf}),
     "Local search": Without(("motifs", "potts"), patches={"learn.local_search.LONGEST": 0}),
     "Unguided and heated beams": Without(("ferromagnet", "motifs"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
     "The counter's gates": Without(("glass", "permanent"), patches={"nets.general.QUICKER": 0.0}),
-    "Their knots": Without(("bridge:0", "tableaux:2"), patches={"nets.layout.KNOTS": 0}),
-    "Their period": Without(("dominoes", "colourings"), patches={"nets.layout.LEAST_CORRELATION": math.inf}),
+    "Their knots": Without(("bridge:0", "tanks:5"), patches={"nets.layout.KNOTS": 0}),
+    "Their period": Without(("dominoes", "tanks:5"), patches={"nets.layout.LEAST_CORRELATION": math.inf}),
     "The latest entries, and fading": Without(
         ("glass", "clauses:3"), patches={"nets.layout._written_at": lambda _, sizes, __: torch.full_like(sizes, -1)}
     ),

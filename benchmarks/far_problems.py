@@ -100,7 +100,7 @@ class Tiles(Scrambled):
 
     def moved(self, state: Tensor, action: Tensor) -> Tensor:
         blank = state.argmin(1, keepdim=True)
-        tile = blank + torch.tensor([-self.columns, -1, self.columns, 1])[action, None]
+        tile = (blank + torch.tensor([-self.columns, -1, self.columns, 1])[action, None]) % len(self.goal)
         return state.scatter(1, blank, state.gather(1, tile)).scatter(1, tile, 0)
 
     def at_least(self, state: Tensor) -> Tensor:

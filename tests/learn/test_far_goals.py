@@ -143,12 +143,24 @@ def test_without_a_way_out_of_the_goal_the_distance_still_leads_there(fit, at_th
             return torch.where(self.terminal(state)[:, None], at_the_goal(state), landed), reward
 
     head = model_of(fit(Final(all_zero, [3] * 8, marks=9), steps=1, **QUICK)).head
-    course = Curriculum(head, head.layout.goal, torch.Generator().manual_seed(0))
+    course = Curriculum(head, head.layout.goal, False, torch.Generator().manual_seed(0))
     with torch.no_grad():
         graph = course.graph(room=96, width=12, epsilon=0.05, progress=0.0)
     assert not course.can_leave
     assert (graph.held.state[: len(graph.log_z)] == 3).all()
     assert np.isfinite(graph.first_end).any()
+
+
+@pytest.mark.e2e
+def test_a_table_of_the_solutions_that_were_found_bounds_log_z_only_from_below(fit, monkeypatch):
+    monkeypatch.setattr("zdeep.learn.tabular.MOST_STEPS", 50)
+    env = Wheels(all_zero, [5] * 12, n=12)
+    summary = fit(env, beta=10, mu=-1.0, steps=120, **{"grade.max_states": 0}).summary
+    verdict = summary["verdict"]
+    assert summary["table_states"] > 0
+    assert verdict["low"] == pytest.approx(math.log(math.factorial(12)) - 12 * 11, abs=0.05)
+    assert (verdict["word"], verdict["high"]) == ("unchecked", None)
+    assert "nothing rules out a better one" in " ".join(verdict["reasons"])
 
 
 def test_ends_near_the_goal_do_not_count_as_the_tasks(fit):

@@ -199,9 +199,9 @@ def test_local_search_leads_the_policy_to_hidden_modes(fit):
     assert agent.summary["recovery"] is None
 
 
-@pytest.mark.parametrize(("beta", "least", "most"), [(0, 2, 2), (1, 13, 14)])
+@pytest.mark.parametrize(("beta", "least", "most"), [(0, 2, 2), (1, 25, 100)])
 def test_local_search_rests_where_all_episodes_weigh_the_same(fit, beta, least, most):
-    """A first pass plays each chain's episode again for each of its steps."""
+    """A pass plays each chain's episode again for each of its steps. The first ones go on while the chains climb."""
     head = model_of(fit(Chain(12), beta=beta, steps=1, **NO_TABLE | UNGRADED)).head
     search = LocalSearch(head, torch.Generator().manual_seed(0))
     with torch.no_grad():

@@ -39,6 +39,10 @@ TIGHT = 0.2  # nats between two bounds that are not worth a word, nor more time
 STILL_FINDING = (
     "the search for the table found more the wider it was, so it may miss a mode; train longer, or lower beta"
 )
+FEW_SOLUTIONS = (
+    "a few paths to a far goal carry all the weight, and nothing rules out a better one, so log Z has no upper bound; "
+    "train longer, or define walk_start and step_back"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,7 +176,7 @@ def _by_beams(guide: Guide, panel: Panel, n: int, beta: float, generator: Genera
     doubts = tuple(_doubts_of_beams(best, with_network, panel))
     if not best.exact and (lack := _table_may_lack(guide)):  # beams that a table leads lack what it does
         best = replace(best, high=best.high + lack)
-        doubts += (STILL_FINDING,) if lack > TIGHT else ()
+        doubts += (FEW_SOLUTIONS if lack == math.inf else STILL_FINDING,) if lack > TIGHT else ()
     if not (all_heard or best.exact):  # a network must not confirm itself
         best = replace(best, high=math.inf)
         doubts += ("there was no time for the beams that do without the network; zdeep.evaluate has no limit",)

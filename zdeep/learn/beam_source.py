@@ -78,7 +78,9 @@ class Beams(Source):
             self.table = None if table is None else table.to(context.device)
             self.counts["env_steps"] = exploration.steps_taken
         goal = moved(self.head.layout.goal, context.device)
-        self.curriculum = Curriculum(self.head, goal, context.generator) if goal and self.table is None else None
+        self.curriculum: Curriculum | None = None
+        if goal and self.table is None:
+            self.curriculum = Curriculum(self.head, goal, self.width == NARROW, context.generator)
 
     @property
     def needed_share(self) -> float:
@@ -200,6 +202,8 @@ class Beams(Source):
         with on(CPU):
             table = search.table(round(self.planned_rounds * settings.envs * settings.unroll))
         self.counts["env_steps"] += search.steps_taken
+        if table is not None and self.curriculum:  # a shorter solution shares few states with those that are known
+            table.may_lack.fill_(math.inf)
         return table
 
     def _log_z_sa(self, state: Tensor) -> np.ndarray:

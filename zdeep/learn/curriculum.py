@@ -20,7 +20,7 @@ from zdeep.protocol.sampling import draw
 SHORTEST, LONGEST, GROWTH = 2.0, 1000.0, 1.3  # steps of a walk, and the factor on them in a round
 MOST, FEW = 0.75, 0.4  # shares of the beams that end
 FEWEST_BEAMS, WIDEST = 8, 12
-PROBING, ARRIVED = 1 / 8, 3 / 4  # of the beams begin where the task does: before most of those end, and after
+OWN, OWN_IF_ENOUGH = 1 / 8, 3 / 4  # of the beams begin where the task does
 FIRST_LIMIT, SLACK, SPARE = 128, 1.5, 8  # a beam has SLACK times the steps that most needed, and SPARE more
 HOMING_ROUNDS, HOMING_SHARE = 3, 0.1  # the second is of the run, and for a distance that leads from the task's starts
 SAVED = ("length", "limit", "arrived", "homing_left", "homing_arrives")
@@ -29,8 +29,10 @@ SAVED = ("length", "limit", "arrived", "homing_left", "homing_arrives")
 class Curriculum:
     """The distance from the goal leads the first rounds, and leads again where it does better than the network."""
 
-    def __init__(self, head: GeneralHead, goal: Goal, generator: Generator) -> None:
-        self.head, self.problem, self.goal, self.generator = head, head.problem, goal, generator
+    def __init__(self, head: GeneralHead, goal: Goal, varied: bool, generator: Generator) -> None:
+        """The task's starts are `varied` if most are new."""
+        self.head, self.problem, self.goal = head, head.problem, goal
+        self.varied, self.generator = varied, generator
         self.length, self.limit = SHORTEST, FIRST_LIMIT
         self.arrived = self.homing_arrives = False
         self.homing_left = HOMING_ROUNDS
@@ -46,15 +48,21 @@ class Curriculum:
         """Whether the next beams do without the network."""
         return self.homing_left > 0
 
+    @property
+    def _own_are_enough(self) -> bool:
+        """From only a few starts the network would learn the first solutions by heart, and miss any better one."""
+        return self.arrived and self.varied
+
     def graph(self, room: int, width: int, epsilon: float, progress: float) -> BeamGraph:
         """Of beams that hold about `room` states in all."""
         width = min(width, WIDEST)
         n = max(FEWEST_BEAMS, math.ceil(room / width))
-        n_walks = math.floor(n * (1 - (ARRIVED if self.arrived else PROBING))) if self.can_leave else 0
+        n_walks = math.floor(n * (1 - (OWN_IF_ENOUGH if self._own_are_enough else OWN))) if self.can_leave else 0
         own = self._live_starts(n - n_walks, self.generator)
         starts = torch.cat([own, self._walked(n_walks, self.generator)]) if n_walks else own
         if self.homing:
-            run = HomingRun(self.head, starts, width, epsilon, self.generator, limit=self.limit).towards(self.goal)
+            limit = max(self.limit, round(SLACK * float(self.goal.distance(own).max())) + SPARE)
+            run = HomingRun(self.head, starts, width, epsilon, self.generator, limit=limit).towards(self.goal)
             graph = run.graph()
             self.steps_taken += run.steps_taken
         else:
@@ -92,12 +100,13 @@ class Curriculum:
         elif self.homing_arrives and of_own < FEW:
             self.homing_left = HOMING_ROUNDS
 
+        as_far = len(ended) == n_own or np.median(first_end[n_own:]) >= np.median(first_end[:n_own])
         if of_walks < FEW:
             self.length = max(SHORTEST, self.length / GROWTH)
-        elif of_walks >= MOST and not self.arrived:
+        elif of_walks >= MOST and not (self._own_are_enough or (self.arrived and as_far)):
             self.length = min(LONGEST, self.length * GROWTH)
         needed = np.quantile(first_end[ended], 0.9) if ended.any() else min(self.limit, LONGEST)
-        self.limit = round(SLACK * needed) + SPARE
+        self.limit = round(SLACK * max(needed, np.median(first_end[:n_own]) if self.arrived else 0)) + SPARE
 
     def state_dict(self) -> State:
         return {name: getattr(self, name) for name in SAVED}

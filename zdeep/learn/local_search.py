@@ -20,6 +20,7 @@ LONGEST = 128  # steps; one pass over the actions of an episode costs the square
 MISSED = 2.0  # nats by which an episode's importance weight must exceed the beams' log Z
 FEW_MISSED = 0.05  # of the episodes; then the search rests, for twice as long each time
 CHANGES = 4  # that each chain tries in a round
+FIRST_PASSES, FIRST_STEPS = 16, 2**16  # at most, of each chain before training: a few seconds
 
 
 @dataclass(frozen=True)
@@ -75,12 +76,32 @@ class LocalSearch:
             start = start[is_live(self.problem, start)]
             self.chains = self._played(start, torch.full((len(start), self.length), -1))
         flat = self.chains.flat
-        # The first pass is made at once. A network that has trained without its modes learns fewer of them.
-        changes = 1 if flat else max(CHANGES, self.length - self.changes)
-        moved = torch.stack([self._change() for _ in range(changes)]).any(0)
+        moved = self._changed(1) if flat else self._changed(CHANGES) if self.changes >= self.length else self._climbed()
         examples, count = self._examples(self.chains, moved, shortfall) if moved.any() and not flat else (None, 0)
         self.rest, self.rested = 2 * self.rest + 1 if count < FEW_MISSED * CHAINS else 0, 0
         return examples
+
+    def _climbed(self) -> Tensor:
+        """Passes over all the steps, for as long as the chains clearly gain weight.
+
+        They are made at once, since a network that has trained without its modes learns fewer of them.
+        """
+        moved = []
+        for _ in range(min(FIRST_PASSES, FIRST_STEPS // self.length**2)):
+            before = self._log_weight
+            moved.append(self._changed(max(CHANGES, self.length)))
+            gain = (self._log_weight - before).nan_to_num(0.0, 0.0, 0.0)
+            if not gain.mean() > 3 * gain.std(correction=0) / math.sqrt(len(gain)):
+                break
+        return torch.stack(moved).any(0)
+
+    @property
+    def _log_weight(self) -> Tensor:
+        assert self.chains
+        return self.chains.log_weight
+
+    def _changed(self, times: int) -> Tensor:
+        return torch.stack([self._change() for _ in range(times)]).any(0)
 
     def _change(self) -> Tensor:
         """[C], true where it was accepted. Each chain goes through its steps in turn."""
