@@ -141,7 +141,6 @@ def _has_numbered_header(path: PathLike, line: int, rows: list[list[str]], delim
 
 def say_numbering(path: PathLike, line: int) -> None:
     cure = "remove it if it numbers the columns, as pandas does, and else put a header above it"
-    titles = [(number, line) for number, line in titles if not re.fullmatch(r"sep=.\s*", line)]  # Excel's own line
     doubt(path, line, f"this line is read as data; {cure}")
 
 
