@@ -1,4 +1,4 @@
-"""Problems whose state is a list of choices, each with what one heuristic is for: a steep trend, modes or a period."""
+"""Problems whose state is a list of choices, each with what one heuristic is for: a steep trend, or modes."""
 
 import math
 from functools import cached_property
@@ -107,34 +107,8 @@ class Potts(Strings, Named):
         return math.lgamma(self.length + 1) + float((self.paid(counts) - (counts + 1).lgamma().sum(1)).logsumexp(0))
 
 
-class Colourings(Strings, Named):
-    """Colour a board row by row with three colours, so that no two neighbours are alike."""
-
-    n_actions, solved_everywhere = 3, False
-
-    def __init__(self, rows: int = 40, columns: int = 11) -> None:
-        self.rows, self.columns, self.length = rows, columns, rows * columns
-        self.observation_space = spaces.MultiDiscrete([4] * self.length)
-
-    def legal(self, state: Tensor) -> Tensor:
-        place, colours = self.written(state)[:, None], torch.arange(1, 4)
-        left = state.gather(1, (place - 1).clamp(min=0)) * (place % self.columns > 0)
-        above = state.gather(1, (place - self.columns).clamp(min=0)) * (place >= self.columns)
-        return (colours != left) & (colours != above)
-
-    def truth(self) -> float:
-        """By the transfer matrix of the rows."""
-        row = torch.cartesian_prod(*[torch.arange(3, dtype=torch.int8)] * self.columns)
-        row = row[(row.diff() != 0).all(1)]
-        fits, ways = (row[:, None] != row).all(2).double(), torch.ones(len(row), dtype=torch.float64)
-        for _ in range(self.rows - 1):
-            ways = fits @ ways
-        return math.log(ways.sum())
-
-
 CHOICES = {
     "potts": ("60 sites that all attract each other", lambda _: Potts()),
-    "colourings": ("Three colours on a board, 40 x 11", lambda _: Colourings()),
     "protein": ("80 letters, scored at the end", lambda seed: Protein(seed=seed)),
     "portfolio": ("40 of 200 projects, paid at the end", lambda seed: Portfolio(seed=seed)),
     "climb": ("A climb of 150 moves", lambda _: Climb()),

@@ -154,11 +154,11 @@ def test_without_a_way_out_of_the_goal_the_distance_still_leads_there(fit, at_th
 @pytest.mark.e2e
 def test_a_table_of_the_solutions_that_were_found_bounds_log_z_only_from_below(fit, monkeypatch):
     monkeypatch.setattr("zdeep.learn.tabular.MOST_STEPS", 50)
-    env = Wheels(all_zero, [5] * 12, n=12)
+    env = Wheels(all_zero, [7, 7, 7, 7, 8, 8], n=6, marks=9)
     summary = fit(env, beta=10, mu=-1.0, steps=120, **{"grade.max_states": 0}).summary
     verdict = summary["verdict"]
     assert summary["table_states"] > 0
-    assert verdict["low"] == pytest.approx(math.log(math.factorial(12)) - 12 * 11, abs=0.05)
+    assert verdict["low"] == pytest.approx(math.log(math.factorial(10) / 2**4) - 10 * 11, abs=0.05)
     assert (verdict["word"], verdict["high"]) == ("unchecked", None)
     assert "nothing rules out a better one" in " ".join(verdict["reasons"])
 

@@ -210,6 +210,29 @@ def test_local_search_rests_where_all_episodes_weigh_the_same(fit, beta, least, 
     assert (examples is None) == (search.rest > 0) == (beta == 0)
 
 
+def test_local_search_climbs_to_every_mode_before_training(fit):
+    class Herd(zdeep.Env):
+        """Each of 30 members takes one of three sides, and every pair that agrees is paid."""
+
+        n_actions, observation_space, acyclic = 3, spaces.MultiDiscrete([4] * 30), True
+
+        def start(self, n, generator):
+            return torch.zeros(n, 30, dtype=torch.long)
+
+        def step(self, state, action, generator):
+            place = state.count_nonzero(1)[:, None] % 30
+            return state.scatter(1, place, action[:, None] + 1), 0.2 * (state == action[:, None] + 1).sum(1)
+
+        def terminal(self, state):
+            return state[:, -1] > 0
+
+    search = LocalSearch(model_of(fit(Herd(), steps=1, **NO_TABLE | UNGRADED)).head, torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        search.missed(0.0)
+    united = [((search.chains.action == side).sum(1) >= 28).float().mean() for side in range(3)]
+    assert min(united) > 0.2
+
+
 class Restated(zdeep.Env):
     """`Chain`, with the same log Z at the start."""
 
