@@ -36,6 +36,8 @@ class GatedLayout:
     mean: Tensor  # [D]
     spread: Tensor  # [D]
 
+    goal = None  # as `Layout` has it; these runs guessed none
+
     @property
     def counter(self) -> Counter:
         return Counter(self.clock, self.first_tick, self.tick, self.n_cursors, self.origin)
