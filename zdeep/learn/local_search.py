@@ -76,7 +76,12 @@ class LocalSearch:
             start = start[is_live(self.problem, start)]
             self.chains = self._played(start, torch.full((len(start), self.length), -1))
         flat = self.chains.flat
-        moved = self._changed(1) if flat else self._changed(CHANGES) if self.changes >= self.length else self._climbed()
+        if flat:
+            moved = self._change()
+        elif self.changes < self.length:
+            moved = self._climbed()
+        else:
+            moved = self._changed(CHANGES)
         examples, count = self._examples(self.chains, moved, shortfall) if moved.any() and not flat else (None, 0)
         self.rest, self.rested = 2 * self.rest + 1 if count < FEW_MISSED * CHAINS else 0, 0
         return examples

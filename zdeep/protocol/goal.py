@@ -43,8 +43,10 @@ def guess_goal(problem: Problem, played: Probe, sizes: Tensor) -> Goal | None:
 
     None also if there is no need, since random play reached an end. `sizes` [D] counts each entry's values.
     """
+    if problem.acyclic or not problem.discrete or problem.terminal(played.next_state).any():
+        return None
     stride = (played.next_state - played.state).abs().amax(0)
-    if problem.acyclic or not problem.discrete or not stride.any() or problem.terminal(played.next_state).any():
+    if not stride.any():
         return None
     state = played.state[torch.linspace(0, len(played.state) - 1, CHECKED).long()]
 
