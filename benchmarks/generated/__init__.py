@@ -4,6 +4,8 @@ Each half has episodes of 10 to 5,000 steps, of fixed and of varying length; dea
 to 1,000, at each step or only at the end; categories, large numbers and floats; 2 to 500 actions; cycles; and random
 starts that hold the instance. Most kinds have over 10^9 reachable states.
 
+UNSEEN holds four more, in neither half, which were written with no knowledge of the learner.
+
 CHANCE_TUNING and CHANCE_HELD_OUT are simulators. Each half has discounts up to 0.9999, tasks that never end, a discount
 with terminal states, cycles with no discount, random starts, continuous states, masks, many actions, and the same
 range of rewards. They are small enough to be solved on a grid.
@@ -17,6 +19,7 @@ from generated import (
     tuning_counting,
     tuning_planning,
     tuning_sampling,
+    unseen,
 )
 from generated.draws import Draws, Kind
 from generated.gridded import Simulator
@@ -28,6 +31,7 @@ __all__ = [
     "HELD_OUT",
     "KINDS",
     "TUNING",
+    "UNSEEN",
     "Simulator",
     "Solved",
     "make",
@@ -39,8 +43,9 @@ _TUNING = {
     kind.__name__.lower(): kind for kind in (*tuning_planning.KINDS, *tuning_sampling.KINDS, *tuning_counting.KINDS)
 }
 _HELD_OUT = {kind.__name__.lower(): kind for kind in (*held_out_planning.KINDS, *held_out_counting.KINDS)}
-KINDS: dict[str, type[Kind]] = _TUNING | _HELD_OUT
-TUNING, HELD_OUT = tuple(_TUNING), tuple(_HELD_OUT)
+_UNSEEN = {kind.__name__.lower(): kind for kind in unseen.KINDS}
+KINDS: dict[str, type[Kind]] = _TUNING | _HELD_OUT | _UNSEEN
+TUNING, HELD_OUT, UNSEEN = tuple(_TUNING), tuple(_HELD_OUT), tuple(_UNSEEN)
 CHANCE_TUNING = {kind.__name__.lower(): kind for kind in tuning_chance.KINDS}
 CHANCE_HELD_OUT = {kind.__name__.lower(): kind for kind in held_out_chance.KINDS}
 
