@@ -1,5 +1,6 @@
 """One run over several processes, as `torchrun` starts them. With one process each of these does nothing."""
 
+import atexit
 import os
 from typing import Any
 
@@ -12,6 +13,7 @@ def join() -> None:
     has_peers = "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1
     if has_peers and not distributed.is_initialized():
         distributed.init_process_group("gloo")  # gloo takes CPU and GPU tensors alike
+        atexit.register(leave)  # threads that outlive the interpreter can abort it
 
 
 def leave() -> None:
