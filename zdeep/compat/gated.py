@@ -36,7 +36,7 @@ class GatedLayout:
     mean: Tensor  # [D]
     spread: Tensor  # [D]
 
-    goal = quadratic_in = None  # as `Layout` has them; these runs had neither
+    goal = quadratic_in = completions = None  # as `Layout` has them; these runs had none
 
     @property
     def counter(self) -> Counter:

@@ -11,6 +11,7 @@ from zdeep.nets.coding import Coder
 from zdeep.nets.layout import Layout, general_layout
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
+from zdeep.protocol.work import work_a_row
 
 STATES, FEWEST_HELD = 5000, 48  # in a round, and at one depth
 LOOPING_LENGTH = 128  # random play is no guide to how long the policy will go round loops
@@ -24,12 +25,13 @@ A_DEPTH, AN_EVALUATION, A_GRADIENT_STEP = 1.5, 0.0035, 7.0
 AN_INPUT_EVALUATED, AN_INPUT_TRAINED, AN_ENTRY_STEPPED = 8e-6, 0.009, 1e-5
 ITEMS_AT_A_DEPTH, AN_ITEM_EVALUATED, ITEMS_TRAINED, AN_ITEM_TRAINED = 0.7, 1.5e-4, 3.0, 0.15
 A_LABEL, A_LABEL_ENTRY = 1.8, 0.01  # in items
+A_NUMBER = 5e-7  # that a user's function computes
 
 
 def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     problem = wrapped(given, config)
     played = probe(problem)
-    layout, width = general_layout(problem, played), played.state.shape[1]
+    layout, width = general_layout(problem, played, config.beta), played.state.shape[1]
     length = min(played.mean_length, LOOPING_LENGTH) if played.cut_off else played.mean_length
     length = max(length, played.length / 2) if problem.acyclic else length
     envs = round(max(4, min(max(FEWEST_HELD, STATES / length), MOST_ENTRIES / length / width)))
@@ -45,6 +47,9 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     if n_items := _items(layout):
         of_each = states * tried * AN_ITEM_EVALUATED + updates * AN_ITEM_TRAINED
         cost += length * ITEMS_AT_A_DEPTH + updates * ITEMS_TRAINED + n_items * of_each
+    if layout.completions is not None:
+        previews = len(layout.completions) * (states * tried + updates * BATCH)
+        cost += previews * (work_a_row(problem.final_reward, some) + width) * A_NUMBER
     return {
         "steps": updates * max(4, round(BUDGET / cost)),
         "learn.envs": envs,

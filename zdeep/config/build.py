@@ -96,7 +96,7 @@ def _coder(architecture: str, layout: Layout, encoder: nn.Module | None) -> Code
 def _layout(config: TrainConfig, problem: Problem) -> Layout:
     if config.recipe == "chance":
         return chance_layout(problem, config.gamma)
-    return general_layout(problem, probe(problem))
+    return general_layout(problem, probe(problem), config.beta)
 
 
 def _architecture(config: TrainConfig) -> str:

@@ -18,7 +18,7 @@ from zdeep.core.errors import InputError
 from zdeep.learn import multistep, regress
 from zdeep.learn.backups import MOST_TRIED, ResidualGradient, StepBackup, expected_residual, sampled_residual
 from zdeep.learn.beam_source import Beams
-from zdeep.learn.beam_targets import BeamBackup, beam_targets, beam_trace, general_objective
+from zdeep.learn.beam_targets import BeamBackup, beam_targets, blended_trace, general_objective
 from zdeep.learn.chains import Chains
 from zdeep.learn.draw_backup import DrawBackup, chain_trace
 from zdeep.learn.draw_targets import ChainLevel, chain_targets, chance_objective
@@ -97,7 +97,7 @@ def general(config: TrainConfig, head: Head) -> Recipe:
     return Recipe(
         source=partial(Beams, explore=config.explore, env_steps=config.env_steps),
         backup=BeamBackup,
-        multistep=partial(beam_trace, decay=learn.trace, power=learn.power),
+        multistep=partial(blended_trace, decay=learn.trace, power=learn.power),
         interpolate=beam_targets,
         level=partial(MeasuredLevel, power=learn.power),
         regress=partial(

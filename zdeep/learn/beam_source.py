@@ -17,7 +17,7 @@ from zdeep.learn.local_search import Examples, LocalSearch
 from zdeep.learn.parts import Context, Source, State
 from zdeep.learn.settings import ExploreSettings
 from zdeep.learn.step_graph import MOST_STEPS
-from zdeep.learn.tabular import Exploration, tabulate
+from zdeep.learn.tabular import Exploration, tabulate, tabulate_in_layers
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import CHUNK
 from zdeep.nets.table import Table
@@ -72,13 +72,20 @@ class Beams(Source):
         self._metrics: dict[str, float] = {}
         if context.settings.sweeps:
             with on(CPU):
-                exploration = Exploration(
-                    context.host_problem, self.ensemble, env_steps // 2 if env_steps else MOST_STEPS
-                )
-                table, self.table_is_right = tabulate(exploration, context.settings.sweeps)
+                table, self.table_is_right = self._tabulated()
             self.table = None if table is None else table.to(context.device)
-            self.counts["env_steps"] = exploration.steps_taken
         self.curriculum = self._curriculum() if self.head.layout.goal and self.table is None else None
+
+    def _tabulated(self) -> tuple[Table | None, bool]:
+        """As `tabulate` gives it. Under a budget of steps it may take half."""
+        problem, settings = self.context.host_problem, self.context.settings
+        exploration = Exploration(problem, self.ensemble, self.env_steps // 2 if self.env_steps else MOST_STEPS)
+        table, is_right = tabulate(exploration, settings.sweeps)
+        if table is None and problem.acyclic and not self.env_steps:
+            table = tabulate_in_layers(exploration, self.head.layout.length)
+            is_right = table is not None
+        self.counts["env_steps"] = exploration.steps_taken
+        return table, is_right
 
     def _curriculum(self) -> Curriculum:
         context, layout = self.context, moved(self.head.layout, CPU)

@@ -22,6 +22,7 @@ LARGEST_ERROR = 4.0  # times the error scale; beyond this an error counts no mor
 RAREST = -100.0  # of a log policy
 RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
 POLICY_WEIGHT = 2.0
+SHORT_TRACE, LONG_SHARE, FIRST_ROUNDS = 0.6, 0.25, 3
 LOST_TRACE = 0.6  # in a beam that found no end. What its wandering costs says little of the best way
 FITTED_TRACE = 0.93  # beside a quadratic, which reaches far by itself. Longer traces make its fit noisy
 UNCUT = 0.5  # Retrace's ratio, from which the trace is kept whole. Ratios near 1 would end it within tens of steps
@@ -43,6 +44,24 @@ def _tried_share(graph: BeamGraph) -> np.ndarray:
     """[N], the log of the policy's chances of the tried actions, each over its chance of being tried. It is near 0."""
     held, tried = graph.held, graph.tried
     return logsumexp_by(held.log_policy[tried.parent, tried.action] - tried.log_chance, tried.parent, len(held.beam))
+
+
+def blended_trace(
+    network: Network, sample: BeamSample, residuals: Residuals, progress: float, decay: float, power: float
+) -> Tensor:
+    """A short `beam_trace`, moved a part of the way to the long one by the paper's interpolation.
+
+    The long one adds up the noise of all its steps, and a round has few lines of descent to average that over. A share
+    of it in each round still carries news far, with that share of the noise.
+    """
+    long = beam_trace(network, sample, residuals, progress, decay, power)
+    if decay <= SHORT_TRACE:
+        return long
+    short = beam_trace(network, sample, residuals, progress, SHORT_TRACE, power)
+    alpha = min(1.0, max(LONG_SHARE, FIRST_ROUNDS / sample.round))
+    both = short.isfinite() & long.isfinite()
+    blend = zf.interpolate(short.where(both, 0.0), long.where(both, 0.0), alpha, power / float(network.head.error_scale))
+    return blend.where(both, long)
 
 
 def beam_trace(

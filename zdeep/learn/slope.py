@@ -79,6 +79,8 @@ def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tens
     if head.code is None or not head.code.n_columns or not head.problem.defines("final_reward"):
         return None, 0
     n_columns, layout = head.code.n_columns, head.layout
+    if layout.completions is not None:  # the preview holds it already
+        return None, 0
     n = max(FEWEST_EPISODES, EPISODES_AN_INPUT * n_columns)
     episodes = min(n, MOST_ENTRIES // (layout.length * len(layout.sizes)))
     if episodes < n and (episodes < FEWEST_PLAYED or n_columns > MAX_COLUMNS):

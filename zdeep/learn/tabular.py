@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from zdeep.core.ensemble import Ensemble
+from zdeep.learn.layers import Layers
 from zdeep.learn.step_graph import CHUNK, ENDED, MOST_ENTRIES, MOST_STEPS, Graph, Steps, as_table, swept
 from zdeep.learn.steps import take_steps
 from zdeep.nets.table import Table
@@ -30,6 +31,10 @@ class Exploration:
         draws = [draw(self.n_draws, self.generator) for draw in (self.problem.start, self.problem.training_start)]
         states = torch.cat(draws)
         return states[is_live(self.problem, states)]
+
+    def covers_starts(self, keys: np.ndarray) -> bool:
+        """Where a start holds its own instance, a table would only memorise those that were drawn."""
+        return bool(np.isin(self.problem.keys(self.draw_starts()).numpy(), keys).mean() >= COVERED)
 
     def graph(self) -> Graph | None:
         """None if it is of no use: no step was affordable, or not all were and the rest cannot be mere detours."""
@@ -65,6 +70,14 @@ class Exploration:
         return state[torch.from_numpy(steps.numbered(self.problem.keys(state).numpy())[1])]
 
 
+def tabulate_in_layers(exploration: Exploration, length: int) -> Table | None:
+    """For a problem with no loops, whose steps were too many for `tabulate`. Its episodes have about that `length`."""
+    layers = Layers(exploration.problem, exploration.ensemble, length)
+    table = layers.table(exploration.draw_starts())
+    exploration.steps_taken += layers.steps_taken
+    return table if table is not None and exploration.covers_starts(table.keys.numpy()) else None
+
+
 def tabulate(exploration: Exploration, sweeps: int) -> tuple[Table | None, bool]:
     """The table of the states within reach, if an episode ends among them; and whether its answers are right.
 
@@ -79,9 +92,7 @@ def tabulate(exploration: Exploration, sweeps: int) -> tuple[Table | None, bool]
     half = len(graph.keys) // 2
     if not graph.closed and half < graph.n_starts:
         return None, False
-    # Where a start holds its own instance, the table would only memorise those that were drawn.
-    other_starts = exploration.problem.keys(exploration.draw_starts()).numpy()
-    if np.isin(other_starts, graph.keys).mean() < COVERED or (log_z := swept(graph, sweeps)) is None:
+    if not exploration.covers_starts(graph.keys) or (log_z := swept(graph, sweeps)) is None:
         return None, False
     right = graph.closed
     if not right and (nearer := swept(graph.nearest(half), sweeps)) is not None:

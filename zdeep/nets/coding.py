@@ -16,6 +16,7 @@ FADING = 0.02  # a step, at first
 QUICKER = 3.0  # a factor on parameters that are few, or in few batches
 MOST_RECENT, RECENT_COLUMNS = 32, 96  # the latest written entries that are shown again
 MAX_WAVED = 16  # up to so many numbers are also given as sines
+TALLY_UNIT = 3.0
 FREQUENCIES = (1.0, 2.0, 4.0)
 
 
@@ -32,6 +33,7 @@ class Coder(Code):
     recent: Tensor  # [counts, R], entries
     numbers: Tensor  # the entries that are numbers
     compared: Tensor  # [M, 2], entries
+    tallied: Tensor  # entries
     mean: Tensor
     spread: Tensor
     top: Tensor  # the largest value of each number
@@ -45,6 +47,7 @@ class Coder(Code):
         self.n_columns = int(widths[coded].sum())
         self.recent_width = int((widths * written).max().clamp(min=1))
         self.whole_numbers = bool((layout.sizes[numbers] > 0).all())
+        self.n_tallies = 0 if layout.tallied is None else int(layout.sizes[layout.tallied[0]])
         derived = _values(layout) | {
             "origin": layout.origin,
             "coded": coded,
@@ -53,6 +56,7 @@ class Coder(Code):
             "recent": recent_entries(layout, self.recent_width),
             "numbers": numbers,
             "compared": layout.compared,
+            "tallied": numbers[:0] if layout.tallied is None else layout.tallied,
             "mean": layout.mean[numbers],
             "spread": layout.spread[numbers],
             "top": layout.sizes[numbers] - 1.0,
@@ -63,7 +67,7 @@ class Coder(Code):
 
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
         state = state.to(self.origin.device)
-        others = [*self._numbers(state), *self._unequal(state)]
+        others = [*self._numbers(state), *self._unequal(state), *self._tallies(state)]
         if not self.recent.shape[1]:
             return torch.cat([self._categories(state), *others], dim=1)
         count = Counter(*self.clock, self.origin)(state)
@@ -87,6 +91,17 @@ class Coder(Code):
 
     def _unequal(self, state: Tensor) -> list[Tensor]:
         return [(state[:, self.compared[:, 0]] != state[:, self.compared[:, 1]]).float()] if len(self.compared) else []
+
+    def _tallies(self, state: Tensor) -> list[Tensor]:
+        """How often each value has been written, beyond an even share, in units of about what chance makes of that."""
+        if not self.n_tallies:
+            return []
+        value = state.index_select(1, self.tallied).long()
+        written = (value != self.origin[self.tallied]).float()
+        tally = written.new_zeros(state.shape[0], self.n_tallies).scatter_add_(1, value, written)
+        even = tally.sum(1, keepdim=True) / (self.n_tallies - 1)
+        is_value = torch.arange(self.n_tallies, device=state.device) != self.origin[self.tallied[0]]
+        return [(tally - even) * is_value * (TALLY_UNIT * (self.n_tallies / len(self.tallied)) ** 0.5)]
 
     def _categories(self, state: Tensor, fade: Tensor | float = 1.0) -> Tensor:
         value = self._value(state)

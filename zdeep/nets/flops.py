@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.flop_counter import flop_registry
 
 from zdeep.nets.heads import Head, TrainedHead
+from zdeep.protocol.work import Operations
 
 TRIAL_ROWS = 4
 
@@ -40,29 +39,13 @@ class FlopCount:
             yield
 
 
-class _Counter(TorchDispatchMode):
-    """As torch's `FlopCounterMode`, which takes seconds to import the compiler."""
-
-    flops = 0
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if formula := flop_registry.get(func.overloadpacket):
-            self.flops += formula(*args, **(kwargs or {}), out_val=result)
-        return result
-
-
 def _flops_a_row(module: nn.Module, inputs: Any, backward: bool) -> int:
     """It leaves the module's statistics and gradients as they are, and torch's random numbers."""
     few = pytree.tree_map_only(Tensor, lambda x: x[:TRIAL_ROWS].detach().requires_grad_(x.requires_grad), inputs)
     training = [part for part in module.modules() if part.training]
     module.eval()
     try:
-        with torch.random.fork_rng(devices=[]), _Counter() as counter:
+        with torch.random.fork_rng(devices=[]), Operations() as counter:
             output = module.forward(*few)
             if backward and output.requires_grad:
                 learned = [x for x in (*module.parameters(), *pytree.tree_leaves(few)) if x.requires_grad]

@@ -19,6 +19,7 @@ from zdeep.nets.layout import MOST_GATES, Layout
 from zdeep.nets.table import Table
 from zdeep.nets.trunk import NetSettings
 from zdeep.protocol.devices import moved
+from zdeep.protocol.preview import preview
 from zdeep.protocol.problem import Problem
 
 SHARED_GATES = 128  # in an episode of over MOST_GATES steps
@@ -38,7 +39,7 @@ class GatedTrunk(nn.Module):
         width, self.residual = settings.width, settings.residual
         self.n_counts, self.period = layout.counter.size, layout.period
         self.n_gates = self.n_counts if self.n_counts <= MOST_GATES else SHARED_GATES
-        self.gate_unit = QUICKER
+        self.gate_unit, self.gate_pace = QUICKER, layout.gate_pace
         self.first = nn.Linear(n_features, width)
         self.gates = nn.Parameter(torch.zeros((self.n_gates + self.period) * 3 * width))  # flat: for plain Adam
         self.n_knots = layout.knots
@@ -66,6 +67,7 @@ class GatedTrunk(nn.Module):
     def _hidden(self, first: Tensor, count: Tensor) -> Tensor:
         gates = self.gates.view(self.n_gates + self.period, -1)
         gate = gates.index_select(0, count * self.n_gates // self.n_counts) if len(gates) > 1 else gates
+        gate = self.gate_pace * gate
         if self.period > 1:
             gate = gate + gates.index_select(0, self.n_gates + count % self.period)
         gate = self.gate_unit * gate
@@ -157,6 +159,8 @@ class GeneralHead(TrainedHead):
         log_z = self.level_at(count)
         if len(self.slope) and (torch.compiler.is_exporting() or self.slope.any()):
             log_z = log_z + self.along(self.slope, state)
+        if self.layout.completions is not None:
+            log_z = log_z + beta * preview(self.problem, state, self.layout.origin, self.layout.completions)
         baseline = self.problem.baseline(state, beta)
         return log_z if baseline is None else log_z + baseline
 

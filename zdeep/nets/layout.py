@@ -12,6 +12,7 @@ from zdeep.protocol.devices import Movable
 from zdeep.protocol.goal import Goal, guess_goal
 from zdeep.protocol.items import find_items
 from zdeep.protocol.labels import find_labels
+from zdeep.protocol.preview import find_completions
 from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.symmetry import are_alike
@@ -22,6 +23,7 @@ MAX_WRITTEN = 1024  # values of an entry that is shown among the latest written
 FEW_VALUES, MANY_VALUES = 4, 16  # an entry with more may be a number: in a narrow state, and in any
 NARROW = 32  # entries
 KNOTS = 13
+GATE_PACE = 0.3  # beside knots. A count's own gate sees few states, and must move slowly to average their noise
 LONG = 256  # counts, beyond which an episode's targets follow a quadratic
 MOST_GATES, MOST_TIMETABLED = 512, 2**19  # counts with a gate of their own, and logits in a timetable
 LEAST_CORRELATION = 0.4  # of a signal with itself, one period later
@@ -71,6 +73,9 @@ class Layout(Movable):
     quadratic_in: Tensor | None = None  # the entries in which the targets of a long episode follow a quadratic
     labels: Tensor | None = None  # [A], the value that each action writes, if the problem treats those alike
     label_entries: Tensor | None = None  # in which they are written
+    gate_pace: float = 1.0  # a factor on the gates that each count has to itself
+    completions: Tensor | None = None  # [K, D], for a preview of the final reward
+    tallied: Tensor | None = None  # the entries among which the network is told how often each value is written
 
     @property
     def counter(self) -> Counter:
@@ -118,13 +123,15 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
     )
 
 
-def general_layout(problem: Problem, played: Probe) -> Layout:
-    """With what serves long episodes, any goal that was guessed, and any labels or items that can share layers."""
+def general_layout(problem: Problem, played: Probe, beta: float = 1.0) -> Layout:
+    """With what serves long episodes and final rewards, any goal that was guessed, and any labels or items."""
     layout = lay_out(problem, played)
     layout = replace(
         layout,
         timetabled=MOST_GATES < layout.counter.size <= MOST_TIMETABLED / problem.n_actions,
         quadratic_in=None if problem.starts_anywhere else _few_numbers(layout, played),
+        gate_pace=GATE_PACE if layout.knots else 1.0,
+        completions=find_completions(problem, beta, layout.length, layout.origin, layout.sizes),
     )
     if goal := guess_goal(problem, played, layout.sizes):
         layout = replace(layout, guessed_goal=torch.stack(goal))
@@ -134,6 +141,7 @@ def general_layout(problem: Problem, played: Probe) -> Layout:
     if (labels := find_labels(problem, played, entries)) is not None:
         one_hot, number = (shown.index_fill(0, entries, False) for shown in (layout.one_hot, layout.number))
         return replace(layout, labels=labels, label_entries=entries, one_hot=one_hot, number=number)
+    layout = replace(layout, tallied=_tallied(layout, entries))
     items = find_items(problem, played)
     if not items or not are_alike(problem, played, items, bool((layout.sizes[items.entries] > FEW_VALUES).any())):
         return layout
@@ -146,6 +154,14 @@ def _few_numbers(layout: Layout, played: Probe) -> Tensor | None:
     entries = entries[entries != counter.entry]
     in_step = (counter(played.state) == played.age).all()
     return entries if counter.size > LONG and in_step and 0 < len(entries) <= NARROW else None
+
+
+def _tallied(layout: Layout, entries: Tensor) -> Tensor | None:
+    """Those of the usual size among the `entries`, if they are many and have few values."""
+    if len(entries) <= NARROW:
+        return None
+    size = layout.sizes[entries].mode().values
+    return entries[layout.sizes[entries] == size] if size <= MANY_VALUES else None
 
 
 def _filled_in(layout: Layout, played: Probe) -> Tensor:

@@ -20,6 +20,7 @@ class Table(nn.Module):
     log_z: Tensor  # [S]
     choices: Tensor  # [E], sorted: the state's row times the number of actions, plus the action
     log_policy: Tensor  # [E]
+    whole_policy: Tensor  # [S, A], in half precision. A table of many steps has it in place of those two
     ceiling: Tensor
     may_lack: Tensor  # nats of log Z at the start, if it has only the states that carry the weight
 
@@ -35,6 +36,7 @@ class Table(nn.Module):
             ("log_policy", torch.float32),
         ):
             self.register_buffer(name, torch.zeros(0, dtype=dtype))
+        self.register_buffer("whole_policy", torch.zeros(0, dtype=torch.half))
         self.register_load_state_dict_pre_hook(_take_saved_sizes)
 
     def __len__(self) -> int:
@@ -43,11 +45,17 @@ class Table(nn.Module):
     def forward(self, keys: Tensor, log_z: Tensor, log_policy: Tensor) -> tuple[Tensor, Tensor]:
         """`log_z` [B] and `log_policy` [B, A], with the table's own for the states that it lists."""
         row, listed = _find(self.keys, keys.to(self.keys.device))
+        own_policy = self._policy_at(row, log_policy)
+        listed, own_log_z = moved((listed, self.log_z[row]), keys.device)
+        return torch.where(listed, own_log_z, log_z), torch.where(listed[:, None], own_policy, log_policy)
+
+    def _policy_at(self, row: Tensor, of_network: Tensor) -> Tensor:
+        if len(self.whole_policy):
+            return self.whole_policy[row].to(of_network)
         choice = row[:, None] * self.n_actions + torch.arange(self.n_actions, device=row.device)
         place, known = _find(self.choices, choice.int())
-        listed, known, own_log_z, own = moved((listed, known, self.log_z[row], self.log_policy[place]), keys.device)
-        own_policy = torch.where(known, own, log_policy.minimum(self.ceiling))
-        return torch.where(listed, own_log_z, log_z), torch.where(listed[:, None], own_policy, log_policy)
+        known, own = moved((known, self.log_policy[place]), of_network.device)
+        return torch.where(known, own, of_network.minimum(self.ceiling))
 
 
 def _find(ordered: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,5 +66,6 @@ def _find(ordered: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
 def _take_saved_sizes(table: Table, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
     saved.setdefault(prefix + "ceiling", torch.tensor(UNLISTED))
     saved.setdefault(prefix + "may_lack", torch.zeros(()))
+    saved.setdefault(prefix + "whole_policy", torch.zeros(0, dtype=torch.half))
     for name, own in list(table.named_buffers()):
         setattr(table, name, own.new_empty(saved[prefix + name].shape))

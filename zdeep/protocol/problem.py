@@ -114,6 +114,10 @@ class Problem(Env, Movable):
         """The legal actions before `for_training` took any away."""
         return self.legal(state)
 
+    def final_reward_anywhere(self, state: Tensor) -> Tensor:
+        """Of states that no episode need reach, where it counts as 0 if it is not finite."""
+        return self.final_reward(state)
+
     def defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Env, method)
 
@@ -285,6 +289,9 @@ class Adapter(Problem):
 
     def final_reward(self, state: Tensor) -> Tensor:
         return self._finite("final_reward", self.inner.final_reward(state), state, lambda: self.terminal(state))
+
+    def final_reward_anywhere(self, state: Tensor) -> Tensor:
+        return self.inner.final_reward(state).detach().double().nan_to_num(0.0, 0.0, 0.0)
 
     def log_prior(self, state: Tensor) -> Tensor | None:
         found = self.inner.log_prior(state)

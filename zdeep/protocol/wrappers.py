@@ -98,6 +98,9 @@ class Horizon(Wrapper):
         inner = self.unwrap(state)
         return torch.where(self.inner.terminal(inner), self.inner.final_reward(inner), 0.0)
 
+    def final_reward_anywhere(self, state: Tensor) -> Tensor:
+        return self.inner.final_reward_anywhere(self.unwrap(state))
+
     def observation_probs(self, state: Tensor, action: Tensor) -> Tensor:
         return self.inner.observation_probs(self.unwrap(state), action)
 
