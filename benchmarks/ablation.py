@@ -56,7 +56,7 @@ PARTS = {
     "The final reward's slope": Without(("protein", "portfolio"), patches={"learn.slope.ADDITIVE": math.inf}),
     "Local search": Without(("motifs", "potts"), patches={"learn.local_search.LONGEST": 0}),
     "Unguided and heated beams": Without(("ferromagnet", "motifs"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
-    "The counter's gates": Without(("glass", "permanent"), patches={"nets.general.QUICKER": 0.0}),
+    "The counter's gates": Without(("glass", "permanent"), patches={"nets.gated_trunk.QUICKER": 0.0}),
     "Their knots": Without(("batteries", "pursuit"), patches={"nets.layout.KNOTS": 0}),
     "The timetable": Without(("batteries", "inventory:5"), patches={"nets.layout.MOST_TIMETABLED": 0}),
     "Their period": Without(("dominoes", "tanks:5"), patches={"nets.layout.LEAST_CORRELATION": math.inf}),

@@ -19,7 +19,8 @@ from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError, ZDeepWarning
 from zdeep.gym.copying import statistics_frozen
 from zdeep.gym.played import GymEnv
-from zdeep.nets.heads import SumHead
+from zdeep.nets.general import GeneralHead
+from zdeep.nets.heads import Head, SumHead
 from zdeep.protocol.fingerprint import change_since
 from zdeep.protocol.problem import Problem
 from zdeep.record.folder import read_checkpoint
@@ -54,7 +55,7 @@ def load(
     with damage_named(run):
         saved = read_checkpoint(Path(run))
         model, summary = _model(saved, env, trust, encoder, device), saved["summary"]
-        if (change := warn_of_change(saved, model.problem)) and summary.get("verdict"):
+        if (change := warn_of_change(saved, model.problem) or _warn_of_stand_in(model.head)) and summary.get("verdict"):
             unchecked = {"word": "unchecked", "low": None, "high": None, "reasons": [change]}
             summary = summary | {"verdict": summary["verdict"] | unchecked}
         agent = Agent(model, summary)
@@ -68,6 +69,17 @@ def warn_of_change(saved: dict[str, Any], problem: Problem) -> str | None:
     if taken is None or isinstance(problem, GymEnv) or not (change := change_since(taken, problem)):
         return None
     text = f"the environment differs from the one that the run was trained on: {change}"
+    warnings.warn(text, ZDeepWarning, stacklevel=4)
+    return text
+
+
+def _warn_of_stand_in(head: Head) -> str | None:
+    if not isinstance(head, GeneralHead) or not (stand_in := head.needed_stand_in):
+        return None
+    text = (
+        "log Z reads the environment's final_reward, which a run does not hold. A second network stands in for that, "
+        f"and adds an error of about {float(stand_in.error):.2g} nats; pass env= to be rid of it. The policy is the same"
+    )
     warnings.warn(text, ZDeepWarning, stacklevel=4)
     return text
 

@@ -31,6 +31,7 @@ from zdeep.learn.parts import Level, Recipe
 from zdeep.learn.regress import GradientSteps, Loss
 from zdeep.learn.schedules import SETTLE_FROM, full_step, harmonic_step, held_then_linear
 from zdeep.learn.sources import Listed, Replayed, SampledModel
+from zdeep.learn.stand_in import StepsThenStandIn
 from zdeep.learn.walks import WalkBackup, Walks, walk_objective, walk_rows
 from zdeep.nets.heads import BACKUP_POWERS, Head
 from zdeep.pomdp.point_based import PlayedBeliefs, PointBased, belief_rows
@@ -101,7 +102,7 @@ def general(config: TrainConfig, head: Head) -> Recipe:
         interpolate=beam_targets,
         level=partial(MeasuredLevel, power=learn.power),
         regress=partial(
-            GradientSteps,
+            StepsThenStandIn,
             optim=config.optim,
             objective=objective,
             rate=held_then_linear,

@@ -98,6 +98,11 @@ class Beams(Source):
         overrun = self.planned_rounds / max(1, self.rounds) / SLACK
         return (DISTILLED if self.table_is_right else 1.0) / max(1.0, overrun)
 
+    @property
+    def astray(self) -> bool:
+        """Whether the network failed to lead the last beams from the task's starts to an end."""
+        return self.lost or bool(self.curriculum and not (self.curriculum.arrived and self.curriculum.own_ends))
+
     def before_round(self) -> None:
         if len(self.head.table):
             self.head.table = Table(self.problem.n_actions)

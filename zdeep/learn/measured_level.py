@@ -10,8 +10,9 @@ from zdeep import functional as zf
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
 from zdeep.learn.beam_source import Beams, BeamSample
-from zdeep.learn.beam_targets import LARGEST_ERROR, beam_trace, power_means
+from zdeep.learn.beam_targets import LARGEST_ERROR, power_means
 from zdeep.learn.beams import BeamGraph
+from zdeep.learn.last_measure import clear_errors, clear_trend, errors_by_flow
 from zdeep.learn.parts import Context, Level, Residuals, State, Targets
 from zdeep.learn.schedules import held_then_linear
 from zdeep.learn.slope import root_mean_square, slope_of_final_reward, tallies_of, trend
@@ -24,8 +25,6 @@ FAR = 10.0  # times the error scale below its beam's flow, where a state need be
 STRAYED, TAKEN_OVER = 2.0, 0.3  # in the trunk's units, and the share of what is beyond that in a round
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
-LAST_TRACE = 0.93  # of the last measure. Noisier targets would bias it upwards, since they also weigh the states
-NOTABLE = 0.25  # nats that the last measure of a level must exceed
 
 
 class MeasuredLevel(Level):
@@ -50,6 +49,7 @@ class MeasuredLevel(Level):
     def before_round(self) -> None:
         if self.as_trained is not None:
             self.head.level.copy_(self.as_trained)
+            self.head.stretch.fill_(1.0)
             self.as_trained = None
         if self.context.steps:
             return
@@ -60,7 +60,7 @@ class MeasuredLevel(Level):
 
     def follow(self, sample: BeamSample, residuals: Residuals, targets: Targets) -> Targets:
         of_examples = sample.examples.predicted if sample.examples else targets.log_z[:0, 0]
-        counts, log_z, predicted = arrays(_counts(self.head, targets.state), targets.log_z[:, 0].clone(), of_examples)
+        counts, log_z, predicted = arrays(self.head.counts(targets.state), targets.log_z[:, 0].clone(), of_examples)
         with on(CPU):
             hopeful = self._measure(sample, targets.state, counts, log_z, np.append(sample.predicted, predicted))
         has_policy = torch.as_tensor(np.append(hopeful, np.ones(len(predicted), bool)))
@@ -148,32 +148,22 @@ class MeasuredLevel(Level):
         """
         head, source = self.head, self.context.source
         assert isinstance(source, Beams)
-        if len(head.table) or len(head.level) == 1 or not self.context.steps:
+        if len(head.table) or not self.context.steps or (len(head.level) == 1 and ranks.any_of(source.astray)):
             return
         self.as_trained = head.level.clone()
-        head.level += ranks.average(torch.from_numpy(self._clear_errors(source.measure())))
+        errors = errors_by_flow(self.network, source.measure(), self.power)
+        if len(head.level) > 1:
+            head.level += ranks.average(torch.from_numpy(clear_errors(errors, len(head.level))))
+        else:
+            shift, stretch = ranks.average(torch.tensor(clear_trend(errors), dtype=torch.float64))
+            head.stretch.fill_(1 + stretch)
+            head.level += shift / (1 + stretch)
 
     def state_dict(self) -> State:
         return {"as_trained": self.as_trained}
 
     def load_state_dict(self, saved: State) -> None:
         self.as_trained = saved["as_trained"]
-
-    def _clear_errors(self, sample: BeamSample) -> np.ndarray:
-        """For each count, the mean error by flow, less the share of it that may be noise."""
-        graph, predicted, size = sample.graph, sample.predicted, len(self.head.level)
-        if len(graph.log_z) < 2 or not np.isfinite(graph.log_z).all():
-            return np.zeros(size)
-        residuals = Residuals(torch.from_numpy(predicted), torch.zeros(len(predicted)))
-        error = beam_trace(self.network, sample, residuals, 1.0, LAST_TRACE, self.power).numpy()[: len(predicted)]
-        flow = graph.held.weight + predicted + error - graph.log_z[graph.held.beam]
-        count, error = _counts(self.head, graph.held.state).cpu().numpy(), np.nan_to_num(error, neginf=0.0)
-        share = np.exp(flow - logsumexp_by(flow, count, size).clip(min=-1e300)[count])
-        mean = np.bincount(count, share * error, size)
-        of_beams = np.var(graph.log_z - predicted[: len(graph.log_z)], ddof=1) / len(graph.log_z)
-        variance = of_beams + np.bincount(count, (share * (error - mean[count])) ** 2, size)
-        believed = (1 - variance / np.maximum(mean**2, NOTABLE**2)).clip(min=0)
-        return np.where(np.abs(mean) > NOTABLE, believed * mean, 0.0)
 
     def _fit_slope(
         self, state: Tensor, usable: np.ndarray, error: Tensor, count: np.ndarray, half: np.ndarray
@@ -204,10 +194,6 @@ def _one_half(graph: BeamGraph) -> np.ndarray:
         if label.any():
             return label % 2 == 0
     return graph.depth <= graph.depth.max() / 2
-
-
-def _counts(head: GeneralHead, state: Tensor) -> Tensor:
-    return torch.cat(list(map(head.counter, state.split(MOST_ROWS))))
 
 
 def _by_count(values: np.ndarray, count: np.ndarray, n: int) -> Tensor:

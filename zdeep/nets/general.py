@@ -8,96 +8,32 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from zdeep.core.ensemble import Ensemble
-from zdeep.nets.coding import QUICKER, Coder
-from zdeep.nets.heads import ILLEGAL, BetaRange, TrainedHead, log_policy_of
-from zdeep.nets.items import SLOWER, ItemLayers
-from zdeep.nets.labels import LabelLayers
-from zdeep.nets.layout import MOST_GATES, Layout
+from zdeep.nets.coding import Coder
+from zdeep.nets.gated_trunk import GatedTrunk, StandIn
+from zdeep.nets.heads import CHUNK, ILLEGAL, BetaRange, TrainedHead, log_policy_of
+from zdeep.nets.layout import Layout
 from zdeep.nets.table import Table
 from zdeep.nets.trunk import NetSettings
 from zdeep.protocol.devices import moved
 from zdeep.protocol.preview import preview
 from zdeep.protocol.problem import Problem
 
-SHARED_GATES = 128  # in an episode of over MOST_GATES steps
 DEAD_END = -1e15
 
 
-class GatedTrunk(nn.Module):
-    """The step counter scales and shifts the first layer, and scales the last (Perez et al., 2018).
-
-    Each count has a gate of its own. A long episode also has gates at a few knots, which are interpolated, so that a
-    slow drift need not be learned at each step apart.
-    No layer is normalised, since that would hide the size of a number.
-    """
-
-    def __init__(self, n_features: int, n_actions: int, layout: Layout, settings: NetSettings, coded: bool) -> None:
-        super().__init__()
-        width, self.residual = settings.width, settings.residual
-        self.n_counts, self.period = layout.counter.size, layout.period
-        self.n_gates = self.n_counts if self.n_counts <= MOST_GATES else SHARED_GATES
-        self.gate_unit, self.gate_pace = QUICKER, layout.gate_pace
-        self.first = nn.Linear(n_features, width)
-        self.gates = nn.Parameter(torch.zeros((self.n_gates + self.period) * 3 * width))  # flat: for plain Adam
-        self.n_knots = layout.knots
-        if self.n_knots:
-            self.knots = nn.Parameter(torch.zeros(self.n_knots * 3 * width))
-        self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(settings.depth - 1))
-        self.last = nn.Linear(width, 1 + n_actions)
-        nn.init.zeros_(self.last.weight)
-        nn.init.zeros_(self.last.bias)
-        self.timetable = nn.Parameter(torch.zeros(self.n_counts * n_actions)) if layout.timetabled else None
-        self.items = _shared_layers(layout, width) if coded else None
-
-    def forward(self, features: Tensor, count: Tensor, *state_and_legal: Tensor) -> Tensor:
-        """[B, 1 + A]. Only items and labels need the states and their masks."""
-        if self.items is None:
-            out = self.last(self._hidden(self.first(features), count))
-        else:
-            of_items, summed = self.items.read(count, *state_and_legal)
-            hidden = self._hidden(SLOWER * self.first(features) + summed, count)
-            out = self.items.answer(of_items, hidden, self.last(hidden))
-        if self.timetable is None:
-            return out
-        return out + functional.pad(self.timetable.view(self.n_counts, -1).index_select(0, count), (1, 0))
-
-    def _hidden(self, first: Tensor, count: Tensor) -> Tensor:
-        gates = self.gates.view(self.n_gates + self.period, -1)
-        gate = gates.index_select(0, count * self.n_gates // self.n_counts) if len(gates) > 1 else gates
-        gate = self.gate_pace * gate
-        if self.period > 1:
-            gate = gate + gates.index_select(0, self.n_gates + count % self.period)
-        gate = self.gate_unit * gate
-        if self.n_knots:
-            place = count[:, None] * ((self.n_knots - 1) / (self.n_counts - 1))
-            nearness = (1 - (place - torch.arange(self.n_knots, device=count.device)).abs()).relu()
-            gate = torch.addmm(gate, nearness, self.knots.view(self.n_knots, -1), alpha=QUICKER)
-        scale, shift, last_scale = gate.chunk(3, dim=1)
-        x = functional.silu(torch.addcmul(shift, first, 1 + scale))
-        for layer in self.layers:
-            x = x + functional.silu(layer(x)) if self.residual else functional.silu(layer(x))
-        return torch.addcmul(x, x, last_scale)
-
-
-def _shared_layers(layout: Layout, width: int) -> ItemLayers | LabelLayers | None:
-    if layout.labels is not None:
-        return LabelLayers(layout, width)
-    return None if layout.item_actions is None else ItemLayers(layout, width)
-
-
 class GeneralHead(TrainedHead):
-    """log Z(s) = level[count] + slope . inputs + the trunk's output, unless `table` lists s.
+    """log Z(s) = stretch (level[count] + slope . inputs + preview + the trunk's output), unless `table` lists s.
 
-    The learner measures `level`, `slope` and `unit`, which take no gradient.
+    The learner measures `stretch`, `level`, `slope` and `unit`, which take no gradient.
     """
 
     architecture = "general"
     layout_type: Any = Layout
     trunk: GatedTrunk
     code: Coder | None
+    stretch: Tensor
     level: Tensor
     slope: Tensor
     unit: Tensor  # nats, of the trunk's output. Were it learned, the output's noise could feed on itself
@@ -123,6 +59,10 @@ class GeneralHead(TrainedHead):
         self.register_buffer("slope", torch.zeros(self.plain_inputs(example).shape[1], dtype=torch.float64))
         self.register_buffer("unit", torch.ones(()))
         self.register_buffer("error_scale", torch.ones(()))
+        self.register_buffer("stretch", torch.ones((), dtype=torch.float64))
+        self.register_load_state_dict_pre_hook(_unstretched_unless_saved)
+        opens_alone = not (layout.masked or layout.own_features)
+        self.stand_in = StandIn(copy.deepcopy(self.trunk)) if opens_alone and layout.completions is not None else None
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
         legal = torch.ones(len(example), self.problem.n_actions, dtype=torch.bool)
@@ -138,6 +78,10 @@ class GeneralHead(TrainedHead):
         twin = copy.copy(self)
         twin._modules = self._modules | {"table": table}
         return twin
+
+    def counts(self, state: Tensor) -> Tensor:
+        """The step counter at any number of states."""
+        return torch.cat(list(map(self.counter, state.split(8 * CHUNK))))
 
     def level_at(self, count: Tensor) -> Tensor:
         return self.level.to(count.device)[count]
@@ -160,15 +104,28 @@ class GeneralHead(TrainedHead):
         if len(self.slope) and (torch.compiler.is_exporting() or self.slope.any()):
             log_z = log_z + self.along(self.slope, state)
         if self.layout.completions is not None:
-            log_z = log_z + beta * preview(self.problem, state, self.layout.origin, self.layout.completions)
+            log_z = log_z + self.preview(state, beta, count)
         baseline = self.problem.baseline(state, beta)
         return log_z if baseline is None else log_z + baseline
+
+    @property
+    def needed_stand_in(self) -> StandIn | None:
+        """The stand-in, if the problem lacks the final reward that the head was trained with."""
+        return None if self.problem.defines("final_reward") else self.stand_in
+
+    def preview(self, state: Tensor, beta: Tensor, count: Tensor) -> Tensor:
+        """[B], in nats."""
+        assert self.layout.completions is not None
+        if stand_in := self.needed_stand_in:
+            return stand_in(*self.trunk_inputs(state, beta, self.problem.legal(state), count)).to(state.device)
+        return beta * preview(self.problem, state, self.layout.origin, self.layout.completions)
 
     def evaluate(self, state: Tensor, beta: Tensor, legal: Tensor) -> tuple[Tensor, Tensor]:
         """log Z(s) [B], and the log policy [B, A], which is `ILLEGAL` where the action is."""
         count = self.counter(state)
         rest, logits = self._network(state, beta, legal, count)
-        log_z, logits = self.beside_trunk(state, beta, count) + rest, self._with_prior(logits, state)
+        log_z = self.stretch * (self.beside_trunk(state, beta, count) + rest)
+        logits = self._with_prior(logits, state)
         if len(self.table):
             log_z, logits = self.table(self.problem.keys(state), log_z, log_policy_of(logits, legal))
         return log_z, log_policy_of(logits, legal)
@@ -198,10 +155,17 @@ class GeneralHead(TrainedHead):
         items = self.trunk.items
         if items and not torch.compiler.is_exporting() and len(state) > items.chunk:
             return torch.cat(list(map(self._outputs, *(x.split(items.chunk) for x in (state, beta, legal, count)))))
-        others = (count, state, legal) if items else (count,)
-        return self.trunk(self._inputs(state, beta, legal), *moved(others, self.device)).to(state.device)
+        return self.trunk(*self.trunk_inputs(state, beta, legal, count)).to(state.device)
+
+    def trunk_inputs(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, ...]:
+        others = (count, state, legal) if self.trunk.items else (count,)
+        return self._inputs(state, beta, legal), *moved(others, self.device)
 
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The trunk's part of log Z [B], and the logits [B, A]."""
         out = self._outputs(state, beta, legal, count)
         return self.unit * out[:, 0], self.unit.sqrt() * self.in_action_order(out[:, 1:], state)
+
+
+def _unstretched_unless_saved(head: GeneralHead, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    saved.setdefault(prefix + "stretch", torch.ones((), dtype=torch.float64))

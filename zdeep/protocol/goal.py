@@ -4,13 +4,16 @@ Shapes: B states of D entries.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from zdeep.protocol.probe import Probe
-from zdeep.protocol.problem import Problem
+from zdeep.protocol.problem import Problem, as_given
+from zdeep.protocol.wrappers import Prior
 
 CHECKED = 32  # states, each of which a guess must turn into a terminal one
 MOST_VALUES = 256  # that are tried for all the entries at once
@@ -49,13 +52,14 @@ def guess_goal(problem: Problem, played: Probe, sizes: Tensor) -> Goal | None:
     def holds(goal: Goal) -> bool:
         wanted = goal.of(state)
         try:
-            return bool((wanted < sizes).all() and problem.terminal(wanted).all())
+            return bool(((wanted >= 0) & (wanted < sizes)).all() and problem.terminal(wanted).all())
         except Exception:  # no episode need reach such a state, so the environment need not take it
             return False
 
     moving = stride.nonzero()[:, 0]
     all_free = Goal(torch.zeros_like(stride), torch.arange(len(stride)), stride.clamp(min=1))
-    goal = next(filter(holds, _guesses(all_free, moving, state[0, moving], sizes[moving])), None)
+    guesses = chain(_guesses(all_free, moving, state[0, moving], sizes[moving]), _kept(problem, all_free, moving))
+    goal = next(filter(holds, guesses), None)
     if goal is None:
         return None
     for entry in moving:
@@ -75,3 +79,18 @@ def _guesses(all_free: Goal, moving: Tensor, example: Tensor, sizes: Tensor) -> 
     alike = (torch.full_like(example, value) for value in range(min(int(sizes.min()), MOST_VALUES)))
     for values in (*in_order, sizes - 1, *alike):
         yield Goal(all_free.value.index_put((moving,), values), entries.index_fill(0, moving, -1), all_free.stride)
+
+
+def _kept(problem: Problem, all_free: Goal, moving: Tensor) -> Iterator[Goal]:
+    """The environment's attributes that have a value for each entry, or for each that is `moving`."""
+    entries = all_free.copies
+    for kept in getattr(as_given(problem.inner if isinstance(problem, Prior) else problem), "__dict__", {}).values():
+        if not isinstance(kept, Tensor | np.ndarray | list | tuple):
+            continue
+        try:
+            values = torch.as_tensor(kept).flatten().to(entries)
+        except (TypeError, ValueError, RuntimeError):  # it holds no numbers
+            continue
+        if len(values) in (len(entries), len(moving)):
+            values = values[moving] if len(values) == len(entries) else values
+            yield Goal(all_free.value.index_put((moving,), values), entries.index_fill(0, moving, -1), all_free.stride)
