@@ -42,7 +42,6 @@ general:
   net.width: 64
   net.depth: 3
   net.residual: true
-  optim.lr: 0.007
   optim.precondition_every: 20
   learn.sweeps: 10000
 
