@@ -2,14 +2,17 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from zdeep.learn.beam_arrays import Array
-from zdeep.learn.beams import BeamRun, Held
+from zdeep.learn.beams import BeamGraph, BeamRun, Held
 from zdeep.learn.step_graph import CHUNK
 from zdeep.nets.heads import log_policy_of
 from zdeep.protocol.distance import Distance
+
+LEAST_SHARE = 0.05  # of the price, in the values
 
 
 class HomingRun(BeamRun):
@@ -21,6 +24,17 @@ class HomingRun(BeamRun):
         _, reward = self._all_steps(self.starts, self.problem.legal(self.starts))
         self.price = math.log(self.problem.n_actions) + float(self.guide.ensemble.beta * reward.abs().max())
         return self
+
+    def graph(self) -> BeamGraph:
+        """Its values are at the price that the beams found a step to have. The steeper one would mislead the targets."""
+        graph = super().graph()
+        ended = np.isfinite(graph.first_end)
+        guessed = graph.held.log_z[: len(ended)][ended].sum()
+        if guessed < 0:
+            share = np.clip(graph.log_z[ended].sum() / guessed, LEAST_SHARE, 1.0)
+            graph.held.log_z[:] *= share
+            graph.tried.log_z[graph.tried.live] *= share
+        return graph
 
     def _evaluated(self, state: Tensor, legal: Tensor, beam: Array, weight: Array) -> Held:
         log_z = -self.price * self.distance(state).double()
