@@ -27,6 +27,7 @@ AN_INPUT_EVALUATED, AN_INPUT_TRAINED, AN_ENTRY_STEPPED = 8e-6, 0.009, 1e-5
 ITEMS_AT_A_DEPTH, AN_ITEM_EVALUATED, ITEMS_TRAINED, AN_ITEM_TRAINED = 0.7, 1.5e-4, 3.0, 0.15
 A_LABEL, A_LABEL_ENTRY = 1.8, 0.01  # in items
 A_NUMBER = 5e-7  # that a user's function computes
+A_TRACK_UNIT = 4e-6
 
 
 def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
@@ -42,15 +43,18 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
 
     some = played.state[:: len(played.state) // 256 + 1]
     tried = float(problem.legal(some).sum(1).clamp(max=MOST_TRIED).float().mean())
-    inputs = Coder(layout)(problem, some).shape[1] + 2 * problem.n_actions
+    coder = Coder(layout)
+    inputs = coder(problem, some).shape[1] + 2 * problem.n_actions
     evaluation = AN_EVALUATION + inputs * AN_INPUT_EVALUATED + width * AN_ENTRY_STEPPED
     cost = length * A_DEPTH + states * tried * evaluation + updates * (A_GRADIENT_STEP + inputs * AN_INPUT_TRAINED)
     if n_items := _items(layout):
         of_each = states * tried * AN_ITEM_EVALUATED + updates * AN_ITEM_TRAINED
         cost += length * ITEMS_AT_A_DEPTH + updates * ITEMS_TRAINED + n_items * of_each
+    rows = states * tried + updates * BATCH
     if layout.completions is not None:
-        previews = len(layout.completions) * (states * tried + updates * BATCH)
-        cost += previews * (work_a_row(problem.final_reward, some) + width) * A_NUMBER
+        cost += rows * len(layout.completions) * (work_a_row(problem.final_reward, some) + width) * A_NUMBER
+    if coder.tracks is not None:
+        cost += rows * length * (coder.tracks.shared.in_features + coder.tracks.shared.out_features) * A_TRACK_UNIT
     return {
         "steps": updates * max(4, round(BUDGET / cost)),
         "learn.envs": envs,

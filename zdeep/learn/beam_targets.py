@@ -60,7 +60,9 @@ def blended_trace(
     short = beam_trace(network, sample, residuals, progress, SHORT_TRACE, power)
     alpha = min(1.0, max(LONG_SHARE, FIRST_ROUNDS / sample.round))
     both = short.isfinite() & long.isfinite()
-    blend = zf.interpolate(short.where(both, 0.0), long.where(both, 0.0), alpha, power / float(network.head.error_scale))
+    blend = zf.interpolate(
+        short.where(both, 0.0), long.where(both, 0.0), alpha, power / float(network.head.error_scale)
+    )
     return blend.where(both, long)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from zdeep.nets.encoder import Code
 from zdeep.nets.layout import Counter, Layout
+from zdeep.nets.tracks import Tracks
 from zdeep.protocol.problem import Problem
 
 LONGEST_AGO = 96  # steps; what was written before that fades no further
@@ -16,14 +17,18 @@ FADING = 0.02  # a step, at first
 QUICKER = 3.0  # a factor on parameters that are few, or in few batches
 MOST_RECENT, RECENT_COLUMNS = 32, 96  # the latest written entries that are shown again
 MAX_WAVED = 16  # up to so many numbers are also given as sines
-TALLY_UNIT = 3.0
+TALLY_UNIT = 3.0  # one more or less can matter, so the inputs are large
 FREQUENCIES = (1.0, 2.0, 4.0)
 
 
 class Coder(Code):
-    """The categories, faded by their age; the latest of them again, newest first; the numbers; what is off its goal."""
+    """The categories, faded by their age; the latest of them again, newest first; the numbers; what is off its goal.
+
+    Then any tallies and tracks.
+    """
 
     origin: Tensor  # [D]
+    instance: Tensor | None
     first_value: Tensor  # [D], where an entry's values begin in `column` and `sign`
     column: Tensor  # of each value, among its entry's own columns
     sign: Tensor  # of each value: 0 for the origin's
@@ -50,6 +55,7 @@ class Coder(Code):
         self.n_tallies = 0 if layout.tallied is None else int(layout.sizes[layout.tallied[0]])
         derived = _values(layout) | {
             "origin": layout.origin,
+            "instance": layout.instance,
             "coded": coded,
             "first_column": widths[coded].cumsum(0) - widths[coded],
             "ago": ((counts - layout.written_at[coded]).clamp(0, LONGEST_AGO) * written[coded]).byte(),
@@ -63,14 +69,18 @@ class Coder(Code):
         }
         for name, tensor in derived.items():
             self.register_buffer(name, tensor, persistent=False)
+        self.tracks = None if layout.tracks is None else Tracks(layout)
         self.fade = nn.Parameter(-FADING / QUICKER * torch.arange(LONGEST_AGO + 1.0), requires_grad=bool(written.any()))
 
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
         state = state.to(self.origin.device)
         others = [*self._numbers(state), *self._unequal(state), *self._tallies(state)]
+        counter = Counter(*self.clock, self.origin, self.instance)
+        if self.tracks is not None:
+            others.append(self.tracks(state, counter(state)))
         if not self.recent.shape[1]:
             return torch.cat([self._categories(state), *others], dim=1)
-        count = Counter(*self.clock, self.origin)(state)
+        count = counter(state)
         fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())
         return torch.cat([self._categories(state, fade), self._latest(state, count), *others], dim=1)
 
@@ -93,7 +103,7 @@ class Coder(Code):
         return [(state[:, self.compared[:, 0]] != state[:, self.compared[:, 1]]).float()] if len(self.compared) else []
 
     def _tallies(self, state: Tensor) -> list[Tensor]:
-        """How often each value has been written, beyond an even share, in units of about what chance makes of that."""
+        """How often each value has been written, beyond an even share. The categories fade, so they count poorly."""
         if not self.n_tallies:
             return []
         value = state.index_select(1, self.tallied).long()

@@ -38,9 +38,12 @@ class Counter(Movable):
     tick: float
     size: int
     origin: Tensor
+    instance: Tensor | None = None  # as `Layout` has it. Those entries do not count
 
     def __call__(self, state: Tensor) -> Tensor:
         """[B], from 0 to `size` - 1."""
+        if self.instance is not None and self.entry < 0:
+            state = self.origin.where(self.instance, state)
         if self.entry == MOVED:
             reading = (state != self.origin).sum(1)
         else:
@@ -76,10 +79,12 @@ class Layout(Movable):
     gate_pace: float = 1.0  # a factor on the gates that each count has to itself
     completions: Tensor | None = None  # [K, D], for a preview of the final reward
     tallied: Tensor | None = None  # the entries among which the network is told how often each value is written
+    instance: Tensor | None = None  # [D], true for the entries that differ from start to start, and never change
+    tracks: Tensor | None = None  # [M, T], entries that a start sets for each of its T steps
 
     @property
     def counter(self) -> Counter:
-        return Counter(*self.clock, self.origin)
+        return Counter(*self.clock, self.origin, self.instance)
 
     @property
     def goal(self) -> Goal | None:
@@ -100,8 +105,10 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
     own = [size for leaf in problem.leaves for size in leaf.sizes or [0] * leaf.width]
     sizes = torch.tensor(own + [problem.max_steps + 1] * (state.shape[1] - len(own)))  # a horizon adds the time
     origin = state[played.age == 0].mode(0).values
-    clock = _clock(played, sizes, origin)
-    counter = Counter(*clock, origin)
+    varies = (state == played.next_state).all(0) & (state != state[0]).any(0)
+    instance = varies if varies.any() else None
+    clock = _clock(played, sizes, origin, varies)
+    counter = Counter(*clock, origin, instance)
     written_at = _written_at(played, sizes, counter)
     least = FEW_VALUES if len(sizes) <= NARROW else MANY_VALUES
     spread, mean = torch.std_mean(state.float(), dim=0, correction=0)
@@ -120,6 +127,7 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
         mean=mean,
         spread=spread.where(spread > 0, (sizes / 4).clamp(min=1.0)),
         knots=KNOTS if counter.size > 4 * KNOTS else 0,
+        instance=instance,
     )
 
 
@@ -140,12 +148,12 @@ def general_layout(problem: Problem, played: Probe, beta: float = 1.0) -> Layout
     entries = _filled_in(layout, played)
     if (labels := find_labels(problem, played, entries)) is not None:
         one_hot, number = (shown.index_fill(0, entries, False) for shown in (layout.one_hot, layout.number))
-        return replace(layout, labels=labels, label_entries=entries, one_hot=one_hot, number=number)
-    layout = replace(layout, tallied=_tallied(layout, entries))
-    items = find_items(problem, played)
-    if not items or not are_alike(problem, played, items, bool((layout.sizes[items.entries] > FEW_VALUES).any())):
-        return layout
-    return replace(layout, item_entries=items.entries, item_actions=items.actions)
+        layout = replace(layout, labels=labels, label_entries=entries, one_hot=one_hot, number=number)
+    else:
+        layout, items = replace(layout, tallied=_tallied(layout, entries)), find_items(problem, played)
+        if items and are_alike(problem, played, items, bool((layout.sizes[items.entries] > FEW_VALUES).any())):
+            return replace(layout, item_entries=items.entries, item_actions=items.actions)
+    return replace(layout, tracks=_tracks(layout, played))
 
 
 def _few_numbers(layout: Layout, played: Probe) -> Tensor | None:
@@ -154,6 +162,20 @@ def _few_numbers(layout: Layout, played: Probe) -> Tensor | None:
     entries = entries[entries != counter.entry]
     in_step = (counter(played.state) == played.age).all()
     return entries if counter.size > LONG and in_step and 0 < len(entries) <= NARROW else None
+
+
+def _tracks(layout: Layout, played: Probe) -> Tensor | None:
+    """The entries of the instance, if there are a few for each step.
+
+    They may lie track after track, or step after step, so both readings are given.
+    """
+    if layout.instance is None or not (layout.counter(played.state) == played.age).all():
+        return None
+    given = layout.instance.nonzero()[:, 0]
+    n, extra = divmod(len(given), layout.length)
+    if extra or not 0 < n <= FEW_VALUES or layout.length < MANY_VALUES:
+        return None
+    return torch.cat([given.view(n, -1), given.view(-1, n).T]).unique(dim=0)
 
 
 def _tallied(layout: Layout, entries: Tensor) -> Tensor | None:
@@ -171,10 +193,11 @@ def _filled_in(layout: Layout, played: Probe) -> Tensor:
     return (written | blank).nonzero()[:, 0]
 
 
-def _clock(played: Probe, sizes: Tensor, origin: Tensor) -> tuple[int, float, float, int]:
+def _clock(played: Probe, sizes: Tensor, origin: Tensor, instance: Tensor) -> tuple[int, float, float, int]:
     """A reading that every step moves by the same amount."""
 
     def readings(state: Tensor) -> Tensor:
+        state = origin.where(instance, state)
         moved = (state != origin).sum(1, keepdim=True)
         return torch.cat([moved, state.sum(1, keepdim=True), state], dim=1).float()
 
@@ -189,7 +212,7 @@ def _clock(played: Probe, sizes: Tensor, origin: Tensor) -> tuple[int, float, fl
     first = float(reading.min() if step > 0 else reading.max())
     seen = round(float(((reading - first) / step).max())) + 2
     # Dead ends may have kept random play from the last steps.
-    top = len(sizes) if entry == MOVED else int(sizes[entry]) - 1 if entry >= 0 else 0
+    top = int((~instance).sum()) if entry == MOVED else int(sizes[entry]) - 1 if entry >= 0 else 0
     possible = round(((top if step > 0 else 0) - first) / step) + 1
     return entry, first, step, max(seen, min(possible, 16 * seen))
 

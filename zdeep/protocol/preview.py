@@ -68,7 +68,9 @@ def _interaction(problem: Problem, ends: Tensor, generator: Generator) -> Tensor
     """How much the rewards of two `ends` change in all when they swap half of their entries. For a sum it is 0."""
     others, swapped = ends.roll(1, 0), torch.rand(ends.shape, generator=generator) < 0.5
     children = (ends.where(swapped, others), others.where(swapped, ends))
-    before, after = (sum(map(problem.final_reward_anywhere, pair), torch.zeros(())) for pair in ((ends, others), children))
+    before, after = (
+        sum(map(problem.final_reward_anywhere, pair), torch.zeros(())) for pair in ((ends, others), children)
+    )
     return (after - before).std() / 2
 
 
