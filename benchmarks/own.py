@@ -14,7 +14,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 from threading import Event, Lock
 
-from generated import HELD_OUT, TUNING
+from generated import HELD_OUT, TUNING, UNSEEN
 from harness import RESULTS, cost, data_folder, record, show, train, version_of
 from own_runs import BEAM_SECONDS, MODE_SAMPLES, NAMED, Row, ess_of, network_error, one_run, size
 
@@ -24,7 +24,7 @@ Run = tuple[str, int]  # a problem's name and a seed
 NAMED_SEEDS, GENERATED_SEEDS = (3, 4, 5), range(6)
 RUNS: dict[str, list[Run]] = {
     "named": [(name, seed) for seed in NAMED_SEEDS for name in NAMED],
-    "generated": [(kind, seed) for seed in GENERATED_SEEDS for kind in HELD_OUT],
+    "generated": [(kind, seed) for seed in GENERATED_SEEDS for kind in (*HELD_OUT, *UNSEEN)],
     "tuning": [(kind, seed) for seed in GENERATED_SEEDS for kind in TUNING],
 }
 REPORTED = ("named", "generated")
@@ -119,7 +119,11 @@ def report_problems(rows: list[Row], say: Callable[..., None]) -> None:
 def report_shares(rows: list[Row], say: Callable[..., None]) -> None:
     """A named problem passes only if it does on every seed. Each generated seed is a problem of its own."""
     named = [[row for row in rows if row["name"] == name] for name in NAMED]
-    groups = {"named": [own for own in named if own], "generated": [[row] for row in rows if row["name"] not in NAMED]}
+    groups = {
+        "named": [own for own in named if own],
+        "generated": [[row] for row in rows if row["name"] not in (*NAMED, *UNSEEN)],
+        "unseen": [[row] for row in rows if row["name"] in UNSEEN],
+    }
     total = sum(map(len, groups.values()))
     for what, (passes, least) in SHARES.items():
         good = {group: sum(all(map(passes, own)) for own in problems) for group, problems in groups.items()}

@@ -17,6 +17,7 @@ from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
 
 QUICK = {"learn.sweeps": 0, "grade.max_states": 0, "grade.samples": 0, "grade.episodes": 0}
+UNTIDY = [3, 0, 8, 5, 1, 7, 2, 6, 4]
 
 
 class Wheels(zdeep.Env):
@@ -86,6 +87,14 @@ def test_a_goal_in_order_is_guessed(wanted):
     assert guess_from_the_start(Swaps(wanted)) == wanted
 
 
+@pytest.mark.parametrize("kept", [list, tuple, np.array, torch.tensor])
+def test_a_goal_that_the_environment_keeps_is_guessed(kept):
+    wanted = [3, 0, 5, 5, 1, 4, 2, 0]
+    env = Wheels(lambda state: (state == torch.tensor(wanted)).all(1))
+    env.names, env.ragged, env.costs, env.target = list("abcdefgh"), [[1], [2, 3]], np.linspace(-9, 9, 8), kept(wanted)
+    assert guess_from_the_start(env) == wanted
+
+
 def test_a_goal_that_the_state_holds_is_guessed():
     code = [5, 0, 4, 4, 5, 0, 3, 5]
     goal = goal_of(Wheels(as_the_code, [1] * 8 + code))
@@ -115,7 +124,7 @@ def test_entries_that_the_goal_ignores_are_left_free():
 
 
 def test_nothing_is_guessed_where_no_guess_holds_or_none_is_needed():
-    assert goal_of(Swaps([3, 0, 8, 5, 1, 7, 2, 6, 4])) is None
+    assert goal_of(Wheels(lambda state: (state == torch.tensor([3, 0, 5, 5, 1, 4, 2, 0])).all(1))) is None
     assert goal_of(Wheels(all_zero, [1, 1], n=2)) is None
 
 
@@ -126,7 +135,7 @@ def test_an_environment_may_refuse_a_guess():
                 raise ValueError("not a permutation")
             return super().terminal(state)
 
-    assert goal_of(Strict([3, 0, 8, 5, 1, 7, 2, 6, 4])) is None
+    assert guess_from_the_start(Strict(UNTIDY)) == UNTIDY
 
 
 def wheels_log_z(n, marks, mu):

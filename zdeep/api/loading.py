@@ -78,7 +78,7 @@ def _warn_of_stand_in(head: Head) -> str | None:
         return None
     text = (
         "log Z reads the environment's final_reward, which a run does not hold. A second network stands in for that, "
-        f"and adds an error of about {float(stand_in.error):.2g} nats; pass env= to be rid of it. The policy is the same"
+        f"and adds an error of about {float(stand_in.error):.2g} nats; pass env= to avoid it. The policy is the same"
     )
     warnings.warn(text, ZDeepWarning, stacklevel=4)
     return text

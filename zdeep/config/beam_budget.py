@@ -17,7 +17,8 @@ STATES, FEWEST_HELD = 5000, 48  # in a round, and at one depth
 LOOPING_LENGTH = 128  # random play is no guide to how long the policy will go round loops
 BATCH, PASSES = 512, 1.5  # rows of a gradient step, and how often each row is used
 MOST_UPDATES = 200
-MOST_RATE, RATE_A_ROUND = 0.015, 0.058  # the steps of a round follow the noise of the same few lines of descent
+RATE, RATE_WITHOUT_COUNTER = 0.01, 0.015  # without one the trunk has farther to go, since it must learn the level too
+RATE_A_ROUND = 0.058  # over the root of its steps, which all follow the noise of the same few lines of descent
 MOST_EPSILON, STRAYS = 0.05, 4  # a line of descent gives way to exploration about so often in an episode
 UNTRACED = 6  # a residual is carried back over about one in so many of an episode's steps
 # Milliseconds on one ordinary core, with the default network. They are fixed, so that a run does not depend on a clock.
@@ -55,13 +56,14 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
         cost += rows * len(layout.completions) * (work_a_row(problem.final_reward, some) + width) * A_NUMBER
     if coder.tracks is not None:
         cost += rows * length * (coder.tracks.shared.in_features + coder.tracks.shared.out_features) * A_TRACK_UNIT
+    rate = RATE if layout.counter.size > 1 else RATE_WITHOUT_COUNTER
     return {
         "steps": updates * max(4, round(BUDGET / cost)),
         "learn.envs": envs,
         "learn.unroll": round(length),
         "learn.batch": BATCH,
         "learn.updates": updates_within(config, updates),
-        "optim.lr": round(min(MOST_RATE, RATE_A_ROUND / updates**0.5), 5),
+        "optim.lr": round(min(rate, RATE_A_ROUND / updates**0.5), 5),
         "learn.trace": round(max(0.5, 1 - UNTRACED / length), 4),
         **dict.fromkeys(("explore.epsilon", "explore.final_epsilon"), round(min(MOST_EPSILON, STRAYS / length), 5)),
         "learn.power": float(played.dead_ends),

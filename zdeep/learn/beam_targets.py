@@ -54,6 +54,7 @@ def blended_trace(
     The long one adds up the noise of all its steps, and a round has few lines of descent to average that over. A share
     of it in each round still carries news far, with that share of the noise.
     """
+    assert isinstance(network.head, GeneralHead)
     long = beam_trace(network, sample, residuals, progress, decay, power)
     if decay <= SHORT_TRACE:
         return long

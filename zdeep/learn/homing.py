@@ -26,7 +26,7 @@ class HomingRun(BeamRun):
         return self
 
     def graph(self) -> BeamGraph:
-        """Its values are at the price that the beams found a step to have. The steeper one would mislead the targets."""
+        """Its values are at the price that the beams found. The steeper one, which led them, would mislead training."""
         graph = super().graph()
         ended = np.isfinite(graph.first_end)
         guessed = graph.held.log_z[: len(ended)][ended].sum()

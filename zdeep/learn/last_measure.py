@@ -20,7 +20,7 @@ class Errors(NamedTuple):
     predicted: np.ndarray  # [N], the network's log Z
     error: np.ndarray  # [N], its target less that
     flow: np.ndarray  # [N], a log, relative to its beam's
-    count: np.ndarray  # [N]
+    counts: np.ndarray  # [N]
     variance: float  # of the mean error at the start
 
 

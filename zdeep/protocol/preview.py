@@ -45,7 +45,8 @@ def find_completions(problem: Problem, beta: float, length: int, blank: Tensor, 
         return None
     paid = problem.final_reward(ends).double()
     affordable = int(min(MOST_COMPLETIONS, MOST_WORK / work_a_row(problem.final_reward, ends)))
-    if not affordable or beta * min(paid.std(), _or_inf(lambda: _interaction(problem, ends, generator))) < INTERACTION:
+    interaction = min(float(paid.std()), _or_inf(lambda: _interaction(problem, ends, generator)))
+    if not affordable or beta * interaction < INTERACTION:
         return None
 
     def unexplained(completions: Tensor, states: list[Tensor]) -> float:
@@ -75,7 +76,7 @@ def _interaction(problem: Problem, ends: Tensor, generator: Generator) -> Tensor
 
 
 def _balanced(blank: Tensor, sizes: Tensor, most: int, generator: Generator) -> Tensor:
-    """[K, D]. An entry takes each of its other values in turn, so that what those add to the entries that are set cancels.
+    """[K, D]. An entry takes each of its other values in turn, so that their effects on the set entries cancel.
 
     One whose size is 0 stays blank.
     """
