@@ -21,10 +21,11 @@ from far_problems import FAR
 from harness import kept, record, stored, version_of
 from long_problems import LONG
 from own_runs import NAMED, Row, ess_of, measure, size
+from sequence_problems import SEQUENCES
 
 from zdeep.config.beam_budget import BUDGET
 
-NAMED.update(CHOICES | FAR | LONG)
+NAMED.update(CHOICES | FAR | LONG | SEQUENCES)
 RESEEDED, OTHER_SEED = "its seed", 100  # a run that lacks nothing, to show what luck alone changes
 SEED = 3  # of the named problems
 KEYS = {"learn.sweeps": 0, "grade.samples": 512, "grade.episodes": 0}
@@ -54,6 +55,15 @@ PARTS = {
     "The slope": Without(("committee:4", "swing:0"), patches={"learn.slope.EXPLAINED": math.inf}),
     "Its tallies": Without(("portfolio", "climb"), patches={"learn.slope.EXPLAINED_BY_TALLIES": math.inf}),
     "The final reward's slope": Without(("protein", "portfolio"), patches={"learn.slope.ADDITIVE": math.inf}),
+    "The final reward's preview": Without(("end_glass", "words"), patches={"protocol.preview.UNEXPLAINED": 0}),
+    "Tallies as inputs": Without(("portfolio", "climb"), patches={"nets.layout._tallied": lambda *_: None}),
+    "Tracks": Without(("signal", "trading"), patches={"nets.layout._tracks": lambda *_: None}),
+    "The short trace": Without(("margins", "words"), patches={"learn.beam_targets.SHORT_TRACE": 1.0}),
+    "Slower gates beside knots": Without(("margins", "dominoes"), patches={"nets.layout.GATE_PACE": 1.0}),
+    "The first guide's measured price": Without(("sliders", "fleet:3"), patches={"learn.homing.LEAST_SHARE": 1.0}),
+    "The last measure with no counter": Without(
+        ("sliders", "fleet:3"), patches={"learn.measured_level.clear_trend": lambda _: (0.0, 0.0)}
+    ),
     "Local search": Without(("motifs", "potts"), patches={"learn.local_search.LONGEST": 0}),
     "Unguided and heated beams": Without(("ferromagnet", "motifs"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
     "The counter's gates": Without(("glass", "permanent"), patches={"nets.gated_trunk.QUICKER": 0.0}),

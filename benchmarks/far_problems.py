@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import torch
+from generated.held_out_planning import Fleet
 from generated.solved import Solved, first_passage
 from gymnasium import spaces
 from own_problems import Named
@@ -187,9 +188,36 @@ class Rearranging(Solved):
         return torch.tensor([self.table[kind] for kind in self.cycles(state)], dtype=torch.float64)
 
 
+class Sliders(Fleet):
+    """Move one slider at a time a mark down or up, from the lowest marks to a setting near the other end."""
+
+    def __init__(self, sliders: int = 6, marks: int = 30) -> None:
+        super().__init__(vans=sliders, places=marks, roads=2, scale=0.25, seed=100)
+        self.setting = torch.randint(marks // 2, marks, (sliders,), generator=torch.Generator().manual_seed(0))
+        mark = (torch.arange(marks) + self.setting[:, None]) % marks  # of each place, since a fleet's goal is place 0
+        self.end = ((mark[..., None] + torch.tensor([-1, 1])).clamp(0, marks - 1) - self.setting[:, None, None]) % marks
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        return torch.zeros(n, self.vans, dtype=torch.long)
+
+    def as_places(self, state: Tensor) -> Tensor:
+        return (state - self.setting) % self.places
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        landed, reward = super().step(self.as_places(state), action, generator)
+        return (landed + self.setting) % self.places, reward
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return (state == self.setting).all(1)
+
+    def solve(self, state: Tensor) -> Tensor:
+        return super().solve(self.as_places(state))
+
+
 FAR = {
     "pancakes": ("14 pancakes", lambda seed: Pancakes(seed=seed)),
     "tiles": ("A sliding puzzle, 3 x 4", lambda seed: Tiles(seed=seed)),
     "placed": ("A sliding puzzle, by each tile's place", lambda seed: PlacedTiles(seed=seed)),
     "rearranging": ("13 things, swapped to match a plan", lambda _: Rearranging()),
+    "sliders": ("6 sliders of 30 marks", lambda _: Sliders()),
 }

@@ -1,5 +1,6 @@
 """The exact answers of the benchmarks' generated and named problems."""
 
+import math
 import sys
 from pathlib import Path
 
@@ -11,11 +12,12 @@ import zdeep
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 from ablation_problems import Climb, Machines, Portfolio, Potts, Protein
-from far_problems import Pancakes, PlacedTiles, Rearranging, Tiles
+from far_problems import Pancakes, PlacedTiles, Rearranging, Sliders, Tiles
 from generated import HELD_OUT, KINDS, TUNING, make, visited_states
 from long_problems import Batteries, Pursuit
 from own_counting import Dominoes, Flips, Partitions
 from own_problems import HiddenStrings, Knapsack, Permanent, Queens, spin_glass
+from sequence_problems import EndGlass, Margins, Signal, Trading, Words
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -89,6 +91,8 @@ def test_exact_log_z_agrees_with_brute_force(kind):
         Protein(4, 3),
         Portfolio(7, 3),
         Climb(5),
+        EndGlass(3),
+        Words(5),
     ],
     ids=lambda env: type(env).__name__,
 )
@@ -108,8 +112,17 @@ def test_a_start_agrees_with_brute_force(env):
     assert env.truth() == pytest.approx(float(brute_force(env)[1][0]), abs=1e-5)
 
 
-def test_rearranging_agrees_with_brute_force():
-    states, log_z = brute_force(env := Rearranging(5))
+def test_matrices_are_counted_as_published():
+    """OEIS A001501."""
+    assert Margins(6).truth() == pytest.approx(math.log(297_200))
+    assert float(brute_force(Margins(5))[1][0]) == pytest.approx(math.log(2040))
+
+
+@pytest.mark.parametrize(
+    "env", [Rearranging(5), Sliders(2, 5), Signal(3), Trading(5)], ids=lambda env: type(env).__name__
+)
+def test_a_problem_with_no_named_start_agrees_with_brute_force(env):
+    states, log_z = brute_force(env)
     torch.testing.assert_close(env.exact_log_z(states), log_z, rtol=0, atol=1e-5)
 
 

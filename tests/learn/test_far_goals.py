@@ -11,6 +11,7 @@ import zdeep
 from zdeep.api.agent import model_of
 from zdeep.learn import curriculum
 from zdeep.learn.curriculum import Curriculum
+from zdeep.learn.homing import HomingRun
 from zdeep.nets.layout import general_layout
 from zdeep.protocol.distance import Distance
 from zdeep.protocol.probe import probe
@@ -175,6 +176,17 @@ def test_without_a_way_out_of_the_goal_the_distance_still_leads_there(fit, at_th
     assert not course.can_leave
     assert (graph.held.state[: len(graph.log_z)] == 3).all()
     assert np.isfinite(graph.first_end).any()
+
+
+def test_the_first_guides_values_are_at_the_price_that_its_beams_found(fit):
+    head = model_of(fit(Wheels(all_zero), mu=-1.2, steps=1, **QUICK)).head
+    distance = Distance(head.layout.goal, probe(head.problem), head.layout.sizes)
+    starts, generator = head.problem.start(4, torch.Generator()), torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        run = HomingRun(head, starts, 64, 0.05, generator, limit=80).towards(distance)
+        graph = run.graph()
+    assert run.price * 40 > 120
+    assert graph.held.log_z[:4] == pytest.approx(wheels_log_z(8, 6, -1.2), abs=10)
 
 
 @pytest.mark.e2e

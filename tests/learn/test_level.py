@@ -6,6 +6,7 @@ import torch
 from gymnasium import spaces
 
 import zdeep
+from zdeep.learn.last_measure import Errors, clear_trend
 from zdeep.learn.measured_level import MeasuredLevel
 
 BRIEF = {"learn.sweeps": 0, "grade.samples": 0, "grade.max_states": 0, "net.width": 32, "learn.batch": 128}
@@ -85,3 +86,13 @@ def test_targets_from_the_local_search_stay_within_reach_of_the_level(fit, round
             change = targets - torch.cat([torch.from_numpy(sample.predicted), examples.predicted])
             late, of_beams = count == 25, torch.arange(len(count)) < len(sample.predicted)
             assert (change[late & ~of_beams] - change[late & of_beams].mean()).abs().max() < 5 * scale
+
+
+def test_with_no_counter_the_last_measure_is_a_line_in_log_z():
+    predicted = np.linspace(-60, -5, 200)
+    flow = np.where(np.arange(200) % 2, 0.0, -30.0)
+    error = np.where(flow < 0, 9.0, 0.2 - 0.05 * predicted)
+    errors = Errors(predicted, error, flow, np.zeros(200, int), variance=0.0)
+    assert clear_trend(errors) == pytest.approx((0.2, -0.05), abs=0.01)
+    assert clear_trend(errors._replace(variance=100.0)) == (0.0, 0.0)
+    assert clear_trend(errors._replace(error=error / 20)) == (0.0, 0.0)

@@ -39,8 +39,8 @@ def load(
 
     Args:
         run: The folder.
-        env: Needed only if the run was trained with your own. If it is seen to have changed, there is a warning and the
-            verdict is `unchecked`.
+        env: Needed only if the run was trained with your own. If it is seen to have changed, or is left out where log Z
+            reads its `final_reward`, there is a warning and the verdict is `unchecked`.
         trust: Whether to import a module that the run names.
         encoder: Needed only if the run was trained with your own. Its weights are overwritten.
         device: Where the network goes, wherever it was trained. "auto" is as for `fit`.

@@ -1,4 +1,4 @@
-"""The general recipe's network: log Z(s) and the policy, whose sum is log Z(s, a). It needs no model to answer.
+"""The general recipe's network: log Z(s) and the policy, whose sum is log Z(s, a). It needs no `step`.
 
 Shapes: B states, A actions. log Z is in float64, since over a long episode it outgrows what float32 can resolve.
 """

@@ -29,8 +29,13 @@ class Tracks(nn.Module):
         columns += [(track, value) for track, size in enumerate(sizes) if size <= MANY_VALUES for value in range(size)]
         track, value = torch.tensor(columns).T
         entries = layout.tracks[track].T
-        derived = {"entries": entries, "value": value, "mean": layout.mean[entries].mean(0)}
-        for name, tensor in (derived | {"spread": layout.spread[entries].mean(0)}).items():
+        derived = {
+            "entries": entries.contiguous(),
+            "value": value.clone(),
+            "mean": layout.mean[entries].mean(0),
+            "spread": layout.spread[entries].mean(0),
+        }
+        for name, tensor in derived.items():
             self.register_buffer(name, tensor, persistent=False)
         self.shared = nn.Linear(SPAN * len(columns), HIDDEN)
 

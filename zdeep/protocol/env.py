@@ -147,7 +147,7 @@ class Env:
             state: [B, D].
 
         Returns:
-            [B], read at terminal states only.
+            [B]. Only its values at terminal states count in Z. Training may use the others as a guess.
         """
         return torch.zeros(state.shape[0], device=state.device)
 

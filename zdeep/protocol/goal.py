@@ -1,4 +1,4 @@
-"""Guessing a goal that random play never meets, by asking `terminal` about a few tidy states.
+"""Guessing a goal that random play never meets, by asking `terminal` about a few likely states.
 
 Shapes: B states of D entries.
 """

@@ -37,7 +37,8 @@ def find_completions(problem: Problem, beta: float, length: int, blank: Tensor, 
     if they foretell too little, or if they would cost too much.
     """
     few = length * math.log(problem.n_actions) <= math.log(FEW_EPISODES)
-    if few or not (problem.acyclic and problem.defines("final_reward")) or length * len(sizes) > MOST_ENTRIES:
+    wanted = problem.acyclic and problem.defines("final_reward") and not problem.defines("baseline")
+    if few or not wanted or length * len(sizes) > MOST_ENTRIES:
         return None
     generator = torch.Generator().manual_seed(0)
     stages, ends = _stages_and_ends(problem, length, generator)
