@@ -83,3 +83,22 @@ def test_a_new_text_is_tagged_and_the_run_exports(fit, tmp_path):
     agent.export(tmp_path / "agent.pt2")
     exported = torch.export.load(tmp_path / "agent.pt2").module()(state)[0]
     assert exported.detach().numpy() == pytest.approx(agent.log_z(state.numpy()), abs=1e-4)
+
+
+def test_a_probe_of_long_and_wide_episodes_keeps_few_of_them_and_shows_the_same(monkeypatch):
+    whole, played = laid_out(env := Tagging(length=120, given=1))
+    monkeypatch.setattr("zdeep.protocol.probe.MOST_KEPT", 2**15)
+    thinned, few = laid_out(env)
+    assert len(few.state) < len(played.state) / 10
+    assert (few.length, few.mean_length, few.cut_off) == (120, 120, False)
+    assert thinned.clock == whole.clock
+    assert torch.equal(thinned.written_at, whole.written_at)
+
+
+@pytest.mark.parametrize("dtype", [torch.long, torch.float32])
+def test_keys_do_not_depend_on_how_many_states_are_hashed_at_once(monkeypatch, dtype):
+    problem = as_problem(Tagging())
+    state = probe(problem).state.to(dtype)
+    at_once = problem.keys(state)
+    monkeypatch.setattr("zdeep.protocol.problem.HASHED_AT_ONCE", 1000)
+    assert torch.equal(problem.keys(state), at_once)

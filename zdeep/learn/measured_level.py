@@ -17,6 +17,7 @@ from zdeep.learn.parts import Context, Level, Residuals, State, Targets
 from zdeep.learn.schedules import held_then_linear
 from zdeep.learn.slope import root_mean_square, slope_of_final_reward, tallies_of, trend
 from zdeep.nets.general import GeneralHead
+from zdeep.nets.heads import CHUNK
 from zdeep.protocol.devices import CPU, arrays, moved, on
 
 LEAST_ALPHA = 0.05
@@ -117,7 +118,8 @@ class MeasuredLevel(Level):
         head = self.head
         with on(state.device):
             beta = torch.full((len(state),), self.ensemble.beta)
-            (beside,) = arrays(head.beside_trunk(state, beta, torch.as_tensor(count)))
+            chunks = (part.split(CHUNK) for part in (state, beta, torch.as_tensor(count)))
+            (beside,) = arrays(torch.cat(list(map(head.beside_trunk, *chunks))))
         own, reach = _by_count(predicted - beside, count, len(head.level)), STRAYED * float(head.unit)
         return TAKEN_OVER * (own - own.clamp(-reach, reach))
 

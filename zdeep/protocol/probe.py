@@ -13,6 +13,7 @@ from zdeep.protocol.sampling import draw
 
 MOST_EPISODES, FEWEST_EPISODES = 128, 4
 MAX_ENTRIES = 2**21  # of all the states, if episodes are about as long as a state is wide
+MOST_KEPT = 5 * 2**20  # entries, beyond which ever fewer of the episodes are kept
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,7 @@ class Probe:
     length: int  # of the longest episode
     dead_ends: bool
     cut_off: bool  # some episode was still running at the limit on steps
-
-    @property
-    def mean_length(self) -> float:
-        return len(self.age) / int((self.age == 0).sum())
+    mean_length: float
 
 
 class RandomStep(NamedTuple):
@@ -44,11 +42,20 @@ def episode_limit(problem: Problem) -> int:
 def probe(problem: Problem) -> Probe:
     width = sum(leaf.width for leaf in problem.leaves)
     n = min(MOST_EPISODES, max(FEWEST_EPISODES, MAX_ENTRIES // width**2))
-    steps = list(random_play(problem, n, torch.Generator().manual_seed(0)))
+    steps: list[RandomStep] = []
+    taken, most_rows, room = 0, n, MOST_KEPT
+    for step in random_play(problem, n, torch.Generator().manual_seed(0)):
+        taken += len(step.state)
+        cut_off = not (step.done | step.stuck).all()
+        kept = (torch.arange(len(step.state)) < most_rows) | step.done
+        steps.append(RandomStep(step.state[kept], step.landed[kept], step.done[kept], step.stuck))
+        room -= steps[-1].state.numel()
+        if room < 0:
+            most_rows, room = max(1, most_rows // 2), MOST_KEPT // 16
     age = torch.arange(len(steps)).repeat_interleave(torch.tensor([len(step.state) for step in steps]))
     state, landed = torch.cat([step.state for step in steps]), torch.cat([step.landed for step in steps])
     dead_ends = any(step.stuck.any() for step in steps)
-    return Probe(state, landed, age, len(steps), dead_ends, not (steps[-1].done | steps[-1].stuck).all())
+    return Probe(state, landed, age, len(steps), dead_ends, cut_off, taken / len(steps[0].state))
 
 
 def random_play(problem: Problem, n: int, generator: Generator) -> Iterator[RandomStep]:

@@ -20,6 +20,7 @@ from zdeep.protocol.episodes import Episodes
 from zdeep.protocol.spaces import Leaf, brief, flatten, leaves_of
 
 START_SAMPLES = 4096
+HASHED_AT_ONCE = 2**19  # entries, since hashing takes several times their memory
 Class = TypeVar("Class", bound=type)
 
 
@@ -160,6 +161,8 @@ class Problem(Env, Movable):
 
     def keys(self, state: Tensor) -> Tensor:
         """One int64 a state [..., D]: its exact index in a discrete space that has few enough, else a hash."""
+        if not torch.compiler.is_exporting() and state.dim() == 2 and state.numel() > HASHED_AT_ONCE >= state.shape[1]:
+            return torch.cat([Problem.keys(self, part) for part in state.split(HASHED_AT_ONCE // state.shape[1])])
         if state.dtype == torch.uint8:
             words = torch.nn.functional.pad(state, (0, -state.shape[-1] % 4)).contiguous().view(torch.int32).long()
             return (words * _hash_weights(words.shape[-1], state.device)).sum(-1)

@@ -36,4 +36,4 @@ def probe_survivors(problem: Problem, gamma: float) -> Probe:
         steps.append((state[rows], landed[rows], torch.full(rows.shape, len(steps))))
         state = landed[rows[torch.arange(len(state)) % len(rows)]]
     states, landings, age = map(torch.cat, zip(*steps, strict=True))
-    return Probe(states, landings, age, len(steps), dead_ends, going)
+    return Probe(states, landings, age, len(steps), dead_ends, going, len(age) / len(steps[0][0]))
