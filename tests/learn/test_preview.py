@@ -112,6 +112,22 @@ def test_an_environment_may_refuse_a_completed_state(fit, refusal):
     assert math.isfinite(fit(Balanced(), steps=4, **BRIEF).summary["log_z"])
 
 
+@pytest.mark.parametrize("refusal", ["error", "penalty"])
+def test_states_are_not_completed_past_a_limit_that_random_play_never_meets(refusal):
+    class Limited(Spins):
+        def legal(self, state):
+            return (state == 2).sum(1, keepdim=True) + torch.arange(2) <= 47
+
+        def final_reward(self, state):
+            fines = torch.tensor([0.0] * 48 + [1e9] * (13 if refusal == "penalty" else 0))
+            return self.so_far(state) - fines[(state == 2).sum(1)]
+
+    problem = as_problem(Limited(60))
+    completions = completions_of(Limited(60))
+    greedy = torch.tensor([[2] * 47 + [0] * 13])
+    assert preview(problem, greedy, torch.zeros(60), completions) == pytest.approx(Limited(60).so_far(greedy), abs=1e-4)
+
+
 @pytest.fixture(scope="module")
 def trained(fit, tmp_path_factory):
     folder = tmp_path_factory.mktemp("spins")

@@ -21,6 +21,7 @@ INTERACTION = 0.5  # nats by which a final reward must differ from a sum over th
 MOST_COMPLETIONS = 8
 MOST_WORK = 2**13  # numbers that are computed for one state, in all its completions
 UNEXPLAINED = 0.7  # of the final reward's variance, at the last stage
+LOPSIDED, WILD = 2.0, 100.0  # a trained policy is far from random. The second is times the largest final reward
 
 
 def preview(problem: Problem, state: Tensor, blank: Tensor, completions: Tensor) -> Tensor:
@@ -55,8 +56,16 @@ def find_completions(problem: Problem, beta: float, length: int, blank: Tensor, 
         return _or_inf(lambda: torch.stack(list(left)).var(1).mean() / paid.var())
 
     filled = _balanced(blank, sizes * (ends != blank).all(0), affordable, generator)
-    best = min((blank[None], filled), key=lambda completions: unexplained(completions, stages))
-    return best if unexplained(best, stages[-1:]) < UNEXPLAINED else None
+    lopsided = _stages_and_ends(problem, length, generator, LOPSIDED)
+    usable = [completions for completions in (blank[None], filled) if _is_tame(problem, blank, completions, *lopsided)]
+    best = min(usable, key=lambda completions: unexplained(completions, stages), default=None)
+    return best if best is not None and unexplained(best, stages[-1:]) < UNEXPLAINED else None
+
+
+def _is_tame(problem: Problem, blank: Tensor, completions: Tensor, stages: list[Tensor], ends: Tensor) -> bool:
+    """Whether it raises no error and meets no huge penalty, such as for breaking a limit that `legal` keeps."""
+    largest = _or_inf(lambda: torch.cat([preview(problem, state, blank, completions) for state in stages]).abs().max())
+    return len(ends) > 0 and largest < WILD * float(problem.final_reward(ends).abs().max())
 
 
 def _or_inf(compute: Callable[[], Tensor]) -> float:
@@ -70,10 +79,8 @@ def _interaction(problem: Problem, ends: Tensor, generator: Generator) -> Tensor
     """How much the rewards of two `ends` change in all when they swap half of their entries. For a sum it is 0."""
     others, swapped = ends.roll(1, 0), torch.rand(ends.shape, generator=generator) < 0.5
     children = (ends.where(swapped, others), others.where(swapped, ends))
-    before, after = (
-        sum(map(problem.final_reward_anywhere, pair), torch.zeros(())) for pair in ((ends, others), children)
-    )
-    return (after - before).std() / 2
+    paid = problem.final_reward_anywhere
+    return (paid(children[0]) + paid(children[1]) - paid(ends) - paid(others)).std() / 2
 
 
 def _balanced(blank: Tensor, sizes: Tensor, most: int, generator: Generator) -> Tensor:
@@ -88,15 +95,21 @@ def _balanced(blank: Tensor, sizes: Tensor, most: int, generator: Generator) -> 
     return torch.where(sizes > 1, value + (value >= blank), blank)
 
 
-def _stages_and_ends(problem: Problem, length: int, generator: Generator) -> tuple[list[Tensor], Tensor]:
-    """Of the random episodes that end: their states at a few evenly spaced steps, and their last ones."""
+def _stages_and_ends(
+    problem: Problem, length: int, generator: Generator, lopsided: float = 0.0
+) -> tuple[list[Tensor], Tensor]:
+    """Of the random episodes that end: their states at a few evenly spaced steps, and their last ones.
+
+    Each likes some actions more than others, by about `lopsided` nats.
+    """
     state, stages = problem.start(EPISODES, generator).clone(), []
     wanted = {length * (2 * stage + 1) // (2 * STAGES) for stage in range(STAGES)}
+    liking = (lopsided * torch.randn(EPISODES, problem.n_actions, generator=torch.Generator().manual_seed(1))).exp()
     for step in range(length):
         if step in wanted:
             stages.append(state.clone())
         if (live := is_live(problem, state)).any():
             going = state[live]
-            state[live] = problem.step(going, draw(problem.legal(going).float(), generator), generator)[0]
+            state[live] = problem.step(going, draw(problem.legal(going) * liking[live], generator), generator)[0]
     ended = problem.terminal(state)
     return [stage[ended] for stage in stages], state[ended]
