@@ -1,10 +1,10 @@
-"""Seeded deterministic problems with exact answers. Tune on the kinds in TUNING, and report on those in HELD_OUT.
+"""Seeded deterministic problems with exact answers. Tune on the kinds in TUNING, and report on the others.
 
 Each half has episodes of 10 to 5,000 steps, of fixed and of varying length; dead ends that show late; rewards of 0.001
 to 1,000, at each step or only at the end; categories, large numbers and floats; 2 to 500 actions; cycles; and random
 starts that hold the instance. Most kinds have over 10^9 reachable states.
 
-UNSEEN holds four more, in neither half, which were written with no knowledge of the learner.
+The kinds in HELD_OUT have been looked at in tuning. UNSEEN holds four more, written with no knowledge of the learner.
 
 CHANCE_TUNING and CHANCE_HELD_OUT are simulators. Each half has discounts up to 0.9999, tasks that never end, a discount
 with terminal states, cycles with no discount, random starts, continuous states, masks, many actions, and the same

@@ -1,4 +1,4 @@
-"""Kinds to report on, and never to tune on: counting and sampling."""
+"""Kinds to report on: counting and sampling."""
 
 import math
 from dataclasses import dataclass

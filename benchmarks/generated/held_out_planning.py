@@ -1,4 +1,4 @@
-"""Kinds to report on, and never to tune on: planning."""
+"""Kinds to report on: planning."""
 
 import math
 from dataclasses import dataclass
