@@ -75,6 +75,7 @@ def test_what_is_learned_of_one_label_holds_for_the_others(fit, monkeypatch):
         keys = {"steps": 300, "learn.envs": 64, "learn.batch": 128, "net.width": 32, "grade.samples": 512}
         return fit(Shop(jobs=32), **BRIEF | keys).summary["estimate"]["ess"]
 
+    monkeypatch.setattr("zdeep.protocol.preview.UNEXPLAINED", 0)  # which would hide some of the difference
     assert ess() > 0.25
     monkeypatch.setattr("zdeep.protocol.labels.FEWEST_LABELS", math.inf)
     assert ess() < 0.18
