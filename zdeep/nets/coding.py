@@ -75,12 +75,12 @@ class Coder(Code):
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
         state = state.to(self.origin.device)
         others = [*self._numbers(state), *self._unequal(state), *self._tallies(state)]
-        counter = Counter(*self.clock, self.origin, self.instance)
+        if self.tracks is not None or self.recent.shape[1]:
+            count = Counter(*self.clock, self.origin, self.instance)(state)
         if self.tracks is not None:
-            others.append(self.tracks(state, counter(state)))
+            others.append(self.tracks(state, count))
         if not self.recent.shape[1]:
             return torch.cat([self._categories(state), *others], dim=1)
-        count = counter(state)
         fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())
         return torch.cat([self._categories(state, fade), self._latest(state, count), *others], dim=1)
 

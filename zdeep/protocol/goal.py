@@ -32,6 +32,10 @@ class Goal(NamedTuple):
         pairs = torch.stack([torch.arange(len(self.copies), device=self.copies.device), self.copies], dim=1)
         return pairs[(self.copies >= 0) & (self.copies != pairs[:, 0])]
 
+    def fixing(self, entries: Tensor, values: Tensor) -> "Goal":
+        """The same goal, but that those entries must have those values."""
+        return Goal(self.value.index_put((entries,), values), self.copies.index_fill(0, entries, -1), self.stride)
+
     def of(self, state: Tensor) -> Tensor:
         """[B, D], each state's goal."""
         return torch.where(self.copies < 0, self.value, state.index_select(1, self.copies.clamp(min=0)))
@@ -78,7 +82,7 @@ def _guesses(all_free: Goal, moving: Tensor, example: Tensor, sizes: Tensor) -> 
     in_order = (rising, rising.roll(-1), rising.flip(0))  # a puzzle's blank is 0, and often comes last
     alike = (torch.full_like(example, value) for value in range(min(int(sizes.min()), MOST_VALUES)))
     for values in (*in_order, sizes - 1, *alike):
-        yield Goal(all_free.value.index_put((moving,), values), entries.index_fill(0, moving, -1), all_free.stride)
+        yield all_free.fixing(moving, values)
 
 
 def _kept(problem: Problem, all_free: Goal, moving: Tensor) -> Iterator[Goal]:
@@ -93,4 +97,4 @@ def _kept(problem: Problem, all_free: Goal, moving: Tensor) -> Iterator[Goal]:
             continue
         if len(values) in (len(entries), len(moving)):
             values = values[moving] if len(values) == len(entries) else values
-            yield Goal(all_free.value.index_put((moving,), values), entries.index_fill(0, moving, -1), all_free.stride)
+            yield all_free.fixing(moving, values)
