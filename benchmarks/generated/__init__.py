@@ -15,6 +15,7 @@ from generated import (
     held_out_chance,
     held_out_counting,
     held_out_planning,
+    held_out_structured,
     tuning_chance,
     tuning_counting,
     tuning_planning,
@@ -42,7 +43,10 @@ __all__ = [
 _TUNING = {
     kind.__name__.lower(): kind for kind in (*tuning_planning.KINDS, *tuning_sampling.KINDS, *tuning_counting.KINDS)
 }
-_HELD_OUT = {kind.__name__.lower(): kind for kind in (*held_out_planning.KINDS, *held_out_counting.KINDS)}
+_HELD_OUT = {
+    kind.__name__.lower(): kind
+    for kind in (*held_out_planning.KINDS, *held_out_counting.KINDS, *held_out_structured.KINDS)
+}
 _UNSEEN = {kind.__name__.lower(): kind for kind in unseen.KINDS}
 KINDS: dict[str, type[Kind]] = _TUNING | _HELD_OUT | _UNSEEN
 TUNING, HELD_OUT, UNSEEN = tuple(_TUNING), tuple(_HELD_OUT), tuple(_UNSEEN)
