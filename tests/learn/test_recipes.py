@@ -14,7 +14,8 @@ from zdeep.config.schema import TrainConfig, validate
 from zdeep.envs import Maze, Tree
 from zdeep.learn.schedules import Plateau
 from zdeep.nets.coding import Coder
-from zdeep.nets.layout import MOVED, TOTAL, lay_out
+from zdeep.nets.layout import lay_out
+from zdeep.protocol.counter import MOVED, TOTAL
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
 from zdeep.protocol.reach import surely_more_states_than

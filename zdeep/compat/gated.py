@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from zdeep.nets.general import GeneralHead
-from zdeep.nets.layout import Counter
 from zdeep.nets.trunk import NetSettings
+from zdeep.protocol.counter import Counter
 
 MIN_NUMBER, MAX_WAVED = 16, 64
 WINDOW, LONGEST_AGO = 32, 96
@@ -36,7 +36,7 @@ class GatedLayout:
     mean: Tensor  # [D]
     spread: Tensor  # [D]
 
-    goal = quadratic_in = completions = None  # as `Layout` has them; these runs had none
+    goal = quadratic_in = completions = tried = None  # as `Layout` has them; these runs had none
 
     @property
     def counter(self) -> Counter:

@@ -5,7 +5,6 @@ from typing import Any
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
 from zdeep.config.short_runs import updates_within
-from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.beams import MOST_ENTRIES
 from zdeep.nets.coding import Coder
 from zdeep.nets.layout import Layout, general_layout
@@ -42,8 +41,8 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     states = (envs if learn["envs"] == "auto" else learn["envs"]) * length
     updates = min(MOST_UPDATES, max(1, round(PASSES * states / BATCH)))
 
-    some = played.state[:: len(played.state) // 256 + 1]
-    tried = float(problem.legal(some).sum(1).clamp(max=MOST_TRIED).float().mean())
+    some, tried = played.some, layout.tried
+    assert tried is not None
     coder = Coder(layout)
     inputs = coder(problem, some).shape[1] + 2 * problem.n_actions
     evaluation = AN_EVALUATION + inputs * AN_INPUT_EVALUATED + width * AN_ENTRY_STEPPED

@@ -31,6 +31,8 @@ NARROW = 4  # the same where most starts are new, since the network must then me
 SHORT_SHARE = 1 / 7  # of a round's states are the first steps of short paths
 SHORT_FROM = 0.1  # of the run. Before the level is known, their errors would be unlike the whole beams'
 LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
+FEWEST_HELD = 32  # states at one depth, if that is less room
+A_DEPTH, A_STATE_TRAINED = 300, 5  # each costs as much as so many steps that are tried
 SLACK = 1.25  # times the planned size that rounds may have before there are fewer of them
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
 LAST_BEAMS, LAST_SHARE = 4, 1 / 8  # the last measure has at least so many beams, and this share of all the rounds' room
@@ -67,6 +69,8 @@ class Beams(Source):
         self.room, self.lost = 1.0, False
         self.rounds, self.planned_rounds = 0, 0.0  # the second is their cost, in rounds of the planned size
         self.depth = context.settings.unroll  # of the last round's beams
+        tried = self.head.layout.tried or min(self.problem.n_actions, MOST_TRIED)
+        self.planned_cost = self._cost(self.depth, context.settings.envs * self.depth * tried)
         self.table: Table | None = None
         self.table_is_right = False
         self._metrics: dict[str, float] = {}
@@ -190,12 +194,18 @@ class Beams(Source):
         settings = self.context.settings
         self.lost, self.depth = not graph.episodes_ended, len(graph.first_at_depth) - 1
         wanted = settings.envs * settings.unroll / len(graph.held.beam)
-        size = (1 / wanted + len(graph.first_at_depth) / (settings.unroll + 1)) / 2
+        size = self._cost(self.depth, len(graph.tried.parent)) / self.planned_cost
         self.rounds += 1
         self.planned_rounds += float(ranks.average(torch.tensor(size)))
         died_out = self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
         fitting = self._most_room(len(graph.tried.parent) / len(graph.held.beam))
-        self.room = min(fitting, max(LEAST_ROOM, self.room * (max(1.5, wanted) if died_out else wanted)))
+        least = min(LEAST_ROOM, FEWEST_HELD / settings.envs)
+        self.room = min(fitting, max(least, self.room * (max(1.5, wanted) if died_out else wanted)))
+
+    def _cost(self, depths: int, tried: float) -> float:
+        """Of a round, roughly. Its gradient steps are the same however large its beams are."""
+        settings = self.context.settings
+        return A_DEPTH * depths + tried + A_STATE_TRAINED * settings.envs * settings.unroll
 
     def _most_room(self, tried: float) -> float:
         """That fits in memory, if so many actions are `tried` in a state."""

@@ -55,11 +55,13 @@ def blended_trace(
     of it in each round still carries news far, with that share of the noise.
     """
     assert isinstance(network.head, GeneralHead)
+    if network.problem.acyclic:
+        decay **= min(1.0, network.head.layout.length / (len(sample.graph.first_at_depth) - 1))
     long = beam_trace(network, sample, residuals, progress, decay, power)
     if decay <= SHORT_TRACE:
         return long
     short = beam_trace(network, sample, residuals, progress, SHORT_TRACE, power)
-    alpha = min(1.0, max(LONG_SHARE, FIRST_ROUNDS / sample.round))
+    alpha = min(1.0, max(LONG_SHARE, 2 - 3 * progress))
     both = short.isfinite() & long.isfinite()
     blend = zf.interpolate(
         short.where(both, 0.0), long.where(both, 0.0), alpha, power / float(network.head.error_scale)

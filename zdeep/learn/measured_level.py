@@ -24,6 +24,7 @@ LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
 FAR = 10.0  # times the error scale below its beam's flow, where a state need be pushed no lower
 STRAYED, TAKEN_OVER = 2.0, 0.3  # in the trunk's units, and the share of what is beyond that in a round
+LIFT = 2.0
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
 
@@ -85,6 +86,11 @@ class MeasuredLevel(Level):
         alpha = self._alpha(sample)
         taken = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
         log_z[:n] = sample.predicted + taken + rest
+        if sample.examples and not sample.graph.episodes_ended and head.problem.acyclic:
+            lift = np.append(np.zeros(n), np.full(len(log_z) - n, LIFT * float(head.error_scale)))
+            lift -= _by_count(lift, counts, len(head.level)).numpy()[counts]
+            log_z[:] = predicted + lift + np.append(rest, np.zeros(len(log_z) - n))
+            return hopeful
         if sample.examples:
             with_stage = predicted[n:] + _by_count(taken, count, len(head.level)).numpy()[counts[n:]]
             reach = LARGEST_ERROR * float(head.error_scale)

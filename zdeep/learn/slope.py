@@ -60,7 +60,8 @@ def tallies_of(layout: Layout) -> Tensor:
     column = torch.arange(len(entry)) - (widths.cumsum(0) - widths)[entry]
     value = (sizes[entry] * len(entry) + column).masked_fill(~written[entry], -1)
     of_categories = value[:, None] == value[value >= 0].unique()
-    return functional.pad(of_categories.float(), (0, 0, 0, int(layout.number.sum()) + len(layout.compared)))
+    tallies = functional.pad(of_categories.float(), (0, 0, 0, int(layout.number.sum()) + len(layout.compared)))
+    return tallies if layout.ordinal is None else torch.block_diag(tallies, torch.ones(1, 1))
 
 
 def _checked_fit(inputs: Tensor, values: Tensor, half: Tensor, share: float) -> Tensor:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from zdeep.nets.encoder import Code
-from zdeep.nets.layout import Counter, Layout
+from zdeep.nets.layout import Layout
 from zdeep.nets.tracks import Tracks
+from zdeep.protocol.counter import Counter
 from zdeep.protocol.problem import Problem
 
 LONGEST_AGO = 96  # steps; what was written before that fades no further
@@ -18,6 +19,7 @@ QUICKER = 3.0  # a factor on parameters that are few, or in few batches
 MOST_RECENT, RECENT_COLUMNS = 32, 96  # the latest written entries that are shown again
 MAX_WAVED = 16  # up to so many numbers are also given as sines
 TALLY_UNIT = 3.0  # one more or less can matter, so the inputs are large
+AMOUNT_RANGE, UNCODED = 4.0, 0.3
 FREQUENCIES = (1.0, 2.0, 4.0)
 
 
@@ -28,7 +30,7 @@ class Coder(Code):
     """
 
     origin: Tensor  # [D]
-    instance: Tensor | None
+    uncounted: Tensor | None
     first_value: Tensor  # [D], where an entry's values begin in `column` and `sign`
     column: Tensor  # of each value, among its entry's own columns
     sign: Tensor  # of each value: 0 for the origin's
@@ -55,7 +57,7 @@ class Coder(Code):
         self.n_tallies = 0 if layout.tallied is None else int(layout.sizes[layout.tallied[0]])
         derived = _values(layout) | {
             "origin": layout.origin,
-            "instance": layout.instance,
+            "uncounted": layout.counter.uncounted,
             "coded": coded,
             "first_column": widths[coded].cumsum(0) - widths[coded],
             "ago": ((counts - layout.written_at[coded]).clamp(0, LONGEST_AGO) * written[coded]).byte(),
@@ -69,6 +71,7 @@ class Coder(Code):
         }
         for name, tensor in derived.items():
             self.register_buffer(name, tensor, persistent=False)
+        self.amounts = None if layout.ordinal is None else Amounts(layout)
         self.tracks = None if layout.tracks is None else Tracks(layout)
         self.fade = nn.Parameter(-FADING / QUICKER * torch.arange(LONGEST_AGO + 1.0), requires_grad=bool(written.any()))
 
@@ -76,9 +79,11 @@ class Coder(Code):
         state = state.to(self.origin.device)
         others = [*self._numbers(state), *self._unequal(state), *self._tallies(state)]
         if self.tracks is not None or self.recent.shape[1]:
-            count = Counter(*self.clock, self.origin, self.instance)(state)
+            count = Counter(*self.clock, self.origin, self.uncounted)(state)
         if self.tracks is not None:
             others.append(self.tracks(state, count))
+        if self.amounts is not None:
+            others.append(self.amounts(state, count))
         if not self.recent.shape[1]:
             return torch.cat([self._categories(state), *others], dim=1)
         fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())
@@ -97,7 +102,8 @@ class Coder(Code):
 
     def _standardised(self, state: Tensor) -> Tensor:
         numbers = (state.index_select(1, self.numbers) - self.mean) / self.spread
-        return torch.cat([numbers, *self._unequal(state)], dim=1)
+        totals = [] if self.amounts is None else [self.amounts.total(state)]
+        return torch.cat([numbers, *self._unequal(state), *totals], dim=1)
 
     def _unequal(self, state: Tensor) -> list[Tensor]:
         return [(state[:, self.compared[:, 0]] != state[:, self.compared[:, 1]]).float()] if len(self.compared) else []
@@ -146,6 +152,46 @@ class Coder(Code):
             unit = 2 / self.top.log1p()
             parts += [room.clamp(min=0).log1p() * unit - 1 for room in (number, self.top - number)]
         return parts
+
+
+class Amounts(nn.Module):
+    """Written entries as numbers: their sum, the latest of them, and all those that are not shown as categories."""
+
+    entries: Tensor
+    uncoded: Tensor
+    recent: Tensor  # [counts, R], entries
+    origin: Tensor  # [D]
+    middle: Tensor  # [D]
+    unit: Tensor  # [D]
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        assert layout.ordinal is not None
+        derived = {
+            "entries": layout.ordinal,
+            "uncoded": layout.ordinal[~layout.one_hot[layout.ordinal]],
+            "recent": recent_entries(layout, 1),
+            "origin": layout.origin,
+            "middle": layout.sizes / 2,
+            "unit": AMOUNT_RANGE / layout.sizes.clamp(min=1),
+        }
+        for name, tensor in derived.items():
+            self.register_buffer(name, tensor, persistent=False)
+
+    def forward(self, state: Tensor, count: Tensor) -> Tensor:
+        amount = self._centred(state)
+        latest = amount.gather(1, self.recent.index_select(0, count))
+        return torch.cat([self._total(amount), latest, UNCODED * amount.index_select(1, self.uncoded)], dim=1)
+
+    def total(self, state: Tensor) -> Tensor:
+        """[B, 1]."""
+        return self._total(self._centred(state))
+
+    def _total(self, amount: Tensor) -> Tensor:
+        return amount.index_select(1, self.entries).sum(1, keepdim=True) / len(self.entries) ** 0.5
+
+    def _centred(self, state: Tensor) -> Tensor:
+        return (state - self.middle) * self.unit * (state != self.origin)
 
 
 def _looked_up(table: Tensor, place: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from zdeep.protocol.counter import Counter, find_counter
 from zdeep.protocol.devices import Movable
 from zdeep.protocol.goal import Goal, guess_goal
 from zdeep.protocol.items import find_items
@@ -17,7 +18,6 @@ from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.symmetry import are_alike
 
-MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
 MAX_ONE_HOT, MAX_COLUMNS = 256, 2048  # values of one entry, and of all
 MAX_WRITTEN = 1024  # values of an entry that is shown among the latest written
 FEW_VALUES, MANY_VALUES = 4, 16  # an entry with more may be a number: in a narrow state, and in any
@@ -27,28 +27,6 @@ GATE_PACE = 0.3  # beside knots. A count's own gate sees few states, and must mo
 LONG = 256  # counts, beyond which an episode's targets follow a quadratic
 MOST_GATES, MOST_TIMETABLED = 512, 2**19  # counts with a gate of their own, and logits in a timetable
 LEAST_CORRELATION = 0.4  # of a signal with itself, one period later
-
-
-@dataclass(frozen=True)
-class Counter(Movable):
-    """Reads from a state how far its episode has come. With a `size` of 1 there is no such thing."""
-
-    entry: int  # or MOVED, or TOTAL
-    first: float
-    tick: float
-    size: int
-    origin: Tensor
-    instance: Tensor | None = None  # as `Layout` has it. Those entries do not count
-
-    def __call__(self, state: Tensor) -> Tensor:
-        """[B], from 0 to `size` - 1."""
-        if self.instance is not None and self.entry < 0:
-            state = self.origin.where(self.instance, state)
-        if self.entry == MOVED:
-            reading = (state != self.origin).sum(1)
-        else:
-            reading = state.sum(1) if self.entry == TOTAL else state[:, self.entry]
-        return ((reading - self.first) / self.tick).round().long().clamp(0, self.size - 1)
 
 
 @dataclass(frozen=True)
@@ -81,10 +59,13 @@ class Layout(Movable):
     tallied: Tensor | None = None  # the entries among which the network is told how often each value is written
     instance: Tensor | None = None  # [D], true for the entries that differ from start to start, and never change
     tracks: Tensor | None = None  # [M, T], entries that a start sets for each of its T steps
+    tried: float | None = None  # the mean number of actions that a backup tries, in the states of random play
+    uncounted: Tensor | None = None  # as `Counter` has it. Without it, the counter leaves out the instance
+    ordinal: Tensor | None = None  # the written entries that are also shown as numbers
 
     @property
     def counter(self) -> Counter:
-        return Counter(*self.clock, self.origin, self.instance)
+        return Counter(*self.clock, self.origin, self.instance if self.uncounted is None else self.uncounted)
 
     @property
     def goal(self) -> Goal | None:
@@ -106,9 +87,7 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
     sizes = torch.tensor(own + [problem.max_steps + 1] * (state.shape[1] - len(own)))  # a horizon adds the time
     origin = state[played.age == 0].mode(0).values
     varies = (state == played.next_state).all(0) & (state != state[0]).any(0)
-    instance = varies if varies.any() else None
-    clock = _clock(played, sizes, origin, varies)
-    counter = Counter(*clock, origin, instance)
+    counter = find_counter(played, sizes, origin, varies)
     written_at = _written_at(played, sizes, counter)
     least = FEW_VALUES if len(sizes) <= NARROW else MANY_VALUES
     spread, mean = torch.std_mean(state.float(), dim=0, correction=0)
@@ -119,7 +98,7 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
         own_features=problem.defines("features") and not problem.prefers_code,
         sizes=sizes,
         origin=origin,
-        clock=clock,
+        clock=(counter.entry, counter.first, counter.tick, counter.size),
         period=_period(problem, played, counter(state)),
         written_at=written_at,
         one_hot=_one_hot(played, sizes, written_at),
@@ -127,7 +106,8 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
         mean=mean,
         spread=spread.where(spread > 0, (sizes / 4).clamp(min=1.0)),
         knots=KNOTS if counter.size > 4 * KNOTS else 0,
-        instance=instance,
+        instance=varies if varies.any() else None,
+        uncounted=counter.uncounted,
     )
 
 
@@ -138,6 +118,7 @@ def general_layout(problem: Problem, played: Probe, beta: float = 1.0) -> Layout
         layout,
         timetabled=MOST_GATES < layout.counter.size <= MOST_TIMETABLED / problem.n_actions,
         quadratic_in=None if problem.starts_anywhere else _few_numbers(layout, played),
+        tried=float(problem.legal(played.some).sum(1).clamp(max=8).float().mean()),
         gate_pace=GATE_PACE if layout.knots else 1.0,
         completions=find_completions(problem, beta, layout.length, layout.origin, layout.sizes),
     )
@@ -150,7 +131,8 @@ def general_layout(problem: Problem, played: Probe, beta: float = 1.0) -> Layout
         one_hot, number = (shown.index_fill(0, entries, False) for shown in (layout.one_hot, layout.number))
         layout = replace(layout, labels=labels, label_entries=entries, one_hot=one_hot, number=number)
     else:
-        layout, items = replace(layout, tallied=_tallied(layout, entries)), find_items(problem, played)
+        layout = replace(layout, tallied=_tallied(layout, entries), ordinal=_ordinal(layout, entries))
+        items = find_items(problem, played)
         if items and are_alike(problem, played, items, bool((layout.sizes[items.entries] > FEW_VALUES).any())):
             return replace(layout, item_entries=items.entries, item_actions=items.actions)
     return replace(layout, tracks=_tracks(layout, played))
@@ -186,35 +168,17 @@ def _tallied(layout: Layout, entries: Tensor) -> Tensor | None:
     return entries[layout.sizes[entries] == size] if size <= MANY_VALUES else None
 
 
+def _ordinal(layout: Layout, entries: Tensor) -> Tensor | None:
+    """Those of the `entries` that have enough values to be amounts, if some are written at a known step."""
+    entries = entries[layout.sizes[entries] > FEW_VALUES]
+    return entries if len(entries) else None
+
+
 def _filled_in(layout: Layout, played: Probe) -> Tensor:
     """The written entries, and those like them that random play wrote only as it ended, or never came to."""
     written = layout.written_at >= 0
     blank = (played.state == layout.origin).all(0) & torch.isin(layout.sizes, layout.sizes[written])
     return (written | blank).nonzero()[:, 0]
-
-
-def _clock(played: Probe, sizes: Tensor, origin: Tensor, instance: Tensor) -> tuple[int, float, float, int]:
-    """A reading that every step moves by the same amount."""
-
-    def readings(state: Tensor) -> Tensor:
-        state = origin.where(instance, state)
-        moved = (state != origin).sum(1, keepdim=True)
-        return torch.cat([moved, state.sum(1, keepdim=True), state], dim=1).float()
-
-    before = readings(played.state)
-    ticks = readings(played.next_state) - before
-    tick = ticks.mean(0)
-    steady = ((ticks - tick).abs().amax(0) <= 1e-2 * tick.abs()) & (tick != 0)
-    if not steady.any():
-        return TOTAL, 0.0, 1.0, 1
-    best = int(steady.nonzero()[-1])
-    entry, reading, step = best + MOVED, before[:, best], float(tick[best])
-    first = float(reading.min() if step > 0 else reading.max())
-    seen = round(float(((reading - first) / step).max())) + 2
-    # Dead ends may have kept random play from the last steps.
-    top = int((~instance).sum()) if entry == MOVED else int(sizes[entry]) - 1 if entry >= 0 else 0
-    possible = round(((top if step > 0 else 0) - first) / step) + 1
-    return entry, first, step, max(seen, min(possible, 16 * seen))
 
 
 def _written_at(played: Probe, sizes: Tensor, counter: Counter) -> Tensor:

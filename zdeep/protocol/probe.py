@@ -26,6 +26,11 @@ class Probe:
     cut_off: bool  # some episode was still running at the limit on steps
     mean_length: float
 
+    @property
+    def some(self) -> Tensor:
+        """Up to 256 of the states."""
+        return self.state[:: len(self.state) // 256 + 1]
+
 
 class RandomStep(NamedTuple):
     state: Tensor  # [B, D], all live

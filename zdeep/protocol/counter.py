@@ -1,0 +1,83 @@
+"""Finding a step counter in the state: a reading that every step moves by the same amount.
+
+Shapes: B states of D entries.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from zdeep.protocol.devices import Movable
+from zdeep.protocol.probe import Probe
+
+MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
+UNSTEADY = 0.01  # of a tick, by which another may differ
+FARTHER = 16  # times as far as random play came, at most
+
+
+@dataclass(frozen=True)
+class Counter(Movable):
+    """Reads from a state how far its episode has come. With a `size` of 1 there is no such thing."""
+
+    entry: int  # or MOVED, or TOTAL
+    first: float
+    tick: float
+    size: int
+    origin: Tensor  # [D], the usual start
+    uncounted: Tensor | None = None  # [D], true for the entries that MOVED and TOTAL leave out
+
+    def __call__(self, state: Tensor) -> Tensor:
+        """[B], from 0 to `size` - 1."""
+        return ((self.reading(state) - self.first) / self.tick).round().long().clamp(0, self.size - 1)
+
+    def reading(self, state: Tensor) -> Tensor:
+        """[B]."""
+        if self.entry >= 0:
+            return state[:, self.entry]
+        if self.uncounted is not None:
+            state = self.origin.where(self.uncounted, state)
+        return (state != self.origin).sum(1) if self.entry == MOVED else state.sum(1)
+
+
+def find_counter(played: Probe, sizes: Tensor, origin: Tensor, instance: Tensor) -> Counter:
+    """One entry; else all but the `instance` [D]; else those that only rise by one, fall by one, or are set once.
+
+    The last three find the count in a state that also holds something else, such as the present city beside those that
+    were visited. `sizes` [D] counts each entry's values.
+    """
+    move = played.next_state - played.state
+    least, most = move.aminmax(dim=0)
+    rising, falling = (least == 0) & (most == 1), (least == -1) & (most == 0)
+    set_once = ((move == 0) | (played.state == origin)).all(0)
+    none = Counter(TOTAL, 0.0, 1.0, 1, origin)
+    candidates = [replace(none, entry=entry) for entry in _is_steady(move).nonzero()[-1:, 0].tolist()]
+    for counted in (~instance, rising, falling, set_once & ~instance):
+        uncounted = None if counted.all() else ~counted
+        candidates += [replace(none, entry=entry, uncounted=uncounted) for entry in (TOTAL, MOVED)]
+    for counter in candidates:
+        ticks = counter.reading(played.next_state) - counter.reading(played.state)
+        if _is_steady(ticks):
+            return _ranged(counter, float(ticks.float().mean()), played, sizes)
+    return none
+
+
+def _is_steady(ticks: Tensor) -> Tensor:
+    """Along the first side."""
+    tick = ticks.float().mean(0)
+    return ((ticks - tick).abs().amax(0) <= UNSTEADY * tick.abs()) & (tick != 0)
+
+
+def _ranged(counter: Counter, tick: float, played: Probe, sizes: Tensor) -> Counter:
+    """Random play may have stopped short of the last steps, at dead ends or at early ends."""
+    reading = counter.reading(played.state).float()
+    first = float(reading.min() if tick > 0 else reading.max())
+    seen = round(float(((reading - first) / tick).max())) + 2
+    if counter.entry == MOVED:
+        extreme = counter.origin + 1
+    else:
+        extreme = sizes - 1 if tick > 0 else torch.zeros_like(sizes)
+    possible = round((float(counter.reading(extreme[None])) - first) / tick) + 1
+    all_as_long = played.mean_length == played.length and not (played.dead_ends or played.cut_off)
+    size = seen if all_as_long and counter.entry < 0 else max(seen, min(possible, FARTHER * seen))
+    return replace(counter, first=first, tick=tick, size=size)
