@@ -10,6 +10,7 @@ from torch.nn import functional
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.trunk import NetSettings
 from zdeep.protocol.counter import Counter
+from zdeep.protocol.view import View
 
 MIN_NUMBER, MAX_WAVED = 16, 64
 WINDOW, LONGEST_AGO = 32, 96
@@ -37,6 +38,8 @@ class GatedLayout:
     spread: Tensor  # [D]
 
     goal = quadratic_in = completions = tried = None  # as `Layout` has them; these runs had none
+
+    view = View()
 
     @property
     def counter(self) -> Counter:

@@ -44,7 +44,7 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     some, tried = played.some, layout.tried
     assert tried is not None
     coder = Coder(layout)
-    inputs = coder(problem, some).shape[1] + 2 * problem.n_actions
+    inputs = coder(problem, layout.view(some)).shape[1] + 2 * problem.n_actions
     evaluation = AN_EVALUATION + inputs * AN_INPUT_EVALUATED + width * AN_ENTRY_STEPPED
     cost = length * A_DEPTH + states * tried * evaluation + updates * (A_GRADIENT_STEP + inputs * AN_INPUT_TRAINED)
     if n_items := _items(layout):

@@ -23,6 +23,7 @@ RAREST = -100.0  # of a log policy
 RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
 POLICY_WEIGHT = 2.0
 SHORT_TRACE, LONG_SHARE, FIRST_ROUNDS = 0.6, 0.25, 3
+FALLING = 3
 LOST_TRACE = 0.6  # in a beam that found no end. What its wandering costs says little of the best way
 FITTED_TRACE = 0.93  # beside a quadratic, which reaches far by itself. Longer traces make its fit noisy
 UNCUT = 0.5  # Retrace's ratio, from which the trace is kept whole. Ratios near 1 would end it within tens of steps
@@ -54,19 +55,18 @@ def blended_trace(
     The long one adds up the noise of all its steps, and a round has few lines of descent to average that over. A share
     of it in each round still carries news far, with that share of the noise.
     """
-    assert isinstance(network.head, GeneralHead)
-    if network.problem.acyclic:
-        decay **= min(1.0, network.head.layout.length / (len(sample.graph.first_at_depth) - 1))
+    head = network.head
+    assert isinstance(head, GeneralHead)
+    if head.problem.acyclic:  # the policy's episodes may be far longer than the random ones for which `decay` was set
+        decay **= min(1.0, head.layout.length / (len(sample.graph.first_at_depth) - 1))
     long = beam_trace(network, sample, residuals, progress, decay, power)
-    if decay <= SHORT_TRACE:
+    scaled_power = power / float(head.error_scale)
+    alpha = max(LONG_SHARE, FIRST_ROUNDS / sample.round, min(1.0, FALLING * (1 - progress) - 1) * (1 - scaled_power))
+    if decay <= SHORT_TRACE or alpha >= 1:
         return long
     short = beam_trace(network, sample, residuals, progress, SHORT_TRACE, power)
-    alpha = min(1.0, max(LONG_SHARE, 2 - 3 * progress))
     both = short.isfinite() & long.isfinite()
-    blend = zf.interpolate(
-        short.where(both, 0.0), long.where(both, 0.0), alpha, power / float(network.head.error_scale)
-    )
-    return blend.where(both, long)
+    return zf.interpolate(short.where(both, 0.0), long.where(both, 0.0), alpha, scaled_power).where(both, long)
 
 
 def beam_trace(

@@ -159,7 +159,7 @@ class BeamRun:
         xp, backend = self.xp, self.backend
         of_held = [xp.concatenate([getattr(layer, field.name) for layer in layers]) for field in fields(Held)[1:]]
         of_tried = [xp.concatenate([getattr(step, field.name) for step in steps]) for field in fields(Tried)]
-        of_starts = backend.from_tensors(self.problem.keys(self.starts), self.guide.counter(self.starts))
+        of_starts = backend.from_tensors(self.problem.keys(self.starts), self.guide.counts(self.starts))
         keys, first_count, finished, *columns = backend.to_host(*of_starts, self.finished, *of_held, *of_tried)
         held = Held(torch.cat([layer.state for layer in layers]), *columns[: len(of_held)])
         tried = Tried(*columns[len(of_held) :])

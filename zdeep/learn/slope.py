@@ -94,7 +94,8 @@ def slope_of_final_reward(head: GeneralHead, generator: Generator) -> tuple[Tens
     if ranks.any_of(len(real) < episodes // 2) or not root_mean_square(paid := _centred_reward(head, real)) > 1:
         return None, steps
     shape = (len(real) * n // episodes, real.shape[1])
-    shuffled = _some_borrowed(real.gather(0, torch.randint(len(real), shape, generator=generator)), layout)
+    shuffled = head.view(real).gather(0, torch.randint(len(real), shape, generator=generator))
+    shuffled = head.view.inverse(_some_borrowed(shuffled, layout))
     try:
         would_pay = _centred_reward(head, shuffled)
     except Exception:  # no episode need end in such a state, so the environment need not take it

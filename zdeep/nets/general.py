@@ -51,7 +51,7 @@ class GeneralHead(TrainedHead):
         looks_ahead: bool,
         layout: Layout,
     ) -> None:
-        self.layout, self.counter = layout, layout.counter
+        self.layout, self.view, self.counter = layout, layout.view, layout.counter
         super().__init__(problem, ensemble, beta_range, settings, example, encoder, code, looks_ahead)
         self.dead_end.fill_(DEAD_END)
         self.table = Table(problem.n_actions)
@@ -81,7 +81,7 @@ class GeneralHead(TrainedHead):
 
     def counts(self, state: Tensor) -> Tensor:
         """The step counter at any number of states."""
-        return torch.cat(list(map(self.counter, state.split(8 * CHUNK))))
+        return torch.cat([self.counter(self.view(part)) for part in state.split(8 * CHUNK)])
 
     def level_at(self, count: Tensor) -> Tensor:
         return self.level.to(count.device)[count]
@@ -90,12 +90,12 @@ class GeneralHead(TrainedHead):
         """[B, P], what `slope` multiplies."""
         if self.code is None:
             return torch.zeros(state.shape[0], 0, device=state.device)
-        return self.code.plain(state.to(self.device)).to(state.device).float()
+        return self.code.plain(self.view(state).to(self.device)).to(state.device).float()
 
     def along(self, slope: Tensor, state: Tensor) -> Tensor:
         """[B]: `plain_inputs` times a slope, in float64, without building them."""
         assert self.code is not None
-        columns, values = moved(self.code.sparse_plain(state.to(self.device)), state.device)
+        columns, values = moved(self.code.sparse_plain(self.view(state).to(self.device)), state.device)
         return (slope.to(state.device).expand(state.shape[0], -1).gather(1, columns) * values).sum(1)
 
     def beside_trunk(self, state: Tensor, beta: Tensor, count: Tensor) -> Tensor:
@@ -118,11 +118,11 @@ class GeneralHead(TrainedHead):
         assert self.layout.completions is not None
         if stand_in := self.needed_stand_in:
             return stand_in(*self.trunk_inputs(state, beta, self.problem.legal(state), count)).to(state.device)
-        return beta * preview(self.problem, state, self.layout.origin, self.layout.completions)
+        return beta * preview(self.problem, self.view, state, self.layout.origin, self.layout.completions)
 
     def evaluate(self, state: Tensor, beta: Tensor, legal: Tensor) -> tuple[Tensor, Tensor]:
         """log Z(s) [B], and the log policy [B, A], which is `ILLEGAL` where the action is."""
-        count = self.counter(state)
+        count = self.counter(self.view(state))
         rest, logits = self._network(state, beta, legal, count)
         log_z = self.stretch * (self.beside_trunk(state, beta, count) + rest)
         logits = self._with_prior(logits, state)
@@ -146,7 +146,7 @@ class GeneralHead(TrainedHead):
         return (log_z[:, None] + log_policy).masked_fill(~legal, ILLEGAL)
 
     def _inputs(self, state: Tensor, beta: Tensor, legal: Tensor) -> Tensor:
-        features = self.features(state, beta).to(self.device)
+        features = self.features(state if self.code is None else self.view(state), beta).to(self.device)
         masked = self.code is not None and self.layout.masked
         return torch.cat([features, legal.to(features)], dim=1) if masked else features
 
@@ -158,7 +158,7 @@ class GeneralHead(TrainedHead):
         return self.trunk(*self.trunk_inputs(state, beta, legal, count)).to(state.device)
 
     def trunk_inputs(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, ...]:
-        others = (count, state, legal) if self.trunk.items else (count,)
+        others = (count, self.view(state), legal) if self.trunk.items else (count,)
         return self._inputs(state, beta, legal), *moved(others, self.device)
 
     def _network(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:

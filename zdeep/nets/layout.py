@@ -3,7 +3,8 @@
 Shapes: B states of D entries.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from zdeep.protocol.preview import find_completions
 from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.symmetry import are_alike
+from zdeep.protocol.view import View, Viewed, find_view
 
 MAX_ONE_HOT, MAX_COLUMNS = 256, 2048  # values of one entry, and of all
 MAX_WRITTEN = 1024  # values of an entry that is shown among the latest written
@@ -61,11 +63,16 @@ class Layout(Movable):
     tracks: Tensor | None = None  # [M, T], entries that a start sets for each of its T steps
     tried: float | None = None  # the mean number of actions that a backup tries, in the states of random play
     uncounted: Tensor | None = None  # as `Counter` has it. Without it, the counter leaves out the instance
+    viewed: dict[str, Any] | None = None  # the fields of a `View`. All the others describe states as it shows them
     ordinal: Tensor | None = None  # the written entries that are also shown as numbers
 
     @property
     def counter(self) -> Counter:
         return Counter(*self.clock, self.origin, self.instance if self.uncounted is None else self.uncounted)
+
+    @property
+    def view(self) -> View:
+        return View(**self.viewed or {})
 
     @property
     def goal(self) -> Goal | None:
@@ -82,12 +89,7 @@ class Layout(Movable):
 
 
 def lay_out(problem: Problem, played: Probe) -> Layout:
-    state = played.state
-    own = [size for leaf in problem.leaves for size in leaf.sizes or [0] * leaf.width]
-    sizes = torch.tensor(own + [problem.max_steps + 1] * (state.shape[1] - len(own)))  # a horizon adds the time
-    origin = state[played.age == 0].mode(0).values
-    varies = (state == played.next_state).all(0) & (state != state[0]).any(0)
-    counter = find_counter(played, sizes, origin, varies)
+    state, sizes, instance, counter = played.state, played.sizes, played.instance, find_counter(played)
     written_at = _written_at(played, sizes, counter)
     least = FEW_VALUES if len(sizes) <= NARROW else MANY_VALUES
     spread, mean = torch.std_mean(state.float(), dim=0, correction=0)
@@ -97,7 +99,7 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
         masked=problem.defines("legal"),
         own_features=problem.defines("features") and not problem.prefers_code,
         sizes=sizes,
-        origin=origin,
+        origin=counter.origin,
         clock=(counter.entry, counter.first, counter.tick, counter.size),
         period=_period(problem, played, counter(state)),
         written_at=written_at,
@@ -106,23 +108,26 @@ def lay_out(problem: Problem, played: Probe) -> Layout:
         mean=mean,
         spread=spread.where(spread > 0, (sizes / 4).clamp(min=1.0)),
         knots=KNOTS if counter.size > 4 * KNOTS else 0,
-        instance=varies if varies.any() else None,
+        instance=instance if instance.any() else None,
         uncounted=counter.uncounted,
     )
 
 
-def general_layout(problem: Problem, played: Probe, beta: float = 1.0) -> Layout:
+def general_layout(given: Problem, as_played: Probe, beta: float = 1.0) -> Layout:
     """With what serves long episodes and final rewards, any goal that was guessed, and any labels or items."""
+    view, played = find_view(given, as_played)
+    problem = Viewed(given, view)
     layout = lay_out(problem, played)
     layout = replace(
         layout,
+        viewed=asdict(view),
         timetabled=MOST_GATES < layout.counter.size <= MOST_TIMETABLED / problem.n_actions,
         quadratic_in=None if problem.starts_anywhere else _few_numbers(layout, played),
         tried=float(problem.legal(played.some).sum(1).clamp(max=8).float().mean()),
         gate_pace=GATE_PACE if layout.knots else 1.0,
-        completions=find_completions(problem, beta, layout.length, layout.origin, layout.sizes),
+        completions=find_completions(given, view, beta, layout.length, layout.origin, layout.sizes),
     )
-    if goal := guess_goal(problem, played, layout.sizes):
+    if goal := guess_goal(given, as_played, as_played.sizes):
         layout = replace(layout, guessed_goal=torch.stack(goal))
     if layout.own_features:
         return layout

@@ -40,13 +40,13 @@ class Counter(Movable):
         return (state != self.origin).sum(1) if self.entry == MOVED else state.sum(1)
 
 
-def find_counter(played: Probe, sizes: Tensor, origin: Tensor, instance: Tensor) -> Counter:
-    """One entry; else all but the `instance` [D]; else those that only rise by one, fall by one, or are set once.
+def find_counter(played: Probe) -> Counter:
+    """One entry; else all but the instance; else those that only rise by one, fall by one, or are set once.
 
     The last three find the count in a state that also holds something else, such as the present city beside those that
-    were visited. `sizes` [D] counts each entry's values.
+    were visited.
     """
-    move = played.next_state - played.state
+    move, origin, instance = played.next_state - played.state, played.origin, played.instance
     least, most = move.aminmax(dim=0)
     rising, falling = (least == 0) & (most == 1), (least == -1) & (most == 0)
     set_once = ((move == 0) | (played.state == origin)).all(0)
@@ -58,7 +58,7 @@ def find_counter(played: Probe, sizes: Tensor, origin: Tensor, instance: Tensor)
     for counter in candidates:
         ticks = counter.reading(played.next_state) - counter.reading(played.state)
         if _is_steady(ticks):
-            return _ranged(counter, float(ticks.float().mean()), played, sizes)
+            return _ranged(counter, float(ticks.float().mean()), played)
     return none
 
 
@@ -68,15 +68,15 @@ def _is_steady(ticks: Tensor) -> Tensor:
     return ((ticks - tick).abs().amax(0) <= UNSTEADY * tick.abs()) & (tick != 0)
 
 
-def _ranged(counter: Counter, tick: float, played: Probe, sizes: Tensor) -> Counter:
+def _ranged(counter: Counter, tick: float, played: Probe) -> Counter:
     """Random play may have stopped short of the last steps, at dead ends or at early ends."""
     reading = counter.reading(played.state).float()
     first = float(reading.min() if tick > 0 else reading.max())
     seen = round(float(((reading - first) / tick).max())) + 2
     if counter.entry == MOVED:
-        extreme = counter.origin + 1
+        extreme = counter.origin + (played.sizes != 1)
     else:
-        extreme = sizes - 1 if tick > 0 else torch.zeros_like(sizes)
+        extreme = played.sizes - 1 if tick > 0 else torch.zeros_like(played.sizes)
     possible = round((float(counter.reading(extreme[None])) - first) / tick) + 1
     all_as_long = played.mean_length == played.length and not (played.dead_ends or played.cut_off)
     size = seen if all_as_long and counter.entry < 0 else max(seen, min(possible, FARTHER * seen))

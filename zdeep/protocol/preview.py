@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 from zdeep.protocol.env import is_live
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
+from zdeep.protocol.view import View
 from zdeep.protocol.work import work_a_row
 
 FEW_EPISODES = 2**24  # a problem with no more than these fits in a table
@@ -24,14 +25,19 @@ UNEXPLAINED = 0.7  # of the final reward's variance, at the last stage
 LOPSIDED, WILD = 2.0, 100.0  # a trained policy is far from random. The second is times the largest final reward
 
 
-def preview(problem: Problem, state: Tensor, blank: Tensor, completions: Tensor) -> Tensor:
-    """[B], float64: the mean final reward, when entries that are `blank` [D] take each of `completions` [K, D]."""
-    completed = torch.where(state == blank, completions[:, None], state)
+def preview(problem: Problem, view: View, state: Tensor, blank: Tensor, completions: Tensor) -> Tensor:
+    """[B], float64: the mean final reward, when entries that are `blank` [D] take each of `completions` [K, D].
+
+    Those two are as the `view` shows them.
+    """
+    completed = torch.where(view.spread(view(state) == blank), view.inverse(completions)[:, None], state)
     paid = problem.final_reward_anywhere(completed.flatten(0, 1))
     return paid.double().unflatten(0, (len(completions), -1)).mean(0)
 
 
-def find_completions(problem: Problem, beta: float, length: int, blank: Tensor, sizes: Tensor) -> Tensor | None:
+def find_completions(
+    problem: Problem, view: View, beta: float, length: int, blank: Tensor, sizes: Tensor
+) -> Tensor | None:
     """[K, D], with which `preview` best foretells the final reward of random episodes of `length` steps.
 
     Either they fill in the entries that every episode sets, or they leave a state as it is. None if there is no need,
@@ -47,24 +53,24 @@ def find_completions(problem: Problem, beta: float, length: int, blank: Tensor, 
         return None
     paid = problem.final_reward(ends).double()
     affordable = int(min(MOST_COMPLETIONS, MOST_WORK / work_a_row(problem.final_reward, ends)))
-    interaction = min(float(paid.std()), _or_inf(lambda: _interaction(problem, ends, generator)))
+    interaction = min(float(paid.std()), _or_inf(lambda: _interaction(problem, view, ends, generator)))
     if not affordable or beta * interaction < INTERACTION:
         return None
 
     def unexplained(completions: Tensor, states: list[Tensor]) -> float:
-        left = (paid - preview(problem, state, blank, completions) for state in states)
+        left = (paid - preview(problem, view, state, blank, completions) for state in states)
         return _or_inf(lambda: torch.stack(list(left)).var(1).mean() / paid.var())
 
-    filled = _balanced(blank, sizes * (ends != blank).all(0), affordable, generator)
+    filled = _balanced(blank, sizes * (view(ends) != blank).all(0), affordable, generator)
     lopsided = _stages_and_ends(problem, length, generator, LOPSIDED)
-    usable = [completions for completions in (blank[None], filled) if _is_tame(problem, blank, completions, *lopsided)]
+    usable = [each for each in (blank[None], filled) if _is_tame(problem, view, blank, each, *lopsided)]
     best = min(usable, key=lambda completions: unexplained(completions, stages), default=None)
     return best if best is not None and unexplained(best, stages[-1:]) < UNEXPLAINED else None
 
 
-def _is_tame(problem: Problem, blank: Tensor, completions: Tensor, stages: list[Tensor], ends: Tensor) -> bool:
+def _is_tame(problem: Problem, view: View, blank: Tensor, completions: Tensor, stages: list[Tensor], ends: Tensor) -> bool:
     """Whether it raises no error and meets no huge penalty, such as for breaking a limit that `legal` keeps."""
-    largest = _or_inf(lambda: torch.cat([preview(problem, state, blank, completions) for state in stages]).abs().max())
+    largest = _or_inf(lambda: max(preview(problem, view, state, blank, completions).abs().max() for state in stages))
     return len(ends) > 0 and largest < WILD * float(problem.final_reward(ends).abs().max())
 
 
@@ -75,9 +81,9 @@ def _or_inf(compute: Callable[[], Tensor]) -> float:
         return math.inf
 
 
-def _interaction(problem: Problem, ends: Tensor, generator: Generator) -> Tensor:
+def _interaction(problem: Problem, view: View, ends: Tensor, generator: Generator) -> Tensor:
     """How much the rewards of two `ends` change in all when they swap half of their entries. For a sum it is 0."""
-    others, swapped = ends.roll(1, 0), torch.rand(ends.shape, generator=generator) < 0.5
+    others, swapped = ends.roll(1, 0), view.spread(torch.rand(ends.shape, generator=generator) < 0.5)
     children = (ends.where(swapped, others), others.where(swapped, ends))
     paid = problem.final_reward_anywhere
     return (paid(children[0]) + paid(children[1]) - paid(ends) - paid(others)).std() / 2

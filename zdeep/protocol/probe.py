@@ -25,6 +25,17 @@ class Probe:
     dead_ends: bool
     cut_off: bool  # some episode was still running at the limit on steps
     mean_length: float
+    sizes: Tensor  # [D], how many values each entry has; 0 for a continuous one
+
+    @property
+    def origin(self) -> Tensor:
+        """[D], the usual start."""
+        return self.state[self.age == 0].mode(0).values
+
+    @property
+    def instance(self) -> Tensor:
+        """[D], true for the entries that differ from start to start, and never change."""
+        return (self.state == self.next_state).all(0) & (self.state != self.state[0]).any(0)
 
     @property
     def some(self) -> Tensor:
@@ -60,7 +71,14 @@ def probe(problem: Problem) -> Probe:
     age = torch.arange(len(steps)).repeat_interleave(torch.tensor([len(step.state) for step in steps]))
     state, landed = torch.cat([step.state for step in steps]), torch.cat([step.landed for step in steps])
     dead_ends = any(step.stuck.any() for step in steps)
-    return Probe(state, landed, age, len(steps), dead_ends, cut_off, taken / len(steps[0].state))
+    mean_length = taken / len(steps[0].state)
+    return Probe(state, landed, age, len(steps), dead_ends, cut_off, mean_length, sizes_of(problem, state))
+
+
+def sizes_of(problem: Problem, state: Tensor) -> Tensor:
+    """As `Probe` has them. A horizon adds the time to the observation."""
+    own = [size for leaf in problem.leaves for size in leaf.sizes or [0] * leaf.width]
+    return torch.tensor(own + [problem.max_steps + 1] * (state.shape[1] - len(own)))
 
 
 def random_play(problem: Problem, n: int, generator: Generator) -> Iterator[RandomStep]:

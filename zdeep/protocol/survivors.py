@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from zdeep.protocol.env import is_live
-from zdeep.protocol.probe import FEWEST_EPISODES, MAX_ENTRIES, MOST_EPISODES, Probe, episode_limit
+from zdeep.protocol.probe import FEWEST_EPISODES, MAX_ENTRIES, MOST_EPISODES, Probe, episode_limit, sizes_of
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
 
@@ -36,4 +36,5 @@ def probe_survivors(problem: Problem, gamma: float) -> Probe:
         steps.append((state[rows], landed[rows], torch.full(rows.shape, len(steps))))
         state = landed[rows[torch.arange(len(state)) % len(rows)]]
     states, landings, age = map(torch.cat, zip(*steps, strict=True))
-    return Probe(states, landings, age, len(steps), dead_ends, going, len(age) / len(steps[0][0]))
+    mean_length = len(age) / len(steps[0][0])
+    return Probe(states, landings, age, len(steps), dead_ends, going, mean_length, sizes_of(problem, states))
