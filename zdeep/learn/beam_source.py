@@ -25,6 +25,7 @@ from zdeep.protocol.devices import CPU, moved, on
 from zdeep.protocol.distance import Distance
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit, probe
+from zdeep.protocol.view import find_view
 
 WIDTH = 32  # states in a beam. Many narrow ones have more ancestors among them than a wide one has
 NARROW = 4  # the same where most starts are new, since the network must then meet many
@@ -94,7 +95,7 @@ class Beams(Source):
     def _curriculum(self) -> Curriculum:
         context, layout = self.context, moved(self.head.layout, CPU)
         with on(CPU):
-            distance = Distance(layout.goal, probe(context.host_problem), layout.sizes)
+            distance = Distance(layout.goal, *find_view(context.host_problem, probe(context.host_problem)))
         return Curriculum(self.head, moved(distance, context.device), self.width == NARROW, context.generator)
 
     @property

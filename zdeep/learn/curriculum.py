@@ -78,13 +78,14 @@ class Curriculum:
     def _walked(self, n: int, generator: Generator) -> Tensor:
         """The ends of up to n walks, of half of `length` to all of it. None steps into an end."""
         problem, longest = self.problem, math.ceil(self.length)
-        state = self.distance.goal.of(self._live_starts(n, generator))
-        sizes = self.head.layout.sizes.to(state.device)
+        view = self.head.view
+        state = view.inverse(self.distance.goal.of(view(self._live_starts(n, generator)).long()))
+        lowest, highest = view.inverse(torch.tensor([[0], [1]]) * (self.head.layout.sizes.to(state.device) - 1))
         steps = torch.randint(longest // 2, longest + 1, (len(state),), generator=generator)
         for step in range(longest):
             landed = problem.step(state, draw(problem.legal(state).float(), generator), generator)[0]
             # What `step` gives at the goal need not be a state at all.
-            landed = torch.where(((landed >= 0) & (landed < sizes)).all(1, keepdim=True), landed, state)
+            landed = torch.where(((landed >= lowest) & (landed <= highest)).all(1, keepdim=True), landed, state)
             state = torch.where((is_live(problem, landed) & (step < steps))[:, None], landed, state)
             self.steps_taken += len(state)
         return state[is_live(problem, state)]

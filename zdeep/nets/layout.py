@@ -125,9 +125,9 @@ def general_layout(given: Problem, as_played: Probe, beta: float = 1.0) -> Layou
         quadratic_in=None if problem.starts_anywhere else _few_numbers(layout, played),
         tried=float(problem.legal(played.some).sum(1).clamp(max=8).float().mean()),
         gate_pace=GATE_PACE if layout.knots else 1.0,
-        completions=find_completions(given, view, beta, layout.length, layout.origin, layout.sizes),
+        completions=find_completions(given, view, played, beta) if given.acyclic or layout.counter.size > 1 else None,
     )
-    if goal := guess_goal(given, as_played, as_played.sizes):
+    if goal := guess_goal(given, view, played):
         layout = replace(layout, guessed_goal=torch.stack(goal))
     if layout.own_features:
         return layout

@@ -13,6 +13,7 @@ from zdeep.protocol.probe import Probe
 
 MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
 UNSTEADY = 0.01  # of a tick, by which another may differ
+LONGEST_STRIDE = 16
 FARTHER = 16  # times as far as random play came, at most
 
 
@@ -55,6 +56,11 @@ def find_counter(played: Probe) -> Counter:
     for counted in (~instance, rising, falling, set_once & ~instance):
         uncounted = None if counted.all() else ~counted
         candidates += [replace(none, entry=entry, uncounted=uncounted) for entry in (TOTAL, MOVED)]
+    if played.mean_length < played.length and not any(counter.entry >= 0 for counter in candidates):
+        stride = move.float().mean(0)
+        places = ((least > 0) | (most < 0)) & (played.sizes > 0) & (stride.abs() <= LONGEST_STRIDE)
+        for entry in places.nonzero()[-1:, 0].tolist():
+            return _ranged(replace(none, entry=entry), float(stride[entry].sign()), played)
     for counter in candidates:
         ticks = counter.reading(played.next_state) - counter.reading(played.state)
         if _is_steady(ticks):

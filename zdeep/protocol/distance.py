@@ -7,6 +7,7 @@ from torch import Tensor
 from zdeep.protocol.devices import Movable
 from zdeep.protocol.goal import Goal
 from zdeep.protocol.probe import Probe
+from zdeep.protocol.view import View
 
 MOST_PAIRS = 2**20  # D V V
 
@@ -18,21 +19,23 @@ class Distance(Movable):
     values, it is taken to move by its stride.
     """
 
-    def __init__(self, goal: Goal, played: Probe, sizes: Tensor) -> None:
-        """`sizes` [D] counts each entry's values."""
+    def __init__(self, goal: Goal, view: View, played: Probe) -> None:
+        """The goal and `played` are in the `view`."""
+        sizes, before, after = played.sizes, played.state.long(), played.next_state.long()
         most = max([1, *(size for size in sizes.tolist() if len(sizes) * size**2 <= MOST_PAIRS)])
-        self.goal = goal
+        self.goal, self.view = goal, view
         self.steps = torch.full((len(sizes), most, most), -1.0)  # from one value to another, where that is known
         for entry in (sizes <= most).nonzero()[:, 0]:
             size = int(sizes[entry])
             moves = torch.zeros(size, size)
-            moves[played.state[:, entry], played.next_state[:, entry]] = 1.0
+            moves[before[:, entry], after[:, entry]] = 1.0
             steps = torch.from_numpy(shortest_path(moves.numpy(), unweighted=True))
             if steps.isfinite().all():
                 self.steps[entry, :size, :size] = steps
 
     def __call__(self, state: Tensor) -> Tensor:
         """[B]."""
+        state = self.view(state).long()
         wanted, top = self.goal.of(state), self.steps.shape[1] - 1
         known = self.steps[torch.arange(state.shape[1]), state.clamp(max=top), wanted.clamp(max=top)]
         return known.where(known >= 0, ((state - wanted).abs() / self.goal.stride).ceil()).sum(1)

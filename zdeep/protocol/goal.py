@@ -13,6 +13,7 @@ from torch import Tensor
 
 from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem, as_given
+from zdeep.protocol.view import View
 from zdeep.protocol.wrappers import Prior
 
 CHECKED = 32  # states, each of which a guess must turn into a terminal one
@@ -41,29 +42,30 @@ class Goal(NamedTuple):
         return torch.where(self.copies < 0, self.value, state.index_select(1, self.copies.clamp(min=0)))
 
 
-def guess_goal(problem: Problem, played: Probe, sizes: Tensor) -> Goal | None:
+def guess_goal(problem: Problem, view: View, played: Probe) -> Goal | None:
     """The first guess that `terminal` accepts, with the entries that it ignores left free.
 
-    None also if there is no need, since random play reached an end. `sizes` [D] counts each entry's values.
+    None also if there is no need, since random play reached an end. The goal and `played` are in the `view`.
     """
-    if problem.acyclic or not problem.discrete or problem.terminal(played.next_state).any():
+    sizes = played.sizes
+    if problem.acyclic or not sizes.all() or problem.terminal(view.inverse(played.next_state)).any():
         return None
-    stride = (played.next_state - played.state).abs().amax(0)
+    stride = (played.next_state - played.state).abs().amax(0).long()
     if not stride.any():
         return None
-    state = played.state[torch.linspace(0, len(played.state) - 1, CHECKED).long()]
+    state = played.state[torch.linspace(0, len(played.state) - 1, CHECKED).long()].long()
 
     def holds(goal: Goal) -> bool:
         wanted = goal.of(state)
         try:
-            return bool(((wanted >= 0) & (wanted < sizes)).all() and problem.terminal(wanted).all())
+            return bool(((wanted >= 0) & (wanted < sizes)).all() and problem.terminal(view.inverse(wanted)).all())
         except Exception:  # no episode need reach such a state, so the environment need not take it
             return False
 
     moving = stride.nonzero()[:, 0]
     all_free = Goal(torch.zeros_like(stride), torch.arange(len(stride)), stride.clamp(min=1))
-    guesses = chain(_guesses(all_free, moving, state[0, moving], sizes[moving]), _kept(problem, all_free, moving))
-    goal = next(filter(holds, guesses), None)
+    tidy = _guesses(all_free, moving, state[0, moving], sizes[moving])
+    goal = next(filter(holds, chain(tidy, _kept(problem, view, all_free, moving))), None)
     if goal is None:
         return None
     for entry in moving:
@@ -85,7 +87,7 @@ def _guesses(all_free: Goal, moving: Tensor, example: Tensor, sizes: Tensor) -> 
         yield all_free.fixing(moving, values)
 
 
-def _kept(problem: Problem, all_free: Goal, moving: Tensor) -> Iterator[Goal]:
+def _kept(problem: Problem, view: View, all_free: Goal, moving: Tensor) -> Iterator[Goal]:
     """The environment's attributes that have a value for each entry, or for each that is `moving`."""
     entries = all_free.copies
     for kept in getattr(as_given(problem.inner if isinstance(problem, Prior) else problem), "__dict__", {}).values():
@@ -97,4 +99,4 @@ def _kept(problem: Problem, all_free: Goal, moving: Tensor) -> Iterator[Goal]:
             continue
         if len(values) in (len(entries), len(moving)):
             values = values[moving] if len(values) == len(entries) else values
-            yield all_free.fixing(moving, values)
+            yield all_free.fixing(moving, values if view.low is None else values - view.low[moving].long())

@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from zdeep.protocol.env import is_live
+from zdeep.protocol.probe import Probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
 from zdeep.protocol.view import View
@@ -35,16 +36,15 @@ def preview(problem: Problem, view: View, state: Tensor, blank: Tensor, completi
     return paid.double().unflatten(0, (len(completions), -1)).mean(0)
 
 
-def find_completions(
-    problem: Problem, view: View, beta: float, length: int, blank: Tensor, sizes: Tensor
-) -> Tensor | None:
-    """[K, D], with which `preview` best foretells the final reward of random episodes of `length` steps.
+def find_completions(problem: Problem, view: View, played: Probe, beta: float) -> Tensor | None:
+    """[K, D], with which `preview` best foretells the final reward of random episodes. There must be no loops.
 
     Either they fill in the entries that every episode sets, or they leave a state as it is. None if there is no need,
     if they foretell too little, or if they would cost too much.
     """
+    length, blank, sizes = played.length, played.origin, played.sizes
     few = length * math.log(problem.n_actions) <= math.log(FEW_EPISODES)
-    wanted = problem.acyclic and problem.defines("final_reward") and not problem.defines("baseline")
+    wanted = problem.defines("final_reward") and not problem.defines("baseline")
     if few or not wanted or length * len(sizes) > MOST_ENTRIES:
         return None
     generator = torch.Generator().manual_seed(0)
