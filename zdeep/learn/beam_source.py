@@ -118,7 +118,7 @@ class Beams(Source):
         before = self._other_steps
         graph = self._run(self.head if table is None else self.head.with_table(table), progress)
         held = graph.held
-        self._adapt(graph)
+        self.lost = not graph.episodes_ended
         self.context.largest_step = max(self.context.largest_step, graph.largest_step)
         self.counts["env_steps"] += len(graph.tried.parent)
         self.counts["episodes"] += int(np.diff(graph.first_at_depth).max())
@@ -128,6 +128,7 @@ class Beams(Source):
         }
         examples = None if led or self.curriculum else self.search.missed(self._shortfall(graph))
         self.counts["env_steps"] += self._other_steps - before
+        self._adapt(graph, widen=examples is None)
         return BeamSample(graph, self._predicted(held.state) if led else held.log_z, examples, progress, self.rounds)
 
     @property
@@ -191,14 +192,14 @@ class Beams(Source):
         width = math.ceil(room / len(starts))
         return BeamRun(guide, starts, width, self.explore.epsilon_at(progress), generator, short).graph()
 
-    def _adapt(self, graph: BeamGraph) -> None:
+    def _adapt(self, graph: BeamGraph, widen: bool) -> None:
         settings = self.context.settings
-        self.lost, self.depth = not graph.episodes_ended, len(graph.first_at_depth) - 1
+        self.depth = len(graph.first_at_depth) - 1
         wanted = settings.envs * settings.unroll / len(graph.held.beam)
         size = self._cost(self.depth, len(graph.tried.parent)) / self.planned_cost
         self.rounds += 1
         self.planned_rounds += float(ranks.average(torch.tensor(size)))
-        died_out = self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
+        died_out = widen and self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
         fitting = self._most_room(len(graph.tried.parent) / len(graph.held.beam))
         least = min(LEAST_ROOM, FEWEST_HELD / settings.envs)
         self.room = min(fitting, max(least, self.room * (max(1.5, wanted) if died_out else wanted)))

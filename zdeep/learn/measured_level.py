@@ -24,7 +24,6 @@ LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
 FAR = 10.0  # times the error scale below its beam's flow, where a state need be pushed no lower
 STRAYED, TAKEN_OVER = 2.0, 0.3  # in the trunk's units, and the share of what is beyond that in a round
-LIFT = 2.0
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
 
@@ -86,8 +85,8 @@ class MeasuredLevel(Level):
         alpha = self._alpha(sample)
         taken = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
         log_z[:n] = sample.predicted + taken + rest
-        if sample.examples and not sample.graph.episodes_ended and head.problem.acyclic:
-            lift = np.append(np.zeros(n), np.full(len(log_z) - n, LIFT * float(head.error_scale)))
+        if sample.examples and not sample.graph.episodes_ended and head.problem.acyclic and self.context.steps:
+            lift = np.append(np.zeros(n), np.full(len(log_z) - n, LARGEST_ERROR * float(head.error_scale)))
             lift -= _by_count(lift, counts, len(head.level)).numpy()[counts]
             log_z[:] = predicted + lift + np.append(rest, np.zeros(len(log_z) - n))
             return hopeful
@@ -111,8 +110,9 @@ class MeasuredLevel(Level):
 
     def _alpha(self, sample: BeamSample) -> float:
         """Beams that all die have only the network's word for the level. So one that was measured before stays."""
-        if self.head.problem.acyclic and self.context.source.counts["ended"] and not sample.graph.episodes_ended:
-            return 0.0
+        now, so_far = sample.graph.episodes_ended, self.context.source.counts["ended"]
+        if self.head.problem.acyclic and so_far and now in (0, so_far):
+            return self.context.caution if now else 0.0
         return self.context.caution * max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
 
     def _taken_over(self, state: Tensor, count: np.ndarray, predicted: np.ndarray) -> Tensor:
