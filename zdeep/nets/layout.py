@@ -160,7 +160,7 @@ def _tracks(layout: Layout, played: Probe) -> Tensor | None:
         return None
     given = layout.instance.nonzero()[:, 0]
     n, extra = divmod(len(given), layout.length)
-    if extra or not 0 < n <= FEW_VALUES or layout.length < MANY_VALUES:
+    if extra or not 0 < n <= MANY_VALUES or layout.length < 8:
         return None
     return torch.cat([given.view(n, -1), given.view(-1, n).T]).unique(dim=0)
 
