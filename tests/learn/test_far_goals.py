@@ -106,7 +106,7 @@ def test_a_goal_that_the_state_holds_is_guessed():
 def distance_of(env, state):
     problem = as_problem(env)
     layout = general_layout(problem, played := probe(problem))
-    return int(Distance(layout.goal, played, layout.sizes)(torch.tensor([state])))
+    return int(Distance(layout.goal, layout.view, played)(torch.tensor([state])))
 
 
 def test_the_distance_follows_the_moves_that_an_entry_makes():
@@ -169,7 +169,7 @@ def test_without_a_way_out_of_the_goal_the_distance_still_leads_there(fit, at_th
             return torch.where(self.terminal(state)[:, None], at_the_goal(state), landed), reward
 
     head = model_of(fit(Final(all_zero, [3] * 8, marks=9), steps=1, **QUICK)).head
-    distance = Distance(head.layout.goal, probe(head.problem), head.layout.sizes)
+    distance = Distance(head.layout.goal, head.view, probe(head.problem))
     course = Curriculum(head, distance, False, torch.Generator().manual_seed(0))
     with torch.no_grad():
         graph = course.graph(room=96, width=12, epsilon=0.05, progress=0.0)
@@ -180,7 +180,7 @@ def test_without_a_way_out_of_the_goal_the_distance_still_leads_there(fit, at_th
 
 def test_the_first_guides_values_are_at_the_price_that_its_beams_found(fit):
     head = model_of(fit(Wheels(all_zero), mu=-1.2, steps=1, **QUICK)).head
-    distance = Distance(head.layout.goal, probe(head.problem), head.layout.sizes)
+    distance = Distance(head.layout.goal, head.view, probe(head.problem))
     starts, generator = head.problem.start(4, torch.Generator()), torch.Generator().manual_seed(0)
     with torch.no_grad():
         run = HomingRun(head, starts, 64, 0.05, generator, limit=80).towards(distance)

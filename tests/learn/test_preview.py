@@ -13,6 +13,7 @@ from zdeep.nets.layout import general_layout
 from zdeep.protocol.preview import preview
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
+from zdeep.protocol.view import View
 from zdeep.protocol.work import work_a_row
 
 BRIEF = {"learn.sweeps": 0, "grade.samples": 0, "grade.max_states": 0, "learn.envs": 64}
@@ -68,7 +69,7 @@ def some_states(env):
 def test_the_preview_of_an_energy_is_that_of_the_spins_so_far():
     env = Spins()
     state, completions = some_states(env), completions_of(env)
-    beyond = preview(as_problem(env), state, torch.zeros(30), completions) - env.so_far(state)
+    beyond = preview(as_problem(env), View(), state, torch.zeros(30), completions) - env.so_far(state)
     for count in (1, 12, 29):
         assert beyond[state.count_nonzero(1) == count].std() < 1e-5
 
@@ -125,7 +126,9 @@ def test_states_are_not_completed_past_a_limit_that_random_play_never_meets(refu
     problem = as_problem(Limited(60))
     completions = completions_of(Limited(60))
     greedy = torch.tensor([[2] * 47 + [0] * 13])
-    assert preview(problem, greedy, torch.zeros(60), completions) == pytest.approx(Limited(60).so_far(greedy), abs=1e-4)
+    assert preview(problem, View(), greedy, torch.zeros(60), completions) == pytest.approx(
+        Limited(60).so_far(greedy), abs=1e-4
+    )
 
 
 @pytest.fixture(scope="module")

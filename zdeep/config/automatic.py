@@ -16,8 +16,8 @@ from zdeep.config.overrides import override
 from zdeep.config.presets import recipes
 from zdeep.config.schema import TrainConfig, validate
 from zdeep.core.errors import InputError
+from zdeep.core.limits import MOST_TRIED
 from zdeep.core.schema import dotted
-from zdeep.learn.backups import MOST_TRIED
 from zdeep.pomdp.hidden import list_hidden
 from zdeep.pomdp.listed_beliefs import ListedBeliefs, as_sparse
 from zdeep.protocol.probe import probe

@@ -6,6 +6,7 @@ from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
 from zdeep.config.short_runs import updates_within
 from zdeep.learn.beams import MOST_ENTRIES
+from zdeep.learn.round_cost import reserve_for
 from zdeep.nets.coding import Coder
 from zdeep.nets.layout import Layout, general_layout
 from zdeep.protocol.probe import probe
@@ -57,7 +58,7 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
         cost += rows * length * (coder.tracks.shared.in_features + coder.tracks.shared.out_features) * A_TRACK_UNIT
     rate = RATE if layout.counter.size > 1 else RATE_WITHOUT_COUNTER
     return {
-        "steps": updates * max(4, round(BUDGET / cost)),
+        "steps": updates * max(4, round(BUDGET / cost)) * reserve_for(problem.acyclic),
         "learn.envs": envs,
         "learn.unroll": round(length),
         "learn.batch": BATCH,

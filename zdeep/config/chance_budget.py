@@ -7,7 +7,7 @@ import torch
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
 from zdeep.config.short_runs import FEWEST_ROUNDS, updates_within
-from zdeep.learn.backups import MOST_TRIED
+from zdeep.core.limits import MOST_TRIED
 from zdeep.learn.draw_backup import A_STATE
 from zdeep.learn.draws import AN_EVALUATION, drawing_cost, lists_outcomes
 from zdeep.nets.chance import chance_layout

@@ -15,8 +15,9 @@ from zdeep import functional as zf
 from zdeep.config.algorithm import is_countless
 from zdeep.config.schema import TrainConfig
 from zdeep.core.errors import InputError
+from zdeep.core.limits import MOST_TRIED
 from zdeep.learn import multistep, regress
-from zdeep.learn.backups import MOST_TRIED, ResidualGradient, StepBackup, expected_residual, sampled_residual
+from zdeep.learn.backups import ResidualGradient, StepBackup, expected_residual, sampled_residual
 from zdeep.learn.beam_source import Beams
 from zdeep.learn.beam_targets import BeamBackup, beam_targets, blended_trace, general_objective
 from zdeep.learn.chains import Chains

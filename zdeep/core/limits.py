@@ -9,6 +9,7 @@ from zdeep.core.errors import InputError
 MAX_STATES = 20_000_000
 MAX_ENTRIES = 400_000_000  # of any one array: transitions, a dense table, cells of a map
 MAX_FILE_BYTES = 256 * 2**20
+MOST_TRIED = 8  # actions whose landing states are evaluated, by the backups that do not evaluate all
 # torch reports a failed allocation as a RuntimeError, in words that depend on the system and the device.
 ALLOCATOR = re.compile("DefaultCPUAllocator|bad_alloc|out of memory|size calculation overflowed")
 

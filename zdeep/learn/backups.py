@@ -14,8 +14,6 @@ from zdeep.learn.sources import ListedSteps, Steps
 from zdeep.nets.heads import ILLEGAL
 from zdeep.protocol.sampling import summed, taken
 
-MOST_TRIED = 8  # actions whose landing states are evaluated, by the backups that do not evaluate all
-
 
 @dataclass(frozen=True)
 class StepResiduals(Residuals):

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from zdeep.core.beam_kernels import logsumexp_by
+from zdeep.core.limits import MOST_TRIED
 from zdeep.learn import ranks
-from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.beams import MOST_ENTRIES, STEP_ENTRIES, BeamGraph, BeamRun, Short
 from zdeep.learn.curriculum import Curriculum
 from zdeep.learn.guided_table import GuidedSearch
 from zdeep.learn.local_search import Examples, LocalSearch
 from zdeep.learn.parts import Context, Source, State
+from zdeep.learn.round_cost import RoundCost, reserve_for
 from zdeep.learn.settings import ExploreSettings
 from zdeep.learn.step_graph import MOST_STEPS
 from zdeep.learn.tabular import Exploration, tabulate, tabulate_in_layers
@@ -25,7 +26,6 @@ from zdeep.protocol.devices import CPU, moved, on
 from zdeep.protocol.distance import Distance
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit, probe
-from zdeep.protocol.view import find_view
 
 WIDTH = 32  # states in a beam. Many narrow ones have more ancestors among them than a wide one has
 NARROW = 4  # the same where most starts are new, since the network must then meet many
@@ -33,8 +33,6 @@ SHORT_SHARE = 1 / 7  # of a round's states are the first steps of short paths
 SHORT_FROM = 0.1  # of the run. Before the level is known, their errors would be unlike the whole beams'
 LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
 FEWEST_HELD = 32  # states at one depth, if that is less room
-A_DEPTH, A_STATE_TRAINED = 300, 5  # each costs as much as so many steps that are tried
-SLACK = 1.25  # times the planned size that rounds may have before there are fewer of them
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
 LAST_BEAMS, LAST_SHARE = 4, 1 / 8  # the last measure has at least so many beams, and this share of all the rounds' room
 SAVED = ("room", "lost", "rounds", "planned_rounds", "depth")
@@ -71,7 +69,7 @@ class Beams(Source):
         self.rounds, self.planned_rounds = 0, 0.0  # the second is their cost, in rounds of the planned size
         self.depth = context.settings.unroll  # of the last round's beams
         tried = self.head.layout.tried or min(self.problem.n_actions, MOST_TRIED)
-        self.planned_cost = self._cost(self.depth, context.settings.envs * self.depth * tried)
+        self.cost = RoundCost(context.settings, tried, reserve_for(self.problem.acyclic))
         self.table: Table | None = None
         self.table_is_right = False
         self._metrics: dict[str, float] = {}
@@ -95,13 +93,17 @@ class Beams(Source):
     def _curriculum(self) -> Curriculum:
         context, layout = self.context, moved(self.head.layout, CPU)
         with on(CPU):
-            distance = Distance(layout.goal, *find_view(context.host_problem, probe(context.host_problem)))
+            distance = Distance(
+                layout.goal, layout.view, layout.view.of_probe(probe(context.host_problem), layout.sizes)
+            )
         return Curriculum(self.head, moved(distance, context.device), self.width == NARROW, context.generator)
 
     @property
     def needed_share(self) -> float:
-        overrun = self.planned_rounds / max(1, self.rounds) / SLACK
-        return (DISTILLED if self.table_is_right else 1.0) / max(1.0, overrun)
+        mean_cost = self.planned_rounds / self.rounds if self.rounds else 1.0
+        if self.table_is_right:
+            return DISTILLED * self.cost.affordable(max(1.0, mean_cost))
+        return self.cost.affordable(mean_cost)
 
     @property
     def astray(self) -> bool:
@@ -193,21 +195,16 @@ class Beams(Source):
         return BeamRun(guide, starts, width, self.explore.epsilon_at(progress), generator, short).graph()
 
     def _adapt(self, graph: BeamGraph, widen: bool) -> None:
+        """After beams that died out, more room may find an end. That is no use where examples show the way."""
         settings = self.context.settings
         self.depth = len(graph.first_at_depth) - 1
         wanted = settings.envs * settings.unroll / len(graph.held.beam)
-        size = self._cost(self.depth, len(graph.tried.parent)) / self.planned_cost
         self.rounds += 1
-        self.planned_rounds += float(ranks.average(torch.tensor(size)))
+        self.planned_rounds += self.cost.of_round(self.depth, len(graph.tried.parent))
         died_out = widen and self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
         fitting = self._most_room(len(graph.tried.parent) / len(graph.held.beam))
         least = min(LEAST_ROOM, FEWEST_HELD / settings.envs)
         self.room = min(fitting, max(least, self.room * (max(1.5, wanted) if died_out else wanted)))
-
-    def _cost(self, depths: int, tried: float) -> float:
-        """Of a round, roughly. Its gradient steps are the same however large its beams are."""
-        settings = self.context.settings
-        return A_DEPTH * depths + tried + A_STATE_TRAINED * settings.envs * settings.unroll
 
     def _most_room(self, tried: float) -> float:
         """That fits in memory, if so many actions are `tried` in a state."""

@@ -10,6 +10,7 @@ from torch.nn import functional
 from zdeep import functional as zf
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.core.compiled import compiled
+from zdeep.core.limits import MOST_TRIED
 from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beams import BeamGraph
 from zdeep.learn.parts import Backup, Network, Residuals, Targets
@@ -23,7 +24,7 @@ RAREST = -100.0  # of a log policy
 RARE_WEIGHT = 0.01  # of the errors in a log policy, which keeps log Z(s, a) right for actions that are seldom taken
 POLICY_WEIGHT = 2.0
 SHORT_TRACE, LONG_SHARE, FIRST_ROUNDS = 0.6, 0.25, 3
-FALLING = 3
+FALLING = 3.0  # the long trace's share falls from the first third of the run to the second
 LOST_TRACE = 0.6  # in a beam that found no end. What its wandering costs says little of the best way
 FITTED_TRACE = 0.93  # beside a quadratic, which reaches far by itself. Longer traces make its fit noisy
 UNCUT = 0.5  # Retrace's ratio, from which the trace is kept whole. Ratios near 1 would end it within tens of steps
@@ -53,7 +54,8 @@ def blended_trace(
     """A short `beam_trace`, moved a part of the way to the long one by the paper's interpolation.
 
     The long one adds up the noise of all its steps, and a round has few lines of descent to average that over. A share
-    of it in each round still carries news far, with that share of the noise.
+    of it in each round still carries news far, with that share of the noise. Early in the run the policy may have far
+    to go, and the share is whole. That does not hold for an arithmetic mean, whose noise is that of the deaths.
     """
     head = network.head
     assert isinstance(head, GeneralHead)
@@ -180,7 +182,11 @@ def power_means(logs: np.ndarray, group: np.ndarray, n: int, power: float) -> np
 def beam_targets(
     network: Network, sample: BeamSample, residuals: Residuals, corrections: Tensor, progress: float
 ) -> Targets:
-    """The graph's states, with -inf for a doomed one, and then the examples. `extra` has the log policy."""
+    """The graph's states, with -inf for a doomed one, and then the examples.
+
+    `extra` has the log policy among the tried actions, and the log of how many actions each of those stands for. To
+    hold the others where they are would slow the learning, the more so the more actions there are.
+    """
     held, tried, examples = sample.graph.held, sample.graph.tried, sample.examples
     change, of_steps = np.split(corrections.numpy(), [len(held.beam)])
     found = tried.gain + tried.log_z + of_steps - tried.log_chance
@@ -189,7 +195,7 @@ def beam_targets(
     log_policy[tried.parent[hopeful], tried.action[hopeful]] = found[hopeful] - total[hopeful]
     stands_for[tried.parent, tried.action] = -tried.log_chance
     state, log_z = held.state, torch.as_tensor(held.log_z + change)
-    policy, among = torch.as_tensor(log_policy).clamp(min=RAREST), torch.as_tensor(stands_for)
+    policy, among = torch.as_tensor(log_policy).clamp_(min=RAREST), torch.as_tensor(stands_for)
     if examples:
         state, log_z = torch.cat([state, examples.state]), torch.cat([log_z, examples.log_z])
         chosen = functional.one_hot(examples.action, policy.shape[1])
@@ -211,7 +217,7 @@ def general_objective(predicted: Tensor, batch: Targets, power: float, loss: Los
     counts = (log_policy > ILLEGAL / 2) & (wanted > RAREST)
     log_policy = torch.where(counts, log_policy, wanted)
     divergence = (wanted.exp() * (wanted - log_policy)).sum(1)
-    rare = functional.huber_loss(log_policy, wanted, reduction="none").sum(1) / min(8, wanted.shape[1])
+    rare = functional.huber_loss(log_policy, wanted, reduction="none").sum(1) / min(MOST_TRIED, wanted.shape[1])
     # As in the power mean, a state counts by the Z that was found beyond it.
     share = hopeful * (power * error).clamp(max=2).exp()
     return (of_log_z + POLICY_WEIGHT * share * (divergence + RARE_WEIGHT * rare))[:, None]

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zdeep.learn.backups import MOST_TRIED
+from zdeep.core.limits import MOST_TRIED
 from zdeep.learn.beam_arrays import Array, backend_for
 from zdeep.learn.draws import new_seed
 from zdeep.learn.selection import LASTING, forgiven, shuffled_siblings, some_actions
@@ -96,8 +96,7 @@ class Short(NamedTuple):
 class BeamRun:
     """Beams of `width` states side by side, one from each of `starts`, and then any `short` ones.
 
-    A share `epsilon` of a beam's room goes by weight alone, or it could only confirm the network's mistakes. As much
-    again goes by a flattened flow, which reaches states that are underrated by many nats.
+    A share `epsilon` of a beam's room goes by weight alone, or it could only confirm the network's mistakes.
     It computes where `starts` are.
     """
 
@@ -113,8 +112,7 @@ class BeamRun:
     ) -> None:
         """After `limit` steps the whole beams stop too, and take the network's word for the rest."""
         self.guide, self.problem, self.generator = guide, guide.problem, generator
-        heated = min(epsilon, 1 - epsilon)
-        self.shares = (1 - epsilon - heated, heated, epsilon)
+        self.epsilon = epsilon
         self.rng = np.random.default_rng(new_seed(generator))
         self.starts = starts[is_live(self.problem, starts)]
         self.backend = backend_for(starts)
@@ -129,7 +127,6 @@ class BeamRun:
         self.room = xp.full((len(self.starts),), width, dtype=xp.float64)
         self.room[self.n_whole :] = 1
         self.finished = xp.full_like(self.room, -math.inf)
-        self.temperature = 2 * float(guide.error_scale)
         numbers = guide.layout.quadratic_in
         self.numbers = torch.arange(0) if numbers is None else numbers.to(starts.device)
 
@@ -237,7 +234,7 @@ class BeamRun:
         xp, backend, n = self.xp, self.backend, len(self.room)
         count = backend.grouped(met.beam, n)
         score = xp.zeros(len(flow), dtype=xp.float64)
-        for logs, share in zip((flow, flow / self.temperature, met.weight), self.shares, strict=True):
+        for logs, share in ((flow, 1 - self.epsilon), (met.weight, self.epsilon)):
             relative = xp.exp(logs - backend.logsumexp_by(logs, met.beam, n)[met.beam])
             score += backend.chances(xp.where(relative > 0, relative, 0.0), count, share * self.room)
         return backend.keep_at_random(score, count, self.room, self.rng.random(n))

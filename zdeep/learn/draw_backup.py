@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from zdeep import functional as zf
+from zdeep.core.limits import MOST_TRIED
 from zdeep.learn import ranks
-from zdeep.learn.backups import MOST_TRIED
 from zdeep.learn.chains import ChainSample
 from zdeep.learn.draws import (
     AN_EVALUATION,

@@ -71,11 +71,7 @@ class MeasuredLevel(Level):
     def _measure(
         self, sample: BeamSample, state: Tensor, counts: np.ndarray, log_z: np.ndarray, predicted: np.ndarray
     ) -> np.ndarray:
-        """Move the level, and change the targets `log_z` to suit. Gives the beams' states that are not doomed.
-
-        The examples follow those states. The level and the trunk would pull apart without end if it left them out, or
-        if their targets stayed far behind it.
-        """
+        """Move the level, and change the targets `log_z` to suit. Gives the beams' states that are not doomed."""
         head, n = self.head, len(sample.predicted)
         count = counts[:n]
         stage = count if len(head.level) > 1 else sample.graph.depth
@@ -85,21 +81,13 @@ class MeasuredLevel(Level):
         alpha = self._alpha(sample)
         taken = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
         log_z[:n] = sample.predicted + taken + rest
-        if sample.examples and not sample.graph.episodes_ended and head.problem.acyclic and self.context.steps:
-            lift = np.append(np.zeros(n), np.full(len(log_z) - n, LARGEST_ERROR * float(head.error_scale)))
-            lift -= _by_count(lift, counts, len(head.level)).numpy()[counts]
-            log_z[:] = predicted + lift + np.append(rest, np.zeros(len(log_z) - n))
-            return hopeful
         if sample.examples:
-            with_stage = predicted[n:] + _by_count(taken, count, len(head.level)).numpy()[counts[n:]]
-            reach = LARGEST_ERROR * float(head.error_scale)
-            log_z[n:] = log_z[n:].clip(with_stage - reach, with_stage + reach)
-        wanted = log_z - predicted
-        change = ranks.average(_by_count(np.append(taken, wanted[n:]), counts, len(head.level)))
+            taken = self._with_examples(sample, counts, log_z, predicted, taken)
+        change = ranks.average(_by_count(taken, counts, len(head.level)))
         if head.layout.dead_ends:
             change += ranks.average(self._taken_over(state[:n], count, sample.predicted))
         head.level += change
-        left = torch.from_numpy(wanted) - change[counts]
+        left = torch.from_numpy(log_z - predicted) - change[counts]
         if sample.round in SLOPE_ROUNDS:
             on_beams = self._fit_slope(state, np.flatnonzero(hopeful), left, count, _one_half(sample.graph))
             left = torch.cat([on_beams, left[n:]])
@@ -108,8 +96,31 @@ class MeasuredLevel(Level):
         head.error_scale.copy_(head.unit.clamp(max=max(1.0, root_mean_square(torch.from_numpy(rest[hopeful])))))
         return hopeful
 
+    def _with_examples(
+        self, sample: BeamSample, counts: np.ndarray, log_z: np.ndarray, predicted: np.ndarray, taken: np.ndarray
+    ) -> np.ndarray:
+        """Change the examples' targets, and give what the level takes of the errors of the beams and of those.
+
+        They follow the beams' states. The level and the trunk would pull apart without end if it left them out, or if
+        their targets stayed far behind it. But beams that all die are overrated, however low the examples' log Z is
+        beside theirs. Then the examples are raised above them, which leads the next beams back.
+        """
+        head, n = self.head, len(taken)
+        reach = LARGEST_ERROR * float(head.error_scale)
+        if head.problem.acyclic and self.context.steps and not sample.graph.episodes_ended:
+            lift = reach * (np.arange(len(log_z)) >= n)
+            log_z[:n], log_z[n:] = log_z[:n] - taken, predicted[n:]
+            log_z += lift - _by_count(lift, counts, len(head.level)).numpy()[counts]
+            return np.zeros(len(log_z))
+        with_stage = predicted[n:] + _by_count(taken, counts[:n], len(head.level)).numpy()[counts[n:]]
+        log_z[n:] = log_z[n:].clip(with_stage - reach, with_stage + reach)
+        return np.append(taken, log_z[n:] - predicted[n:])
+
     def _alpha(self, sample: BeamSample) -> float:
-        """Beams that all die have only the network's word for the level. So one that was measured before stays."""
+        """Beams that all die have only the network's word for the level, so they leave a measured one alone.
+
+        The first beams that end replace that word wholly.
+        """
         now, so_far = sample.graph.episodes_ended, self.context.source.counts["ended"]
         if self.head.problem.acyclic and so_far and now in (0, so_far):
             return self.context.caution if now else 0.0

@@ -7,6 +7,7 @@ so that what is learned at one place holds at the others. Shapes: B states of D 
 import torch
 from torch import Tensor, nn
 
+from zdeep.nets.amounts import Amounts
 from zdeep.nets.encoder import Code
 from zdeep.nets.layout import Layout
 from zdeep.nets.tracks import Tracks
@@ -19,14 +20,13 @@ QUICKER = 3.0  # a factor on parameters that are few, or in few batches
 MOST_RECENT, RECENT_COLUMNS = 32, 96  # the latest written entries that are shown again
 MAX_WAVED = 16  # up to so many numbers are also given as sines
 TALLY_UNIT = 3.0  # one more or less can matter, so the inputs are large
-AMOUNT_RANGE, UNCODED = 4.0, 0.3
 FREQUENCIES = (1.0, 2.0, 4.0)
 
 
 class Coder(Code):
     """The categories, faded by their age; the latest of them again, newest first; the numbers; what is off its goal.
 
-    Then any tallies and tracks.
+    Then any tallies, tracks and amounts. It takes states as the layout's view shows them.
     """
 
     origin: Tensor  # [D]
@@ -71,7 +71,7 @@ class Coder(Code):
         }
         for name, tensor in derived.items():
             self.register_buffer(name, tensor, persistent=False)
-        self.amounts = None if layout.ordinal is None else Amounts(layout)
+        self.amounts = None if layout.ordinal is None else Amounts(layout, recent_entries(layout, 1))
         self.tracks = None if layout.tracks is None else Tracks(layout)
         self.fade = nn.Parameter(-FADING / QUICKER * torch.arange(LONGEST_AGO + 1.0), requires_grad=bool(written.any()))
 
@@ -90,7 +90,7 @@ class Coder(Code):
         return torch.cat([self._categories(state, fade), self._latest(state, count), *others], dim=1)
 
     def plain(self, state: Tensor) -> Tensor:
-        """[B, P]: the categories, the numbers and what is off its goal, with nothing that is learned."""
+        """[B, P]: the categories, the numbers, what is off its goal and the amounts' sum. Nothing in it is learned."""
         return torch.cat([self._categories(state), self._standardised(state)], dim=1)
 
     def sparse_plain(self, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,46 +152,6 @@ class Coder(Code):
             unit = 2 / self.top.log1p()
             parts += [room.clamp(min=0).log1p() * unit - 1 for room in (number, self.top - number)]
         return parts
-
-
-class Amounts(nn.Module):
-    """Written entries as numbers: their sum, the latest of them, and all those that are not shown as categories."""
-
-    entries: Tensor
-    uncoded: Tensor
-    recent: Tensor  # [counts, R], entries
-    origin: Tensor  # [D]
-    middle: Tensor  # [D]
-    unit: Tensor  # [D]
-
-    def __init__(self, layout: Layout) -> None:
-        super().__init__()
-        assert layout.ordinal is not None
-        derived = {
-            "entries": layout.ordinal,
-            "uncoded": layout.ordinal[~layout.one_hot[layout.ordinal]],
-            "recent": recent_entries(layout, 1),
-            "origin": layout.origin,
-            "middle": layout.sizes / 2,
-            "unit": AMOUNT_RANGE / layout.sizes.clamp(min=1),
-        }
-        for name, tensor in derived.items():
-            self.register_buffer(name, tensor, persistent=False)
-
-    def forward(self, state: Tensor, count: Tensor) -> Tensor:
-        amount = self._centred(state)
-        latest = amount.gather(1, self.recent.index_select(0, count))
-        return torch.cat([self._total(amount), latest, UNCODED * amount.index_select(1, self.uncoded)], dim=1)
-
-    def total(self, state: Tensor) -> Tensor:
-        """[B, 1]."""
-        return self._total(self._centred(state))
-
-    def _total(self, amount: Tensor) -> Tensor:
-        return amount.index_select(1, self.entries).sum(1, keepdim=True) / len(self.entries) ** 0.5
-
-    def _centred(self, state: Tensor) -> Tensor:
-        return (state - self.middle) * self.unit * (state != self.origin)
 
 
 def _looked_up(table: Tensor, place: Tensor) -> Tensor:

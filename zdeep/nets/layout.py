@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zdeep.protocol.counter import Counter, find_counter
+from zdeep.core.limits import MOST_TRIED
+from zdeep.protocol.counter import Counter, find_counter, find_place
 from zdeep.protocol.devices import Movable
 from zdeep.protocol.goal import Goal, guess_goal
 from zdeep.protocol.items import find_items
@@ -28,6 +29,7 @@ KNOTS = 13
 GATE_PACE = 0.3  # beside knots. A count's own gate sees few states, and must move slowly to average their noise
 LONG = 256  # counts, beyond which an episode's targets follow a quadratic
 MOST_GATES, MOST_TIMETABLED = 512, 2**19  # counts with a gate of their own, and logits in a timetable
+SHORTEST_TRACK, MOST_TRACKED = 8, 512  # entries of one, and of all where there are more than a few
 LEAST_CORRELATION = 0.4  # of a signal with itself, one period later
 
 
@@ -88,8 +90,10 @@ class Layout(Movable):
         return _widths(self.sizes, self.written_at)
 
 
-def lay_out(problem: Problem, played: Probe) -> Layout:
-    state, sizes, instance, counter = played.state, played.sizes, played.instance, find_counter(played)
+def lay_out(problem: Problem, played: Probe, counter: Counter | None = None) -> Layout:
+    """By the step counter, unless another `counter` is given."""
+    state, sizes, instance = played.state, played.sizes, played.instance
+    counter = counter or find_counter(played)
     written_at = _written_at(played, sizes, counter)
     least = FEW_VALUES if len(sizes) <= NARROW else MANY_VALUES
     spread, mean = torch.std_mean(state.float(), dim=0, correction=0)
@@ -117,13 +121,13 @@ def general_layout(given: Problem, as_played: Probe, beta: float = 1.0) -> Layou
     """With what serves long episodes and final rewards, any goal that was guessed, and any labels or items."""
     view, played = find_view(given, as_played)
     problem = Viewed(given, view)
-    layout = lay_out(problem, played)
+    layout = lay_out(problem, played, find_place(played))
     layout = replace(
         layout,
         viewed=asdict(view),
         timetabled=MOST_GATES < layout.counter.size <= MOST_TIMETABLED / problem.n_actions,
         quadratic_in=None if problem.starts_anywhere else _few_numbers(layout, played),
-        tried=float(problem.legal(played.some).sum(1).clamp(max=8).float().mean()),
+        tried=float(problem.legal(played.some).sum(1).clamp(max=MOST_TRIED).float().mean()),
         gate_pace=GATE_PACE if layout.knots else 1.0,
         completions=find_completions(given, view, played, beta) if given.acyclic or layout.counter.size > 1 else None,
     )
@@ -160,7 +164,8 @@ def _tracks(layout: Layout, played: Probe) -> Tensor | None:
         return None
     given = layout.instance.nonzero()[:, 0]
     n, extra = divmod(len(given), layout.length)
-    if extra or not 0 < n <= MANY_VALUES or layout.length < 8:
+    most = min(MANY_VALUES, max(FEW_VALUES, MOST_TRACKED // layout.length))
+    if extra or not 0 < n <= most or layout.length < SHORTEST_TRACK:
         return None
     return torch.cat([given.view(n, -1), given.view(-1, n).T]).unique(dim=0)
 
@@ -174,7 +179,7 @@ def _tallied(layout: Layout, entries: Tensor) -> Tensor | None:
 
 
 def _ordinal(layout: Layout, entries: Tensor) -> Tensor | None:
-    """Those of the `entries` that have enough values to be amounts, if some are written at a known step."""
+    """Those of the `entries` that have enough values to be amounts."""
     entries = entries[layout.sizes[entries] > FEW_VALUES]
     return entries if len(entries) else None
 

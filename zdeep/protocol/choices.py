@@ -18,7 +18,7 @@ FEWEST_CHOICES = 8
 
 class Choices(NamedTuple):
     entries: Tensor  # [T, M]
-    count: Tensor  # [T], of the step that sets them
+    counts: Tensor  # [T], of the steps that set them
     may_stay: bool  # some choice leaves its entries as they were
 
 

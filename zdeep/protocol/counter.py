@@ -13,7 +13,7 @@ from zdeep.protocol.probe import Probe
 
 MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
 UNSTEADY = 0.01  # of a tick, by which another may differ
-LONGEST_STRIDE = 16
+LONGEST_STRIDE = 16  # of a place. With longer ones, most of its values would seldom be met
 FARTHER = 16  # times as far as random play came, at most
 
 
@@ -56,16 +56,25 @@ def find_counter(played: Probe) -> Counter:
     for counted in (~instance, rising, falling, set_once & ~instance):
         uncounted = None if counted.all() else ~counted
         candidates += [replace(none, entry=entry, uncounted=uncounted) for entry in (TOTAL, MOVED)]
-    if played.mean_length < played.length and not any(counter.entry >= 0 for counter in candidates):
-        stride = move.float().mean(0)
-        places = ((least > 0) | (most < 0)) & (played.sizes > 0) & (stride.abs() <= LONGEST_STRIDE)
-        for entry in places.nonzero()[-1:, 0].tolist():
-            return _ranged(replace(none, entry=entry), float(stride[entry].sign()), played)
     for counter in candidates:
         ticks = counter.reading(played.next_state) - counter.reading(played.state)
         if _is_steady(ticks):
             return _ranged(counter, float(ticks.float().mean()), played)
     return none
+
+
+def find_place(played: Probe) -> Counter | None:
+    """Where episodes vary in length, an entry that every step moves the same way by a few units, such as a cursor.
+
+    It tells what lies ahead better than the number of steps does. None also if some entry counts those.
+    """
+    move = played.next_state - played.state
+    stride = move.float().mean(0)
+    places = (move * stride > 0).all(0) & (played.sizes > 0) & (stride.abs() <= LONGEST_STRIDE)
+    if played.mean_length == played.length or not places.any() or _is_steady(move).any():
+        return None
+    entry = int(places.nonzero()[-1])
+    return _ranged(Counter(entry, 0.0, 1.0, 1, played.origin), float(stride[entry].sign()), played)
 
 
 def _is_steady(ticks: Tensor) -> Tensor:

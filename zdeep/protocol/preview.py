@@ -68,7 +68,9 @@ def find_completions(problem: Problem, view: View, played: Probe, beta: float) -
     return best if best is not None and unexplained(best, stages[-1:]) < UNEXPLAINED else None
 
 
-def _is_tame(problem: Problem, view: View, blank: Tensor, completions: Tensor, stages: list[Tensor], ends: Tensor) -> bool:
+def _is_tame(
+    problem: Problem, view: View, blank: Tensor, completions: Tensor, stages: list[Tensor], ends: Tensor
+) -> bool:
     """Whether it raises no error and meets no huge penalty, such as for breaking a limit that `legal` keeps."""
     largest = _or_inf(lambda: max(preview(problem, view, state, blank, completions).abs().max() for state in stages))
     return len(ends) > 0 and largest < WILD * float(problem.final_reward(ends).abs().max())

@@ -60,6 +60,10 @@ class View(Movable):
         """[B, D]: each entry of a one-hot group gets what its first has."""
         return of_seen if self.leader is None else of_seen.index_select(1, self.leader)
 
+    def of_probe(self, played: Probe, sizes: Tensor) -> Probe:
+        """`sizes` [D] are those of the viewed entries."""
+        return replace(played, state=self(played.state), next_state=self(played.next_state), sizes=sizes)
+
 
 class Viewed(Wrapper):
     """A problem's steps between the viewed states, in which to look for labels and items."""
@@ -85,7 +89,7 @@ class Viewed(Wrapper):
 def find_view(problem: Problem, played: Probe) -> tuple[View, Probe]:
     """And the random play as it shows that."""
     view, sizes = _view_and_sizes(problem, played)
-    return view, replace(played, state=view(played.state), next_state=view(played.next_state), sizes=sizes)
+    return view, view.of_probe(played, sizes)
 
 
 def _view_and_sizes(problem: Problem, played: Probe) -> tuple[View, Tensor]:
@@ -128,7 +132,7 @@ def _with_groups(view: View, sizes: Tensor, groups: Tensor) -> tuple[View, Tenso
 
 
 def _with_blanks(view: View, sizes: Tensor, choices: Choices, counter: Counter) -> tuple[View, Tensor]:
-    ticks = counter.first / counter.tick + choices.count + 0.5
+    ticks = counter.first / counter.tick + choices.counts + 0.5
     chosen_at = torch.full((len(sizes),), torch.inf).index_put((choices.entries[:, 0],), ticks)
     unchosen = view(counter.origin[None])[0]
     view = replace(view, chosen_at=chosen_at, unchosen=unchosen, clock=counter.entry, tick=counter.tick)
