@@ -21,11 +21,14 @@ from far_problems import FAR
 from harness import kept, record, stored, version_of
 from long_problems import LONG
 from own_runs import NAMED, Row, ess_of, measure, size
+from restated_problems import RESTATED
 from sequence_problems import SEQUENCES
+from textbook_problems import TEXTBOOK
 
 from zdeep.config.beam_budget import BUDGET
+from zdeep.protocol.view import View
 
-NAMED.update(CHOICES | FAR | LONG | SEQUENCES)
+NAMED.update(CHOICES | FAR | LONG | RESTATED | SEQUENCES | TEXTBOOK)
 RESEEDED, OTHER_SEED = "its seed", 100  # a run that lacks nothing, to show what luck alone changes
 SEED = 3  # of the named problems
 KEYS = {"learn.sweeps": 0, "grade.samples": 512, "grade.episodes": 0}
@@ -39,6 +42,17 @@ class Without:
 
 
 PARTS = {
+    "One form for the state": Without(
+        ("float_words", "bit_glass"), patches={"nets.layout.find_view": lambda _, played: (View(), played)}
+    ),
+    "A counter beside other entries": Without(
+        ("smirnov", "doublets:5"), patches={"protocol.counter._one_way": lambda *_: ()}
+    ),
+    "A cursor as the counter": Without(("segments", "partitions"), patches={"protocol.counter.LONGEST_STRIDE": 0}),
+    "Amounts": Without(("inversions", "plane"), patches={"nets.layout._ordinal": lambda *_: None}),
+    "Raising examples above beams that die": Without(
+        ("hires", "bridge:3"), patches={"learn.measured_level.MeasuredLevel._died_out": lambda *_: False}
+    ),
     "Items": Without(("committee:3", "tableaux:2"), patches={"protocol.items.FEWEST_ITEMS": math.inf}),
     "Labels": Without(("machines", "latin"), patches={"protocol.labels.FEWEST_LABELS": math.inf}),
     "The quadratic": Without(("batteries", "tableaux:3"), patches={"nets.layout.LONG": math.inf}),
@@ -52,20 +66,20 @@ PARTS = {
     ),
     "Multi-step targets": Without(("dominoes", "glass"), {"learn.trace": 0}),
     "Power 1 with dead ends": Without(("dominoes", "clauses:3"), {"learn.power": 0}),
-    "The slope": Without(("committee:4", "swing:0"), patches={"learn.slope.EXPLAINED": math.inf}),
+    "The slope": Without(("drains", "fleet:2"), patches={"learn.slope.EXPLAINED": math.inf}),
     "Its tallies": Without(("portfolio", "climb"), patches={"learn.slope.EXPLAINED_BY_TALLIES": math.inf}),
     "The final reward's slope": Without(("protein", "portfolio"), patches={"learn.slope.ADDITIVE": math.inf}),
     "The final reward's preview": Without(("end_glass", "words"), patches={"protocol.preview.UNEXPLAINED": 0}),
     "Tallies as inputs": Without(("portfolio", "climb"), patches={"nets.layout._tallied": lambda *_: None}),
     "Tracks": Without(("signal", "trading"), patches={"nets.layout._tracks": lambda *_: None}),
-    "The short trace": Without(("margins", "words"), patches={"learn.beam_targets.SHORT_TRACE": 1.0}),
+    "The short trace": Without(("margins", "smirnov"), patches={"learn.beam_targets.SHORT_TRACE": 1.0}),
     "Slower gates beside knots": Without(("margins", "dominoes"), patches={"nets.layout.GATE_PACE": 1.0}),
     "The first guide's measured price": Without(("sliders", "fleet:3"), patches={"learn.homing.LEAST_SHARE": 1.0}),
     "The last measure with no counter": Without(
         ("sliders", "fleet:3"), patches={"learn.measured_level.clear_trend": lambda _: (0.0, 0.0)}
     ),
     "Local search": Without(("motifs", "potts"), patches={"learn.local_search.LONGEST": 0}),
-    "Unguided and heated beams": Without(("ferromagnet", "motifs"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
+    "Unguided beams": Without(("clauses:3", "spanning:5"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
     "The counter's gates": Without(("glass", "permanent"), patches={"nets.gated_trunk.QUICKER": 0.0}),
     "Their knots": Without(("batteries", "pursuit"), patches={"nets.layout.KNOTS": 0}),
     "The timetable": Without(("batteries", "inventory:5"), patches={"nets.layout.MOST_TIMETABLED": 0}),

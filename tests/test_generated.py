@@ -17,7 +17,9 @@ from generated import HELD_OUT, KINDS, TUNING, make, visited_states
 from long_problems import Batteries, Pursuit
 from own_counting import Dominoes, Flips, Partitions
 from own_problems import HiddenStrings, Knapsack, Permanent, Queens, spin_glass
+from restated_problems import AsFloats, WithCounter
 from sequence_problems import EndGlass, Margins, Signal, Trading, Words
+from textbook_problems import Drains, HardSquares, PlanePartitions, Segments, Smirnov, hires, inversions
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -112,6 +114,13 @@ def test_a_start_agrees_with_brute_force(env):
     assert env.truth() == pytest.approx(float(brute_force(env)[1][0]), abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "env", [PlanePartitions(2), Smirnov((3, 2, 2)), HardSquares(3)], ids=lambda env: type(env).__name__
+)
+def test_a_textbook_formula_agrees_with_brute_force(env):
+    assert env.truth() == pytest.approx(float(brute_force(env)[1][0]))
+
+
 def test_matrices_are_counted_as_published():
     """OEIS A001501."""
     assert Margins(6).truth() == pytest.approx(math.log(297_200))
@@ -119,7 +128,20 @@ def test_matrices_are_counted_as_published():
 
 
 @pytest.mark.parametrize(
-    "env", [Rearranging(5), Sliders(2, 5), Signal(3), Trading(5)], ids=lambda env: type(env).__name__
+    "env",
+    [
+        Rearranging(5),
+        Sliders(2, 5),
+        Signal(3),
+        Trading(5),
+        Segments(14),
+        inversions(5, 4),
+        hires(4, 5),
+        Drains((30, 4)),
+        AsFloats(Words(4)),
+        WithCounter(EndGlass(2)),
+    ],
+    ids=lambda env: type(env).__name__,
 )
 def test_a_problem_with_no_named_start_agrees_with_brute_force(env):
     states, log_z = brute_force(env)

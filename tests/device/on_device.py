@@ -94,6 +94,26 @@ class Colours(Words):
         return (state[:, 1:] == state[:, :-1]).sum(1).float()
 
 
+class Planes(Colours):
+    """Twelve letters, each one-hot in floats or left out, and then a step counter."""
+
+    observation_space, n_actions, max_steps = spaces.Box(0, np.array([1] * 24 + [12]), dtype=np.int64), 3, 12
+
+    def start(self, n, generator):
+        return self.worth.new_zeros(n, 25)
+
+    def step(self, state, action, generator):
+        done = state[:, -1:].long().clamp(max=11)
+        letters = state[:, :-1].scatter(1, 2 * done + action[:, None] % 2, (action[:, None] < 2).float())
+        return torch.cat([letters, done + 1], 1), self.worth[action]
+
+    def terminal(self, state):
+        return state[:, -1] == 12
+
+    def final_reward(self, state):
+        return state[:, :-1:2].sum(1)
+
+
 class Stock(zdeep.Env):
     """A time and a number, for so many steps that the targets follow a quadratic. A low number is a dead end."""
 
@@ -165,6 +185,7 @@ RUNS = [
     ("general", Words, {"learn.sweeps": 0}, 4),
     ("general", Words, {}, 4),
     ("general", Colours, {"learn.sweeps": 0}, 4),
+    ("general", Planes, {"learn.sweeps": 0}, 4),
     ("general", Stock, {"learn.sweeps": 0, "steps": 4}, 6),
     ("general", Code, {"learn.sweeps": 0, "steps": 8}, None),
     ("general", "lattice", LATTICE, 4),

@@ -103,6 +103,23 @@ def test_a_goal_that_the_state_holds_is_guessed():
     assert goal.of(other).tolist() == [[2] * 16]
 
 
+class FloatSwaps(Swaps):
+    """The row holds the numbers from -3, in a `Box`."""
+
+    def __init__(self, wanted):
+        super().__init__(wanted)
+        self.wanted, self.observation_space = self.wanted - 3.0, spaces.Box(-3, len(wanted) - 4, (len(wanted),))
+
+
+@pytest.mark.parametrize("wanted", [[*range(9)], UNTIDY])
+def test_a_goal_among_whole_floats_is_guessed_and_reached(fit, wanted):
+    env = FloatSwaps(wanted)
+    assert guess_from_the_start(env) == wanted
+    head = model_of(fit(env, steps=1, **QUICK)).head
+    distance = Distance(head.layout.goal, head.view, head.view.of_probe(probe(head.problem), head.layout.sizes))
+    assert Curriculum(head, distance, False, torch.Generator().manual_seed(0)).graph(96, 12, 0.05, 0.0).episodes_ended
+
+
 def distance_of(env, state):
     problem = as_problem(env)
     layout = general_layout(problem, played := probe(problem))

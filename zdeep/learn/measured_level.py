@@ -107,7 +107,7 @@ class MeasuredLevel(Level):
         """
         head, n = self.head, len(taken)
         reach = LARGEST_ERROR * float(head.error_scale)
-        if head.problem.acyclic and self.context.steps and not sample.graph.episodes_ended:
+        if self._died_out(sample):
             lift = reach * (np.arange(len(log_z)) >= n)
             log_z[:n], log_z[n:] = log_z[:n] - taken, predicted[n:]
             log_z += lift - _by_count(lift, counts, len(head.level)).numpy()[counts]
@@ -115,6 +115,10 @@ class MeasuredLevel(Level):
         with_stage = predicted[n:] + _by_count(taken, counts[:n], len(head.level)).numpy()[counts[n:]]
         log_z[n:] = log_z[n:].clip(with_stage - reach, with_stage + reach)
         return np.append(taken, log_z[n:] - predicted[n:])
+
+    def _died_out(self, sample: BeamSample) -> bool:
+        """After the first round, which gives the level its first values."""
+        return self.head.problem.acyclic and self.context.steps > 0 and not sample.graph.episodes_ended
 
     def _alpha(self, sample: BeamSample) -> float:
         """Beams that all die have only the network's word for the level, so they leave a measured one alone.

@@ -42,18 +42,10 @@ class Counter(Movable):
 
 
 def find_counter(played: Probe) -> Counter:
-    """One entry; else all but the instance; else those that only rise by one, fall by one, or are set once.
-
-    The last three find the count in a state that also holds something else, such as the present city beside those that
-    were visited.
-    """
-    move, origin, instance = played.next_state - played.state, played.origin, played.instance
-    least, most = move.aminmax(dim=0)
-    rising, falling = (least == 0) & (most == 1), (least == -1) & (most == 0)
-    set_once = ((move == 0) | (played.state == origin)).all(0)
-    none = Counter(TOTAL, 0.0, 1.0, 1, origin)
+    """One entry; else all but the instance; else some that move one way, as the visited cities do beside the last."""
+    move, none = played.next_state - played.state, Counter(TOTAL, 0.0, 1.0, 1, played.origin)
     candidates = [replace(none, entry=entry) for entry in _is_steady(move).nonzero()[-1:, 0].tolist()]
-    for counted in (~instance, rising, falling, set_once & ~instance):
+    for counted in (~played.instance, *_one_way(played, move)):
         uncounted = None if counted.all() else ~counted
         candidates += [replace(none, entry=entry, uncounted=uncounted) for entry in (TOTAL, MOVED)]
     for counter in candidates:
@@ -61,6 +53,13 @@ def find_counter(played: Probe) -> Counter:
         if _is_steady(ticks):
             return _ranged(counter, float(ticks.float().mean()), played)
     return none
+
+
+def _one_way(played: Probe, move: Tensor) -> tuple[Tensor, ...]:
+    """[D] each: the entries that only rise by one, those that only fall by one, and those that are set once."""
+    least, most = move.aminmax(dim=0)
+    set_once = ((move == 0) | (played.state == played.origin)).all(0) & ~played.instance
+    return (least == 0) & (most == 1), (least == -1) & (most == 0), set_once
 
 
 def find_place(played: Probe) -> Counter | None:
