@@ -59,7 +59,7 @@ PARTS = {
     "The weight window": Without(("swing:0", "tableaux:2"), patches={"learn.selection.WINDOW": 0.0}),
     "Leaving states with no flow": Without(("bridge:0", "motifs"), patches={"learn.measured_level.FAR": math.inf}),
     "The measured level": Without(
-        ("dominoes", "bridge:0"), patches={"learn.beam_targets._shortfall": lambda later, *_: np.zeros(len(later))}
+        ("dominoes", "bridge:0"), patches={"learn.beam_trace._shortfall": lambda later, *_: np.zeros(len(later))}
     ),
     "Its last measure": Without(
         ("tagging:3", "clauses:3"), patches={"learn.measured_level.MeasuredLevel.finish": lambda _: None}
@@ -72,7 +72,7 @@ PARTS = {
     "The final reward's preview": Without(("end_glass", "words"), patches={"protocol.preview.UNEXPLAINED": 0}),
     "Tallies as inputs": Without(("portfolio", "climb"), patches={"nets.layout._tallied": lambda *_: None}),
     "Tracks": Without(("signal", "trading"), patches={"nets.layout._tracks": lambda *_: None}),
-    "The short trace": Without(("margins", "smirnov"), patches={"learn.beam_targets.SHORT_TRACE": 1.0}),
+    "The short trace": Without(("margins", "smirnov"), patches={"learn.beam_trace.SHORT_TRACE": 1.0}),
     "Slower gates beside knots": Without(("margins", "dominoes"), patches={"nets.layout.GATE_PACE": 1.0}),
     "The first guide's measured price": Without(("sliders", "fleet:3"), patches={"learn.homing.LEAST_SHARE": 1.0}),
     "The last measure with no counter": Without(

@@ -12,7 +12,7 @@ from small_problems import Chain, Drift, Line, Motifs
 import zdeep
 from zdeep.api.agent import model_of
 from zdeep.learn.beam_source import BeamSample
-from zdeep.learn.beam_targets import beam_trace
+from zdeep.learn.beam_trace import beam_trace
 from zdeep.learn.beams import BeamRun, Short
 from zdeep.learn.local_search import CHAINS, LocalSearch
 from zdeep.learn.parts import Network

@@ -8,7 +8,7 @@ from gymnasium import spaces
 import zdeep
 from zdeep.api.agent import model_of
 from zdeep.learn.beam_source import BeamSample
-from zdeep.learn.beam_targets import beam_trace
+from zdeep.learn.beam_trace import beam_trace
 from zdeep.learn.beams import BeamRun
 from zdeep.learn.parts import Network
 from zdeep.nets.layout import general_layout

@@ -68,8 +68,10 @@ class Beams(Source):
         self.room, self.lost = 1.0, False
         self.rounds, self.planned_rounds = 0, 0.0  # the second is their cost, in rounds of the planned size
         self.depth = context.settings.unroll  # of the last round's beams
-        tried = self.head.layout.tried or min(self.problem.n_actions, MOST_TRIED)
-        self.cost = RoundCost(context.settings, tried, reserve_for(self.problem.acyclic))
+        if tried := self.head.layout.tried:
+            self.cost = RoundCost(context.settings, tried, reserve_for(self.problem.acyclic))
+        else:  # a stored run whose plan knew neither
+            self.cost = RoundCost(context.settings, min(self.problem.n_actions, MOST_TRIED), reserve=1)
         self.table: Table | None = None
         self.table_is_right = False
         self._metrics: dict[str, float] = {}

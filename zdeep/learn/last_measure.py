@@ -7,7 +7,7 @@ import torch
 
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn.beam_source import BeamSample
-from zdeep.learn.beam_targets import beam_trace
+from zdeep.learn.beam_trace import beam_trace
 from zdeep.learn.parts import Network, Residuals
 from zdeep.nets.general import GeneralHead
 
@@ -60,7 +60,8 @@ def clear_trend(errors: Errors | None) -> tuple[float, float]:
     centre, mean = share @ errors.predicted, share @ errors.error
     away = errors.predicted - centre
     slope = np.clip((share * away) @ errors.error / (share @ away**2 + 1), -MOST_STRETCH, MOST_STRETCH)
-    believed = float(_believed(np.sqrt(share @ (mean + slope * away) ** 2), errors.variance / 3))
+    noise = errors.variance / 3  # its mean square along a line that falls from the start's to 0 at the end
+    believed = float(_believed(np.sqrt(share @ (mean + slope * away) ** 2), noise))
     return believed * (mean - slope * centre), believed * slope
 
 

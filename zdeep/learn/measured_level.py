@@ -10,7 +10,7 @@ from zdeep import functional as zf
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn import ranks
 from zdeep.learn.beam_source import Beams, BeamSample
-from zdeep.learn.beam_targets import LARGEST_ERROR, power_means
+from zdeep.learn.beam_trace import LARGEST_ERROR, power_means
 from zdeep.learn.beams import BeamGraph
 from zdeep.learn.last_measure import clear_errors, clear_trend, errors_by_flow
 from zdeep.learn.parts import Context, Level, Residuals, State, Targets
