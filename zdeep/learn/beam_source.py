@@ -202,7 +202,8 @@ class Beams(Source):
         self.depth = len(graph.first_at_depth) - 1
         wanted = settings.envs * settings.unroll / len(graph.held.beam)
         self.rounds += 1
-        self.planned_rounds += self.cost.of_round(self.depth, len(graph.tried.parent))
+        walked = self.curriculum.length if self.curriculum else 0
+        self.planned_rounds += self.cost.of_round(self.depth, len(graph.tried.parent), walked)
         died_out = widen and self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
         fitting = self._most_room(len(graph.tried.parent) / len(graph.held.beam))
         least = min(LEAST_ROOM, FEWEST_HELD / settings.envs)
