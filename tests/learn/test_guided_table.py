@@ -97,3 +97,33 @@ def test_a_run_answers_from_it_and_saves_it(fit, monkeypatch, tmp_path):
     assert agent.summary["verdict"]["high"] > agent.summary["log_z"] + 0.01  # for what the table may lack
     obs = agent.sample(1)[0].observations[:-1]
     assert np.array_equal(zdeep.load(tmp_path).log_z_sa(obs), agent.log_z_sa(obs))
+
+
+class Detour(Fork):
+    """Each 1 costs about 20. All strings are paid 600 at the end, and that of all ones 1,000 more."""
+
+    def __init__(self):
+        self.cost = torch.linspace(10, 30, 41)
+
+    def step(self, state, action, generator):
+        place = (state > 0).sum(1, keepdim=True).clamp(max=40)
+        return state.scatter(1, place, action[:, None] + 1), -self.cost[place[:, 0]] * action
+
+    def terminal(self, state):
+        return state[:, -1] > 0
+
+    def final_reward(self, state):
+        return 600 + 1000.0 * (state == 2).all(1)
+
+
+def test_it_allows_for_what_a_network_with_large_errors_may_hide():
+    """Both searches find the same wrong episode, and the network's own episodes find nothing better."""
+    env = Detour()
+    table = table_of(env, 41, guess=lambda _: np.array([0.0, -20.0]))
+    assert at_the_start(table, env)[0] == pytest.approx(600, abs=0.01)
+    assert table.may_lack > 1600 - env.cost.sum() - 600
+
+
+def test_a_network_that_is_right_hides_nothing():
+    env = Fork(1e-4)
+    assert table_of(env, 41, guess=env.exact).may_lack < 0.05

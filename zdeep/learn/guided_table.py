@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import log_softmax
+from scipy.special import log_softmax, logsumexp
 from torch import Tensor
 
 from zdeep.core.beam_kernels import distinct_in_beams, logsumexp_by
@@ -27,6 +27,7 @@ from zdeep.protocol.problem import Problem
 LOST = 0.02  # of Z, which the network may know of outside the table
 FAINT = 16.0  # nats below Z, from which a state's flow is too little for the table to be trusted there
 NARROWER = 4
+UNDERRATED = 0.99  # a quantile of the network's errors
 MOST_STATES, STEPS_A_STATE = 2**21, 24
 LAYER_ENTRIES, LAYER_STEPS = 2**22, 2**19
 FEWEST_EPISODES, MOST_EPISODES = 32, 512
@@ -47,6 +48,15 @@ class _Found(NamedTuple):
     depth: np.ndarray  # [S], at which each state was first met
     weight: np.ndarray  # [S], the log weight of the paths that led there then
     log_z: np.ndarray  # [S], of the paths that stay in the graph
+    guessed: np.ndarray  # [S], the network's log Z
+    dropped: float  # the log weight, by the network, of the paths through the states that found no room
+
+    @property
+    def hidden(self) -> float:
+        """Nats that the dropped states would add, if the network underrated them as it does some that were kept."""
+        ends = np.isfinite(self.log_z)
+        underrated = max(0.0, np.quantile(self.log_z[ends] - self.guessed[ends], UNDERRATED))
+        return float(np.logaddexp(0.0, self.dropped + underrated - self.log_z[0]))
 
 
 @dataclass
@@ -64,7 +74,7 @@ class GuidedSearch:
         """From a search of about so many states, if the problem has only one start.
 
         None if the network's own episodes find weight that a narrower search lacks. Otherwise the table knows all that
-        the network does. It is taken to lack twice what the wider search added.
+        the network does. It is taken to lack twice what the wider search added, or what the network's errors may hide.
         """
         problem = self.problem
         starts = problem.start(STARTS, torch.Generator().manual_seed(1))
@@ -87,7 +97,7 @@ class GuidedSearch:
             added = abs(wide.log_z[0] - narrow.log_z[0])
             leaving = min(LOST, max(math.exp(-FAINT), math.exp(outside), added))  # the share of the episodes that may
             table.ceiling.fill_(math.log(leaving / (self.length * problem.n_actions)))
-            table.may_lack.fill_(max(LOST, 2 * added))
+            table.may_lack.fill_(max(LOST, 2 * added, wide.hidden))
         return table
 
     @property
@@ -99,6 +109,7 @@ class GuidedSearch:
         """None if no episode ended."""
         steps, steps_left, weights = Steps(effort.steps), effort.steps, [np.zeros(1)]
         steps.numbered(self.problem.keys(state).numpy())
+        guessed, dropped = [], -math.inf
         while len(state):
             log_z_sa = self.log_z_sa(state)
             n_steps = int((log_z_sa > ILLEGAL / 2).sum())
@@ -108,19 +119,24 @@ class GuidedSearch:
             states_left = min(effort.states - steps.n_states, steps_left * len(state) // n_steps)
             to_come = max(1, self.length - len(weights), self.length // 4)
             room = min(effort.width, states_left // to_come) if len(weights) < self._limit else 0
-            state, weight = self._following(state, weights[-1], log_z_sa, room, steps)
+            state, weight, lost = self._following(state, weights[-1], log_z_sa, room, steps)
             weights.append(weight)
+            guessed.append(logsumexp(log_z_sa, axis=1))
+            dropped = np.logaddexp(dropped, lost)
         graph = steps.graph(n_starts=1)
         log_z = swept(graph, self.sweeps)
         if log_z is None or log_z[0] == -math.inf:
             return None
         depth = np.repeat(np.arange(len(weights)), list(map(len, weights)))
-        return _Found(steps, graph, depth, np.concatenate(weights), log_z)
+        return _Found(steps, graph, depth, np.concatenate(weights), log_z, np.concatenate(guessed), dropped)
 
     def _following(
         self, state: Tensor, weight: np.ndarray, log_z_sa: np.ndarray, room: int, steps: Steps
-    ) -> tuple[Tensor, np.ndarray]:
-        """At most `room` of the new states that these lead to, and their weights. Adds all steps but to the others."""
+    ) -> tuple[Tensor, np.ndarray, float]:
+        """At most `room` of the new states that these lead to, their weights, and the log flow through the others.
+
+        It adds all the steps but those to the others.
+        """
         parent, action = np.nonzero(log_z_sa > ILLEGAL / 2)
         keys, gain, live, ended = self._steps(state, parent, action)
         new = np.flatnonzero(live & (steps.numbers(keys) == OUTSIDE))
@@ -139,7 +155,7 @@ class GuidedSearch:
         if len(state):  # to keep every landing state would cost more in memory than this does in time
             state = self.problem.step(state, torch.from_numpy(action[leading]), torch.Generator())[0]
         self.steps_taken += len(parent) + len(state)
-        return state, new_weight[kept]
+        return state, new_weight[kept], np.logaddexp.reduce(flow[~kept], initial=-math.inf)
 
     def _outside(self, found: _Found, start: Tensor) -> float:
         """The log weight of the episodes that leave the graph, by importance sampling from the network's policy."""
