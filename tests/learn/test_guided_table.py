@@ -119,7 +119,7 @@ class Detour(Fork):
 def test_it_allows_for_what_a_network_with_large_errors_may_hide():
     """Both searches find the same wrong episode, and the network's own episodes find nothing better."""
     env = Detour()
-    table = table_of(env, 41, guess=lambda _: np.array([0.0, -20.0]))
+    table = table_of(env, 41, guess=lambda state: [600.0, 580.0] - 300 * (state.sum(1, keepdim=True) % 2).numpy())
     assert at_the_start(table, env)[0] == pytest.approx(600, abs=0.01)
     assert table.may_lack > 1600 - env.cost.sum() - 600
 
