@@ -72,14 +72,14 @@ PARTS = {
     "The final reward's preview": Without(("end_glass", "words"), patches={"protocol.preview.UNEXPLAINED": 0}),
     "Tallies as inputs": Without(("portfolio", "climb"), patches={"nets.layout._tallied": lambda *_: None}),
     "Tracks": Without(("signal", "trading"), patches={"nets.layout._tracks": lambda *_: None}),
-    "The short trace": Without(("margins", "smirnov"), patches={"learn.beam_trace.SHORT_TRACE": 1.0}),
+    "The short trace": Without(("hires", "smirnov"), patches={"learn.beam_trace.SHORT_TRACE": 1.0}),
     "Slower gates beside knots": Without(("margins", "dominoes"), patches={"nets.layout.GATE_PACE": 1.0}),
     "The first guide's measured price": Without(("sliders", "fleet:3"), patches={"learn.homing.LEAST_SHARE": 1.0}),
     "The last measure with no counter": Without(
         ("sliders", "fleet:3"), patches={"learn.measured_level.clear_trend": lambda _: (0.0, 0.0)}
     ),
     "Local search": Without(("motifs", "potts"), patches={"learn.local_search.LONGEST": 0}),
-    "Unguided beams": Without(("clauses:3", "spanning:5"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
+    "Unguided beams": Without(("plane", "spanning:5"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
     "The counter's gates": Without(("glass", "permanent"), patches={"nets.gated_trunk.QUICKER": 0.0}),
     "Their knots": Without(("batteries", "pursuit"), patches={"nets.layout.KNOTS": 0}),
     "The timetable": Without(("batteries", "inventory:5"), patches={"nets.layout.MOST_TIMETABLED": 0}),
