@@ -95,9 +95,8 @@ class Beams(Source):
     def _curriculum(self) -> Curriculum:
         context, layout = self.context, moved(self.head.layout, CPU)
         with on(CPU):
-            distance = Distance(
-                layout.goal, layout.view, layout.view.of_probe(probe(context.host_problem), layout.sizes)
-            )
+            played = layout.view.of_probe(probe(context.host_problem), layout.sizes)
+            distance = Distance(layout.goal, layout.view, played)
         return Curriculum(self.head, moved(distance, context.device), self.width == NARROW, context.generator)
 
     @property

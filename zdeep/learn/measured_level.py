@@ -126,8 +126,11 @@ class MeasuredLevel(Level):
         The first beams that end replace that word wholly.
         """
         now, so_far = sample.graph.episodes_ended, self.context.source.counts["ended"]
-        if self.head.problem.acyclic and so_far and now in (0, so_far):
-            return self.context.caution if now else 0.0
+        if self.head.problem.acyclic and so_far:
+            if not now:
+                return 0.0
+            if now == so_far:
+                return self.context.caution
         return self.context.caution * max(LEAST_ALPHA, held_then_linear(sample.progress) ** 2)
 
     def _taken_over(self, state: Tensor, count: np.ndarray, predicted: np.ndarray) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -27,12 +28,12 @@ class Probe:
     mean_length: float
     sizes: Tensor  # [D], how many values each entry has; 0 for a continuous one
 
-    @property
+    @cached_property
     def origin(self) -> Tensor:
         """[D], the usual start."""
         return self.state[self.age == 0].mode(0).values
 
-    @property
+    @cached_property
     def instance(self) -> Tensor:
         """[D], true for the entries that differ from start to start, and never change."""
         return (self.state == self.next_state).all(0) & (self.state != self.state[0]).any(0)
