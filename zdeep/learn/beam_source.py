@@ -9,7 +9,8 @@ from torch import Tensor
 
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.core.limits import MOST_TRIED
-from zdeep.learn import ranks
+from zdeep.learn import backplay, ranks
+from zdeep.learn.backplay import Backplay
 from zdeep.learn.beams import MOST_ENTRIES, STEP_ENTRIES, BeamGraph, BeamRun, Short
 from zdeep.learn.curriculum import Curriculum
 from zdeep.learn.guided_table import GuidedSearch
@@ -35,6 +36,7 @@ LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
 FEWEST_HELD = 32  # states at one depth, if that is less room
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
 LAST_BEAMS, LAST_SHARE = 4, 1 / 8  # the last measure has at least so many beams, and this share of all the rounds' room
+WARY, STAY = 0.3, 0
 SAVED = ("room", "lost", "rounds", "planned_rounds", "depth")
 
 
@@ -45,6 +47,7 @@ class BeamSample:
     examples: Examples | None
     progress: float
     round: int  # from 1
+    boldness: float = 1.0  # a factor on `learn.power`
 
 
 class Beams(Source):
@@ -65,6 +68,7 @@ class Beams(Source):
         starts = self.problem.keys(self.problem.training_start(2 * WIDTH, torch.Generator().manual_seed(0)))
         self.width = NARROW if len(starts.unique()) > WIDTH else WIDTH
         self.search = LocalSearch(self.head, context.generator)
+        self.backplay = Backplay(self.problem, self.head.layout.length, context.generator)
         self.room, self.lost = 1.0, False
         self.rounds, self.planned_rounds = 0, 0.0  # the second is their cost, in rounds of the planned size
         self.depth = context.settings.unroll  # of the last round's beams
@@ -109,7 +113,7 @@ class Beams(Source):
     @property
     def astray(self) -> bool:
         """Whether the network failed to lead the last beams from the task's starts to an end."""
-        return self.lost or bool(self.curriculum and not (self.curriculum.arrived and self.curriculum.own_ends))
+        return self.lost or self.backplay.active or bool(self.curriculum and not (self.curriculum.arrived and self.curriculum.own_ends))
 
     def before_round(self) -> None:
         if len(self.head.table):
@@ -119,7 +123,15 @@ class Beams(Source):
         table = self.table if self.table_is_right or self.lost or progress < DISTILLED else None
         led = table is not None or bool(self.curriculum and self.curriculum.homing)
         before = self._other_steps
-        graph = self._run(self.head if table is None else self.head.with_table(table), progress)
+        guide = self.head if table is None else self.head.with_table(table)
+        graph, played_back = self._run(guide, progress), self.backplay.active
+        if not played_back and self._keeps_dying(graph):
+            self.backplay.begin()
+            if played_back := self.backplay.active:
+                self.counts["env_steps"] += len(graph.tried.parent)
+                graph = self._run(guide, progress)
+        if played_back:
+            self.backplay.adapt(np.isfinite(graph.log_z))
         held = graph.held
         self.lost = not graph.episodes_ended
         self.context.largest_step = max(self.context.largest_step, graph.largest_step)
@@ -129,14 +141,19 @@ class Beams(Source):
         self._metrics = {
             "train/entropy": float(torch.special.entr(torch.from_numpy(held.log_policy).exp()).sum(1).mean())
         }
-        examples = None if led or self.curriculum else self.search.missed(self._shortfall(graph))
+        examples = None if led or self.curriculum or played_back else self.search.missed(self._shortfall(graph))
         self.counts["env_steps"] += self._other_steps - before
-        self._adapt(graph, widen=examples is None)
-        return BeamSample(graph, self._predicted(held.state) if led else held.log_z, examples, progress, self.rounds)
+        self._adapt(graph, played_back)
+        predicted = self._predicted(held.state) if led else held.log_z
+        return BeamSample(graph, predicted, examples, progress, self.rounds, WARY if played_back or (STAY and self.backplay.endings) else 1.0)
+
+    def _keeps_dying(self, graph: BeamGraph) -> bool:
+        """In the first round once is enough, since its errors set the network's units and its slope."""
+        return self.problem.acyclic and not graph.episodes_ended and (self.lost or not self.rounds)
 
     @property
     def _other_steps(self) -> int:
-        return self.search.steps_taken + (self.curriculum.steps_taken if self.curriculum else 0)
+        return self.search.steps_taken + self.backplay.steps_taken + (self.curriculum.steps_taken if self.curriculum else 0)
 
     def _predicted(self, state: Tensor) -> np.ndarray:
         beta = torch.full((len(state),), self.ensemble.beta)
@@ -155,6 +172,10 @@ class Beams(Source):
         room = math.ceil(self.room * self.context.settings.envs)
         if self.curriculum:
             return self.curriculum.graph(room, self.width, self.explore.epsilon_at(progress), progress)
+        if self.backplay.active:
+            settings = self.context.settings
+            starts = self.backplay.starts(settings.envs * settings.unroll, round(MOST_ROOM * settings.envs))
+            return self._graph(guide, starts, len(starts) * backplay.WIDTH, progress)
         n_beams = 1 if self.lost else math.ceil(room / self.width)
         starts = self.problem.training_start(n_beams, self.context.generator)
         if self.problem.starts_anywhere:  # which may be so seldom where the task starts that it is never learned
@@ -195,15 +216,17 @@ class Beams(Source):
         width = math.ceil(room / len(starts))
         return BeamRun(guide, starts, width, self.explore.epsilon_at(progress), generator, short).graph()
 
-    def _adapt(self, graph: BeamGraph, widen: bool) -> None:
-        """After beams that died out, more room may find an end. That is no use where examples show the way."""
+    def _adapt(self, graph: BeamGraph, played_back: bool) -> None:
+        """After beams that died out, more room may find an end."""
         settings = self.context.settings
         self.depth = len(graph.first_at_depth) - 1
         wanted = settings.envs * settings.unroll / len(graph.held.beam)
         self.rounds += 1
         walked = self.curriculum.length if self.curriculum else 0
         self.planned_rounds += self.cost.of_round(self.depth, len(graph.tried.parent), walked)
-        died_out = widen and self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
+        if played_back:
+            return
+        died_out = self.lost and len(graph.first_at_depth) <= episode_limit(self.problem)
         fitting = self._most_room(len(graph.tried.parent) / len(graph.held.beam))
         least = min(LEAST_ROOM, FEWEST_HELD / settings.envs)
         self.room = min(fitting, max(least, self.room * (max(1.5, wanted) if died_out else wanted)))
@@ -222,7 +245,7 @@ class Beams(Source):
     def _guided_table(self) -> Table | None:
         """Its search meets as many states as training did, which takes about a tenth of the time."""
         context, settings = self.context, self.context.settings
-        if not settings.sweeps or self.env_steps or ranks.any_of(self.lost):
+        if not settings.sweeps or self.env_steps or ranks.any_of(self.lost or self.backplay.active):
             return None
         length = round(float(ranks.average(torch.tensor(float(self.depth)))))
         search = GuidedSearch(context.host_problem, self.ensemble, self._log_z_sa, length, settings.sweeps)
@@ -244,12 +267,18 @@ class Beams(Source):
         return self._metrics
 
     def state_dict(self) -> State:
-        parts = {"search": self.search.state_dict(), "curriculum": self.curriculum and self.curriculum.state_dict()}
+        parts = {
+            "search": self.search.state_dict(),
+            "backplay": self.backplay.state_dict(),
+            "curriculum": self.curriculum and self.curriculum.state_dict(),
+        }
         return {name: getattr(self, name) for name in SAVED} | parts
 
     def load_state_dict(self, saved: State) -> None:
         for name in SAVED:
             setattr(self, name, saved.get(name, getattr(self, name)))
         self.search.load_state_dict(saved["search"])
+        if "backplay" in saved:
+            self.backplay.load_state_dict(saved["backplay"])
         if self.curriculum and saved.get("curriculum"):
             self.curriculum.load_state_dict(saved["curriculum"])

@@ -65,7 +65,8 @@ class MeasuredLevel(Level):
         with on(CPU):
             hopeful = self._measure(sample, targets.state, counts, log_z, np.append(sample.predicted, predicted))
         has_policy = torch.as_tensor(np.append(hopeful, np.ones(len(predicted), bool)))
-        extra = (*targets.extra, torch.full((len(log_z),), float(self.head.error_scale)), has_policy)
+        scale = torch.full((len(log_z),), float(self.head.error_scale))
+        extra = (*targets.extra, scale, has_policy, torch.full_like(scale, sample.boldness))
         return replace(targets, log_z=torch.as_tensor(log_z)[:, None], extra=extra)
 
     def _measure(
@@ -82,7 +83,7 @@ class MeasuredLevel(Level):
         taken = zf.interpolate(torch.zeros(n, dtype=torch.float64), torch.from_numpy(shared), alpha).numpy()
         log_z[:n] = sample.predicted + taken + rest
         if sample.examples:
-            taken = self._with_examples(sample, counts, log_z, predicted, taken)
+            taken = self._with_examples(counts, log_z, predicted, taken)
         change = ranks.average(_by_count(taken, counts, len(head.level)))
         if head.layout.dead_ends:
             change += ranks.average(self._taken_over(state[:n], count, sample.predicted))
@@ -97,28 +98,18 @@ class MeasuredLevel(Level):
         return hopeful
 
     def _with_examples(
-        self, sample: BeamSample, counts: np.ndarray, log_z: np.ndarray, predicted: np.ndarray, taken: np.ndarray
+        self, counts: np.ndarray, log_z: np.ndarray, predicted: np.ndarray, taken: np.ndarray
     ) -> np.ndarray:
         """Change the examples' targets, and give what the level takes of the errors of the beams and of those.
 
         They follow the beams' states. The level and the trunk would pull apart without end if it left them out, or if
-        their targets stayed far behind it. But beams that all die are overrated, however low the examples' log Z is
-        beside theirs. Then the examples are raised above them, which leads the next beams back.
+        their targets stayed far behind it.
         """
         head, n = self.head, len(taken)
         reach = LARGEST_ERROR * float(head.error_scale)
-        if self._died_out(sample):
-            lift = reach * (np.arange(len(log_z)) >= n)
-            log_z[:n], log_z[n:] = log_z[:n] - taken, predicted[n:]
-            log_z += lift - _by_count(lift, counts, len(head.level)).numpy()[counts]
-            return np.zeros(len(log_z))
         with_stage = predicted[n:] + _by_count(taken, counts[:n], len(head.level)).numpy()[counts[n:]]
         log_z[n:] = log_z[n:].clip(with_stage - reach, with_stage + reach)
         return np.append(taken, log_z[n:] - predicted[n:])
-
-    def _died_out(self, sample: BeamSample) -> bool:
-        """After the first round, which gives the level its first values."""
-        return self.head.problem.acyclic and self.context.steps > 0 and not sample.graph.episodes_ended
 
     def _alpha(self, sample: BeamSample) -> float:
         """Beams that all die have only the network's word for the level, so they leave a measured one alone.
@@ -153,10 +144,10 @@ class MeasuredLevel(Level):
         States that carry no flow can be overrated by far more than the others are wrong. To fit them would take all
         of the network's range, and to average them would drag the level down. So they only move with their stage.
         """
-        scale, graph = float(self.head.error_scale), sample.graph
+        scale, power, graph = float(self.head.error_scale), self.power * sample.boldness, sample.graph
 
         def mean_of(rows: np.ndarray | slice) -> np.ndarray:
-            return np.nan_to_num(power_means(error[rows], stage[rows], stage.max() + 1, self.power / scale))[stage]
+            return np.nan_to_num(power_means(error[rows], stage[rows], stage.max() + 1, power / scale))[stage]
 
         layer = np.unique(graph.depth * len(graph.log_z) + graph.held.beam, return_inverse=True)[1]
         flow = graph.held.weight + sample.predicted

@@ -152,9 +152,9 @@ class GeneralHead(TrainedHead):
 
     def _outputs(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> Tensor:
         """[B, 1 + A], the trunk's."""
-        items = self.trunk.items
-        if items and not torch.compiler.is_exporting() and len(state) > items.chunk:
-            return torch.cat(list(map(self._outputs, *(x.split(items.chunk) for x in (state, beta, legal, count)))))
+        chunk = self.trunk.items.chunk if self.trunk.items else CHUNK
+        if not torch.compiler.is_exporting() and len(state) > chunk:
+            return torch.cat(list(map(self._outputs, *(x.split(chunk) for x in (state, beta, legal, count)))))
         return self.trunk(*self.trunk_inputs(state, beta, legal, count)).to(state.device)
 
     def trunk_inputs(self, state: Tensor, beta: Tensor, legal: Tensor, count: Tensor) -> tuple[Tensor, ...]:
