@@ -18,7 +18,7 @@ from zdeep.learn.steps import take_steps
 from zdeep.protocol.listing import distinct
 from zdeep.protocol.problem import Problem
 
-MOST_LANDED, FEWEST_TRIED = 2**14, 16  # entries of the states that one state leads to, and its actions
+MOST_LANDED, FEWEST_TRIED = 2**14, 16  # entries of the states and masks that one state leads to, and its actions
 
 
 class Branches(NamedTuple):
@@ -81,7 +81,8 @@ class Trajectories(PathSum):
         self.spare, self.trust = self.spare if guided else 0.3, trust
         self.guided, self.negligible = guided, -math.inf if self.problem.acyclic else -16.0
         if self.problem.deterministic:
-            affordable = max(FEWEST_TRIED, MOST_LANDED // sum(leaf.width for leaf in self.problem.leaves))
+            mask = self.problem.n_actions * self.problem.defines("legal")
+            affordable = max(FEWEST_TRIED, MOST_LANDED // (mask + sum(leaf.width for leaf in self.problem.leaves)))
             self.thinning = max(1, self.problem.n_actions // affordable)
 
     def before(self, start: Tensor) -> Tensor:

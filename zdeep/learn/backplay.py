@@ -16,8 +16,10 @@ from zdeep.protocol.problem import Problem
 
 WIDTH, FEWEST_BEAMS = 12, 4
 SHORTEST, GROWTH = 8.0, 1.4  # steps from the end, and the factor on them in a round
-MOST, FEW = 0.7, 0.4  # shares of the beams that end
+MOST, FEW = 0.5, 0.2  # shares of the beams that end
+WARY = 0.3  # a factor on the power. The lower that is, the farther back a dead end lowers log Z
 SEARCHES = 3  # that may find no end
+SAVED = ("reach", "searches")
 
 
 class Backplay:
@@ -66,8 +68,9 @@ class Backplay:
             self.reach = 0.0
 
     def state_dict(self) -> State:
-        return {"endings": self.endings and list(self.endings), "reach": self.reach, "searches": self.searches}
+        return {"endings": self.endings and list(self.endings)} | {name: getattr(self, name) for name in SAVED}
 
     def load_state_dict(self, saved: State) -> None:
         self.endings = saved["endings"] and Endings(*saved["endings"])
-        self.reach, self.searches = saved["reach"], saved["searches"]
+        for name in SAVED:
+            setattr(self, name, saved[name])

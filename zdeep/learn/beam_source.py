@@ -36,7 +36,6 @@ LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
 FEWEST_HELD = 32  # states at one depth, if that is less room
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
 LAST_BEAMS, LAST_SHARE = 4, 1 / 8  # the last measure has at least so many beams, and this share of all the rounds' room
-WARY, STAY = 0.3, 0
 SAVED = ("room", "lost", "rounds", "planned_rounds", "depth")
 
 
@@ -145,7 +144,7 @@ class Beams(Source):
         self.counts["env_steps"] += self._other_steps - before
         self._adapt(graph, played_back)
         predicted = self._predicted(held.state) if led else held.log_z
-        return BeamSample(graph, predicted, examples, progress, self.rounds, WARY if played_back or (STAY and self.backplay.endings) else 1.0)
+        return BeamSample(graph, predicted, examples, progress, self.rounds, backplay.WARY if played_back else 1.0)
 
     def _keeps_dying(self, graph: BeamGraph) -> bool:
         """In the first round once is enough, since its errors set the network's units and its slope."""

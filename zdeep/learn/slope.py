@@ -50,6 +50,8 @@ def trend(inputs: Tensor, tallies: Tensor, values: Tensor, half: Tensor) -> Tens
     of a budget that many entries share. The network counts poorly, since it sees the older entries faded.
     """
     slope = tallies.double() @ _checked_fit(inputs @ tallies, values, half, EXPLAINED_BY_TALLIES)
+    if inputs.shape[1] > MAX_COLUMNS:  # a round's states cannot fit so many
+        return slope
     return slope + _checked_fit(inputs, values - inputs.double() @ slope, half, EXPLAINED)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from zdeep.nets.amounts import Amounts
 from zdeep.nets.encoder import Code
 from zdeep.nets.layout import Layout
+from zdeep.nets.marks import Marks
 from zdeep.nets.tracks import Tracks
 from zdeep.protocol.counter import Counter
 from zdeep.protocol.problem import Problem
@@ -73,17 +74,19 @@ class Coder(Code):
             self.register_buffer(name, tensor, persistent=False)
         self.amounts = None if layout.ordinal is None else Amounts(layout, recent_entries(layout, 1))
         self.tracks = None if layout.tracks is None else Tracks(layout)
+        self.place = None if layout.front is None else layout.place
+        self.marks = None if layout.marked is None else Marks(layout)
         self.fade = nn.Parameter(-FADING / QUICKER * torch.arange(LONGEST_AGO + 1.0), requires_grad=bool(written.any()))
 
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
         state = state.to(self.origin.device)
         others = [*self._numbers(state), *self._unequal(state), *self._tallies(state)]
-        if self.tracks is not None or self.recent.shape[1]:
+        pieces = [piece for piece in (self.tracks, self.amounts, self.marks) if piece is not None]
+        if pieces or self.recent.shape[1]:
             count = Counter(*self.clock, self.origin, self.uncounted)(state)
-        if self.tracks is not None:
-            others.append(self.tracks(state, count))
-        if self.amounts is not None:
-            others.append(self.amounts(state, count))
+        if pieces:
+            place = count if self.place is None else self.place(state)
+            others += [piece(state, count if piece is self.amounts else place) for piece in pieces]
         if not self.recent.shape[1]:
             return torch.cat([self._categories(state), *others], dim=1)
         fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from zdeep.core.limits import MOST_TRIED
-from zdeep.protocol.counter import Counter, find_counter, find_place
+from zdeep.protocol.counter import Counter, find_counter, find_front, find_marks, find_place
 from zdeep.protocol.devices import Movable
 from zdeep.protocol.goal import Goal, guess_goal
 from zdeep.protocol.items import find_items
@@ -67,10 +67,20 @@ class Layout(Movable):
     uncounted: Tensor | None = None  # as `Counter` has it. Without it, the counter leaves out the instance
     viewed: dict[str, Any] | None = None  # the fields of a `View`. All the others describe states as it shows them
     ordinal: Tensor | None = None  # the written entries that are also shown as numbers
+    marked: Tensor | None = None  # entries that are set once, at no fixed step
+    front: int | None = None  # the `entry` of a counter that reads how far they are set
 
     @property
     def counter(self) -> Counter:
         return Counter(*self.clock, self.origin, self.instance if self.uncounted is None else self.uncounted)
+
+    @property
+    def place(self) -> Counter:
+        """Where in the state the next step works: the front of the marks, or else the counter."""
+        if self.front is None or self.marked is None:
+            return self.counter
+        unmarked = torch.ones_like(self.one_hot).index_fill(0, self.marked, False)
+        return Counter(self.front, 0.0, 1.0, len(self.marked) + 1, self.origin, unmarked)
 
     @property
     def view(self) -> View:
@@ -121,7 +131,8 @@ def general_layout(given: Problem, as_played: Probe, beta: float = 1.0) -> Layou
     """With what serves long episodes and final rewards, any goal that was guessed, and any labels or items."""
     view, played = find_view(given, as_played)
     problem = Viewed(given, view)
-    layout = lay_out(problem, played, find_place(played))
+    counter, front = find_place(played) or find_counter(played), find_front(played)
+    layout = lay_out(problem, played, front if front and counter.size == 1 else counter)
     layout = replace(
         layout,
         viewed=asdict(view),
@@ -144,7 +155,25 @@ def general_layout(given: Problem, as_played: Probe, beta: float = 1.0) -> Layou
         items = find_items(problem, played)
         if items and are_alike(problem, played, items, bool((layout.sizes[items.entries] > FEW_VALUES).any())):
             return replace(layout, item_entries=items.entries, item_actions=items.actions)
-    return replace(layout, tracks=_tracks(layout, played))
+        layout = _with_marks(layout, played, front)
+    return _with_tracks(layout, _tracks(layout, played))
+
+
+def _with_tracks(layout: Layout, tracks: Tensor | None) -> Layout:
+    """If their categories are many, the tracks alone show them."""
+    if tracks is None or layout.instance is None or layout.widths[layout.instance & layout.one_hot].sum() <= MOST_TRACKED:
+        return replace(layout, tracks=tracks)
+    return replace(layout, tracks=tracks, one_hot=layout.one_hot & ~layout.instance)
+
+
+def _with_marks(layout: Layout, played: Probe, front: Counter | None) -> Layout:
+    """Their values count for less than whether they are set, so they are shown as the older amounts are."""
+    marks = find_marks(played)
+    if marks.sum() <= MANY_VALUES or (front is None and (layout.written_at >= 0).any()):
+        return layout
+    marked = marks.nonzero()[:, 0]
+    layout = replace(layout, marked=marked, front=front.entry if front else None)
+    return replace(layout, number=layout.number & ~marks, ordinal=_ordinal(layout, marked))
 
 
 def _few_numbers(layout: Layout, played: Probe) -> Tensor | None:
@@ -160,12 +189,13 @@ def _tracks(layout: Layout, played: Probe) -> Tensor | None:
 
     They may lie track after track, or step after step, so both readings are given.
     """
-    if layout.instance is None or not (layout.counter(played.state) == played.age).all():
+    if layout.instance is None:
         return None
-    given = layout.instance.nonzero()[:, 0]
-    n, extra = divmod(len(given), layout.length)
-    most = min(MANY_VALUES, max(FEW_VALUES, MOST_TRACKED // layout.length))
-    if extra or not 0 < n <= most or layout.length < SHORTEST_TRACK:
+    in_step = (layout.place(played.state) == played.age).all()
+    given, length = layout.instance.nonzero()[:, 0], layout.length if in_step else max(1, layout.place.size - 1)
+    n, extra = divmod(len(given), length)
+    most = min(MANY_VALUES, max(FEW_VALUES, MOST_TRACKED // length))
+    if extra or not 0 < n <= most or length < SHORTEST_TRACK:
         return None
     return torch.cat([given.view(n, -1), given.view(-1, n).T]).unique(dim=0)
 

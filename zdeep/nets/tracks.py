@@ -39,15 +39,27 @@ class Tracks(nn.Module):
             self.register_buffer(name, tensor, persistent=False)
         self.shared = nn.Linear(SPAN * len(columns), HIDDEN)
 
-    def forward(self, state: Tensor, count: Tensor) -> Tensor:
-        """[B, F]."""
-        given, length = state[:, self.entries].float(), len(self.entries)
+    def forward(self, state: Tensor, place: Tensor) -> Tensor:
+        """[B, F]. `place` [B] is the present step."""
+        given, row = _without_repeats(state.index_select(1, self.entries.flatten()))
+        given, length = given.float().unflatten(1, self.entries.shape), len(self.entries)
         shown = torch.where(self.value < 0, (given - self.mean) / self.spread, (given == self.value).float())
         shown = functional.pad(shown, (0, 0, BEHIND, AHEAD + 1))
-        near = count.clamp(max=length)[:, None] + torch.arange(BEHIND + 1 + AHEAD, device=count.device)
-        window = shown.gather(1, near[..., None].expand(-1, -1, shown.shape[2]))
+        place = place.clamp(max=length)
+        window = shown[row[:, None], place[:, None] + torch.arange(BEHIND + 1 + AHEAD, device=place.device)]
         spans = torch.cat([shown[:, first : first + length] for first in range(SPAN)], dim=2)
-        to_come = (torch.arange(length, device=count.device) >= count[:, None]) / length**0.5
         hidden = functional.hardswish(self.shared(spans))
-        usual = functional.hardswish(self.shared.bias)
-        return torch.cat([window.flatten(1), (to_come[:, None] @ (hidden - usual))[:, 0]], dim=1)
+        if not torch.compiler.is_exporting() and len(given) < len(state):
+            to_come = functional.pad(hidden.flip(1).cumsum(1), (0, 0, 1, 0))[row, length - place]
+        else:
+            to_come = ((torch.arange(length, device=place.device) >= place[:, None]).float()[:, None] @ hidden)[:, 0]
+        usual = (length - place)[:, None] * functional.hardswish(self.shared.bias)
+        return torch.cat([window.flatten(1), (to_come - usual) / length**0.5], dim=1)
+
+
+def _without_repeats(given: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows that differ from the one before, and the place of each row among those. A beam's states share theirs."""
+    if torch.is_grad_enabled() or torch.compiler.is_exporting() or given.device.type != "cpu":
+        return given, torch.arange(given.shape[0], device=given.device)
+    new = functional.pad((given[1:] != given[:-1]).any(1), (1, 0), value=True)[: len(given)]
+    return given[new], new.cumsum(0) - 1

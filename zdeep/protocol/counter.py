@@ -12,8 +12,10 @@ from zdeep.protocol.devices import Movable
 from zdeep.protocol.probe import Probe
 
 MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
+FIRST_UNSET, LAST_SET = -3, -4  # and cursors: the first entry that is still at the origin, or the last that is not
 UNSTEADY = 0.01  # of a tick, by which another may differ
 LONGEST_STRIDE = 16  # of a place. With longer ones, most of its values would seldom be met
+MOSTLY = 0.95
 FARTHER = 16  # times as far as random play came, at most
 
 
@@ -21,12 +23,12 @@ FARTHER = 16  # times as far as random play came, at most
 class Counter(Movable):
     """Reads from a state how far its episode has come. With a `size` of 1 there is no such thing."""
 
-    entry: int  # or MOVED, or TOTAL
+    entry: int  # or one of the four readings above
     first: float
     tick: float
     size: int
     origin: Tensor  # [D], the usual start
-    uncounted: Tensor | None = None  # [D], true for the entries that MOVED and TOTAL leave out
+    uncounted: Tensor | None = None  # [D], true for the entries that those leave out
 
     def __call__(self, state: Tensor) -> Tensor:
         """[B], from 0 to `size` - 1."""
@@ -36,9 +38,19 @@ class Counter(Movable):
         """[B]."""
         if self.entry >= 0:
             return state[:, self.entry]
+        if self.entry in (FIRST_UNSET, LAST_SET):
+            return self._cursor(state)
         if self.uncounted is not None:
             state = self.origin.where(self.uncounted, state)
         return (state != self.origin).sum(1) if self.entry == MOVED else state.sum(1)
+
+    def _cursor(self, state: Tensor) -> Tensor:
+        """[B], how many of the counted entries lie behind it."""
+        assert self.uncounted is not None
+        is_set, rank = state != self.origin, (~self.uncounted).cumsum(0).int()
+        if self.entry == LAST_SET:
+            return (is_set * (rank * ~self.uncounted)).amax(1)
+        return torch.where(is_set | self.uncounted, rank[-1], rank - 1).amin(1)
 
 
 def find_counter(played: Probe) -> Counter:
@@ -58,8 +70,28 @@ def find_counter(played: Probe) -> Counter:
 def _one_way(played: Probe, move: Tensor) -> tuple[Tensor, ...]:
     """[D] each: the entries that only rise by one, those that only fall by one, and those that are set once."""
     least, most = move.aminmax(dim=0)
-    set_once = ((move == 0) | (played.state == played.origin)).all(0) & ~played.instance
-    return (least == 0) & (most == 1), (least == -1) & (most == 0), set_once
+    return (least == 0) & (most == 1), (least == -1) & (most == 0), played.set_once
+
+
+def find_marks(played: Probe) -> Tensor:
+    """[D], true for the entries that are set once, and for those like them that random play never came to."""
+    moved = played.set_once & (played.next_state != played.origin).any(0) & (played.sizes > 0)
+    like = torch.isin(played.sizes, played.sizes[moved]) & torch.isin(played.origin, played.origin[moved])
+    return played.set_once & like
+
+
+def find_front(played: Probe) -> Counter | None:
+    """A cursor that is no entry: each step fills the first place that is empty, or one beyond the last that is full.
+
+    None also if it moves by the same amount in every step, since it then counts the steps.
+    """
+    marks = find_marks(played)
+    for entry in (FIRST_UNSET, LAST_SET) if marks.sum() > LONGEST_STRIDE else ():
+        front = Counter(entry, 0.0, 1.0, int(marks.sum()) + 1, played.origin, ~marks)
+        ticks = front.reading(played.next_state) - front.reading(played.state)
+        if (ticks > 0).all() and ticks.float().median() <= LONGEST_STRIDE:
+            return None if (ticks == ticks[0]).float().mean() > MOSTLY else front
+    return None
 
 
 def find_place(played: Probe) -> Counter | None:

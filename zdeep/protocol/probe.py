@@ -38,6 +38,11 @@ class Probe:
         """[D], true for the entries that differ from start to start, and never change."""
         return (self.state == self.next_state).all(0) & (self.state != self.state[0]).any(0)
 
+    @cached_property
+    def set_once(self) -> Tensor:
+        """[D], true for the entries that stay as they are once they have left the origin. The instance is left out."""
+        return ((self.state == self.next_state) | (self.state == self.origin)).all(0) & ~self.instance
+
     @property
     def some(self) -> Tensor:
         """Up to 256 of the states."""
