@@ -8,7 +8,7 @@ from zdeep.config.short_runs import updates_within
 from zdeep.learn.beams import MOST_ENTRIES
 from zdeep.learn.round_cost import reserve_for
 from zdeep.nets.coding import Coder
-from zdeep.nets.layout import Layout, general_layout
+from zdeep.nets.layout import FEW_GATES, Layout, general_layout
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.work import work_a_row
@@ -28,7 +28,7 @@ AN_INPUT_EVALUATED, AN_INPUT_TRAINED, AN_ENTRY_STEPPED = 8e-6, 0.009, 1e-5
 ITEMS_AT_A_DEPTH, AN_ITEM_EVALUATED, ITEMS_TRAINED, AN_ITEM_TRAINED = 0.7, 1.5e-4, 3.0, 0.15
 A_LABEL, A_LABEL_ENTRY = 1.8, 0.01  # in items
 A_NUMBER = 5e-7  # that a user's function computes
-A_TRACK_UNIT = 4e-6
+A_TRACK_UNIT, A_GATE_TRAINED = 4e-6, 0.002
 
 
 def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
@@ -51,6 +51,8 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     if n_items := _items(layout):
         of_each = states * tried * AN_ITEM_EVALUATED + updates * AN_ITEM_TRAINED
         cost += length * ITEMS_AT_A_DEPTH + updates * ITEMS_TRAINED + n_items * of_each
+    if FEW_GATES < layout.counter.size <= layout.most_gates:
+        cost += updates * layout.counter.size * A_GATE_TRAINED
     rows = states * tried + updates * BATCH
     if layout.completions is not None:
         cost += rows * len(layout.completions) * (work_a_row(problem.final_reward, some) + width) * A_NUMBER

@@ -98,7 +98,7 @@ def general(config: TrainConfig, head: Head) -> Recipe:
         general_objective, power=learn.power, loss=_imported_loss(learn.loss) if learn.own_loss else None
     )
     return Recipe(
-        source=partial(Beams, explore=config.explore, env_steps=config.env_steps),
+        source=partial(Beams, explore=config.explore, env_steps=config.env_steps, rounds=config.steps // learn.updates),
         backup=BeamBackup,
         multistep=partial(blended_trace, decay=learn.trace, power=learn.power),
         interpolate=beam_targets,

@@ -18,6 +18,7 @@ WIDTH, FEWEST_BEAMS = 12, 4
 SHORTEST, GROWTH = 8.0, 1.4  # steps from the end, and the factor on them in a round
 MOST, FEW = 0.5, 0.2  # shares of the beams that end
 WARY = 0.3  # a factor on the power. The lower that is, the farther back a dead end lowers log Z
+FEWEST_ROUNDS = 30  # of a run. A shorter one would be over before its beams had come back to the start
 SEARCHES = 3  # that may find no end
 SAVED = ("reach", "searches")
 
@@ -25,9 +26,10 @@ SAVED = ("reach", "searches")
 class Backplay:
     """Beams begin from half of `reach` to all of it before an end. It is 0 while they begin where the task does."""
 
-    def __init__(self, problem: Problem, length: int, generator: Generator) -> None:
-        """`length` is that of the longest random episode."""
+    def __init__(self, problem: Problem, length: int, rounds: int, generator: Generator) -> None:
+        """`length` is that of the longest random episode. The run has about so many `rounds`."""
         self.problem, self.length, self.generator = problem, length, generator
+        self.affordable = problem.acyclic and rounds >= FEWEST_ROUNDS
         self.endings: Endings | None = None
         self.reach = 0.0
         self.searches = self.steps_taken = 0
@@ -36,15 +38,20 @@ class Backplay:
     def active(self) -> bool:
         return self.reach > 0
 
-    def begin(self) -> None:
-        """It stays inactive if no finished episode is found. A second time, it need not begin so near the ends."""
+    @property
+    def may_begin(self) -> bool:
+        return self.affordable and not self.active and (self.endings is not None or self.searches < SEARCHES)
+
+    def begin(self) -> bool:
+        """Whether it could, which takes a finished episode. A second time it need not begin so near the ends."""
         if self.endings is not None:
             self.reach = max(SHORTEST, self.endings.length / 2)
-        elif self.searches < SEARCHES:
+        else:
             self.endings, steps = find_endings(self.problem, self.length, self.generator)
             self.searches += 1
             self.steps_taken += steps
             self.reach = 0.0 if self.endings is None else SHORTEST
+        return self.active
 
     def starts(self, states: int, most_held: int) -> Tensor:
         """Of beams that meet about so many `states` in all, and hold at most so many at once."""

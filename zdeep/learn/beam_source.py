@@ -36,6 +36,7 @@ LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
 FEWEST_HELD = 32  # states at one depth, if that is less room
 DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
 LAST_BEAMS, LAST_SHARE = 4, 1 / 8  # the last measure has at least so many beams, and this share of all the rounds' room
+PATIENCE = 3  # rounds with no end that are put down to bad luck
 SAVED = ("room", "lost", "rounds", "planned_rounds", "depth")
 
 
@@ -59,16 +60,17 @@ class Beams(Source):
 
     head: GeneralHead
 
-    def __init__(self, context: Context, explore: ExploreSettings, env_steps: int | None) -> None:
-        """`env_steps` is the run's budget, if it has one of that kind."""
+    def __init__(self, context: Context, explore: ExploreSettings, env_steps: int | None, rounds: int) -> None:
+        """The run has about so many `rounds`. `env_steps` is its budget, if it has one of that kind."""
         super().__init__(context)
         self.explore, self.env_steps = explore, env_steps
         self.episode_length = context.settings.unroll
         starts = self.problem.keys(self.problem.training_start(2 * WIDTH, torch.Generator().manual_seed(0)))
         self.width = NARROW if len(starts.unique()) > WIDTH else WIDTH
         self.search = LocalSearch(self.head, context.generator)
-        self.backplay = Backplay(self.problem, self.head.layout.length, context.generator)
-        self.room, self.lost = 1.0, False
+        self.backplay = Backplay(self.problem, self.head.layout.length, rounds, context.generator)
+        self.room = 1.0
+        self.lost = 0  # rounds in a row in which no episode ended
         self.rounds, self.planned_rounds = 0, 0.0  # the second is their cost, in rounds of the planned size
         self.depth = context.settings.unroll  # of the last round's beams
         if tried := self.head.layout.tried:
@@ -112,7 +114,7 @@ class Beams(Source):
     @property
     def astray(self) -> bool:
         """Whether the network failed to lead the last beams from the task's starts to an end."""
-        return self.lost or self.backplay.active or bool(self.curriculum and not (self.curriculum.arrived and self.curriculum.own_ends))
+        return self.lost > 0 or self.backplay.active or bool(self.curriculum and not (self.curriculum.arrived and self.curriculum.own_ends))
 
     def before_round(self) -> None:
         if len(self.head.table):
@@ -122,17 +124,13 @@ class Beams(Source):
         table = self.table if self.table_is_right or self.lost or progress < DISTILLED else None
         led = table is not None or bool(self.curriculum and self.curriculum.homing)
         before = self._other_steps
-        guide = self.head if table is None else self.head.with_table(table)
-        graph, played_back = self._run(guide, progress), self.backplay.active
-        if not played_back and self._keeps_dying(graph):
-            self.backplay.begin()
-            if played_back := self.backplay.active:
-                self.counts["env_steps"] += len(graph.tried.parent)
-                graph = self._run(guide, progress)
-        if played_back:
+        graph = self._run(self.head if table is None else self.head.with_table(table), progress)
+        if not graph.episodes_ended and self.backplay.may_begin:
+            graph = self._after_deaths(graph, progress)
+        if played_back := self.backplay.active:
             self.backplay.adapt(np.isfinite(graph.log_z))
         held = graph.held
-        self.lost = not graph.episodes_ended
+        self.lost = 0 if graph.episodes_ended else self.lost + 1
         self.context.largest_step = max(self.context.largest_step, graph.largest_step)
         self.counts["env_steps"] += len(graph.tried.parent)
         self.counts["episodes"] += int(np.diff(graph.first_at_depth).max())
@@ -146,9 +144,19 @@ class Beams(Source):
         predicted = self._predicted(held.state) if led else held.log_z
         return BeamSample(graph, predicted, examples, progress, self.rounds, backplay.WARY if played_back else 1.0)
 
-    def _keeps_dying(self, graph: BeamGraph) -> bool:
-        """In the first round once is enough, since its errors set the network's units and its slope."""
-        return self.problem.acyclic and not graph.episodes_ended and (self.lost or not self.rounds)
+    def _after_deaths(self, graph: BeamGraph, progress: float) -> BeamGraph:
+        """The round's graph, or one of backplay if beams die by more than bad luck.
+
+        The first round cannot wait to see, since it sets the network's units and its slope. It tries the widest beam.
+        """
+        if not self.rounds:
+            self.counts["env_steps"] += len(graph.tried.parent)
+            room = self._most_room(len(graph.tried.parent) / len(graph.held.beam)) * self.context.settings.envs
+            graph = self._graph(self.head, self.problem.start(1, self.context.generator), math.ceil(room), progress)
+        if graph.episodes_ended or (self.rounds and self.lost < PATIENCE) or not self.backplay.begin():
+            return graph
+        self.counts["env_steps"] += len(graph.tried.parent)
+        return self._run(self.head, progress)
 
     @property
     def _other_steps(self) -> int:
@@ -244,7 +252,7 @@ class Beams(Source):
     def _guided_table(self) -> Table | None:
         """Its search meets as many states as training did, which takes about a tenth of the time."""
         context, settings = self.context, self.context.settings
-        if not settings.sweeps or self.env_steps or ranks.any_of(self.lost or self.backplay.active):
+        if not settings.sweeps or self.env_steps or ranks.any_of(self.lost > 0 or self.backplay.active):
             return None
         length = round(float(ranks.average(torch.tensor(float(self.depth)))))
         search = GuidedSearch(context.host_problem, self.ensemble, self._log_z_sa, length, settings.sweeps)

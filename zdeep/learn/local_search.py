@@ -21,6 +21,7 @@ MISSED = 2.0  # nats by which an episode's importance weight must exceed the bea
 FEW_MISSED = 0.05  # of the episodes; then the search rests, for twice as long each time
 CHANGES = 4  # that each chain tries in a round
 FIRST_PASSES, FIRST_STEPS = 16, 2**16  # at most, of each chain before training: a few seconds
+WIDE = 64  # entries of a state, beyond which there are fewer such steps
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,8 @@ class LocalSearch:
 
         They are made at once, since a network that has trained without its modes learns fewer of them.
         """
-        moved = []
-        for _ in range(min(FIRST_PASSES, FIRST_STEPS // self.length**2)):
+        moved, steps = [], FIRST_STEPS * WIDE // max(WIDE, len(self.head.layout.sizes))
+        for _ in range(min(FIRST_PASSES, max(1, steps // self.length**2))):
             before = self._log_weight
             moved.append(self._changed(max(CHANGES, self.length)))
             gain = (self._log_weight - before).nan_to_num(0.0, 0.0, 0.0)

@@ -7,10 +7,10 @@ from torch.nn import functional
 from zdeep.nets.coding import QUICKER
 from zdeep.nets.items import SLOWER, ItemLayers
 from zdeep.nets.labels import LabelLayers
-from zdeep.nets.layout import MOST_GATES, Layout
+from zdeep.nets.layout import Layout
 from zdeep.nets.trunk import NetSettings
 
-SHARED_GATES = 128  # in an episode of over MOST_GATES steps
+SHARED_GATES = 128  # in an episode of over `most_gates` steps
 
 
 class GatedTrunk(nn.Module):
@@ -25,7 +25,7 @@ class GatedTrunk(nn.Module):
         super().__init__()
         width, self.residual = settings.width, settings.residual
         self.n_counts, self.period = layout.counter.size, layout.period
-        self.n_gates = self.n_counts if self.n_counts <= MOST_GATES else SHARED_GATES
+        self.n_gates = self.n_counts if self.n_counts <= layout.most_gates else SHARED_GATES
         self.gate_unit, self.gate_pace = QUICKER, layout.gate_pace
         self.first = nn.Linear(n_features, width)
         self.gates = nn.Parameter(torch.zeros((self.n_gates + self.period) * 3 * width))  # flat: for plain Adam

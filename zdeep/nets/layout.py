@@ -28,7 +28,9 @@ NARROW = 32  # entries
 KNOTS = 13
 GATE_PACE = 0.3  # beside knots. A count's own gate sees few states, and must move slowly to average their noise
 LONG = 256  # counts, beyond which an episode's targets follow a quadratic
-MOST_GATES, MOST_TIMETABLED = 512, 2**19  # counts with a gate of their own, and logits in a timetable
+MOST_GATES = 3072  # counts with a gate of their own
+FEW_GATES = 512  # the same beside a quadratic, whose far-reaching targets are too noisy for more
+MOST_TIMETABLED = 2**19  # logits
 SHORTEST_TRACK, MOST_TRACKED = 8, 512  # entries of one, and of all where there are more than a few
 LEAST_CORRELATION = 0.4  # of a signal with itself, one period later
 
@@ -69,6 +71,7 @@ class Layout(Movable):
     ordinal: Tensor | None = None  # the written entries that are also shown as numbers
     marked: Tensor | None = None  # entries that are set once, at no fixed step
     front: int | None = None  # the `entry` of a counter that reads how far they are set
+    most_gates: int = FEW_GATES  # a longer episode's counts share their gates
 
     @property
     def counter(self) -> Counter:
@@ -133,11 +136,14 @@ def general_layout(given: Problem, as_played: Probe, beta: float = 1.0) -> Layou
     problem = Viewed(given, view)
     counter, front = find_place(played) or find_counter(played), find_front(played)
     layout = lay_out(problem, played, front if front and counter.size == 1 else counter)
+    quadratic_in = None if problem.starts_anywhere else _few_numbers(layout, played)
+    most_gates = MOST_GATES if quadratic_in is None else FEW_GATES
     layout = replace(
         layout,
         viewed=asdict(view),
-        timetabled=MOST_GATES < layout.counter.size <= MOST_TIMETABLED / problem.n_actions,
-        quadratic_in=None if problem.starts_anywhere else _few_numbers(layout, played),
+        most_gates=most_gates,
+        timetabled=FEW_GATES < layout.counter.size <= MOST_TIMETABLED / problem.n_actions,
+        quadratic_in=quadratic_in,
         tried=float(problem.legal(played.some).sum(1).clamp(max=MOST_TRIED).float().mean()),
         gate_pace=GATE_PACE if layout.knots else 1.0,
         completions=find_completions(given, view, played, beta) if given.acyclic or layout.counter.size > 1 else None,
