@@ -12,6 +12,7 @@ range of rewards. They are small enough to be solved on a grid.
 """
 
 from generated import (
+    held_out_applied,
     held_out_chance,
     held_out_counting,
     held_out_planning,
@@ -45,7 +46,8 @@ _TUNING = {
 }
 _HELD_OUT = {
     kind.__name__.lower(): kind
-    for kind in (*held_out_planning.KINDS, *held_out_counting.KINDS, *held_out_structured.KINDS)
+    for module in (held_out_planning, held_out_counting, held_out_structured, held_out_applied)
+    for kind in module.KINDS
 }
 _UNSEEN = {kind.__name__.lower(): kind for kind in unseen.KINDS}
 KINDS: dict[str, type[Kind]] = _TUNING | _HELD_OUT | _UNSEEN

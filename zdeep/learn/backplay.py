@@ -17,7 +17,6 @@ from zdeep.protocol.problem import Problem
 WIDTH, FEWEST_BEAMS = 12, 4
 SHORTEST, GROWTH = 8.0, 1.4  # steps from the end, and the factor on them in a round
 MOST, FEW = 0.5, 0.2  # shares of the beams that end
-WARY = 0.3  # a factor on the power. The lower that is, the farther back a dead end lowers log Z
 FEWEST_ROUNDS = 30  # of a run. A shorter one would be over before its beams had come back to the start
 SEARCHES = 3  # that may find no end
 SAVED = ("reach", "searches")

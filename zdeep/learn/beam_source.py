@@ -47,7 +47,7 @@ class BeamSample:
     examples: Examples | None
     progress: float
     round: int  # from 1
-    boldness: float = 1.0  # a factor on `learn.power`
+    played_back: bool = False  # its beams began along a few finished episodes
 
 
 class Beams(Source):
@@ -114,7 +114,11 @@ class Beams(Source):
     @property
     def astray(self) -> bool:
         """Whether the network failed to lead the last beams from the task's starts to an end."""
-        return self.lost > 0 or self.backplay.active or bool(self.curriculum and not (self.curriculum.arrived and self.curriculum.own_ends))
+        return (
+            self.lost > 0
+            or self.backplay.active
+            or bool(self.curriculum and not (self.curriculum.arrived and self.curriculum.own_ends))
+        )
 
     def before_round(self) -> None:
         if len(self.head.table):
@@ -142,7 +146,7 @@ class Beams(Source):
         self.counts["env_steps"] += self._other_steps - before
         self._adapt(graph, played_back)
         predicted = self._predicted(held.state) if led else held.log_z
-        return BeamSample(graph, predicted, examples, progress, self.rounds, backplay.WARY if played_back else 1.0)
+        return BeamSample(graph, predicted, examples, progress, self.rounds, played_back)
 
     def _after_deaths(self, graph: BeamGraph, progress: float) -> BeamGraph:
         """The round's graph, or one of backplay if beams die by more than bad luck.
@@ -160,7 +164,11 @@ class Beams(Source):
 
     @property
     def _other_steps(self) -> int:
-        return self.search.steps_taken + self.backplay.steps_taken + (self.curriculum.steps_taken if self.curriculum else 0)
+        return (
+            self.search.steps_taken
+            + self.backplay.steps_taken
+            + (self.curriculum.steps_taken if self.curriculum else 0)
+        )
 
     def _predicted(self, state: Tensor) -> np.ndarray:
         beta = torch.full((len(state),), self.ensemble.beta)

@@ -46,8 +46,7 @@ def beam_targets(
 
 def general_objective(predicted: Tensor, batch: Targets, power: float, loss: Loss | None) -> Tensor:
     """The Z-learning loss in units of the error scale, or a user's `loss`, and the policy's cross-entropy."""
-    log_z, target, (wanted, among, scale, hopeful, boldness) = predicted[:, 0], batch.log_z[:, 0], batch.extra
-    power *= float(boldness[0])
+    log_z, target, (wanted, among, scale, hopeful) = predicted[:, 0], batch.log_z[:, 0], batch.extra
     error = ((target - log_z.detach()) / scale).float().clamp(max=LARGEST_ERROR)
     if loss:
         of_log_z = loss(log_z, target) / scale**2

@@ -52,7 +52,6 @@ def blended_trace(
     """
     head = network.head
     assert isinstance(head, GeneralHead)
-    power *= sample.boldness
     if head.problem.acyclic:  # the policy's episodes may be far longer than the random ones for which `decay` was set
         decay **= min(1.0, head.layout.length / (len(sample.graph.first_at_depth) - 1))
     long = beam_trace(network, sample, residuals, progress, decay, power)

@@ -23,6 +23,7 @@ from zdeep.protocol.devices import CPU, arrays, moved, on
 LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
 FAR = 10.0  # times the error scale below its beam's flow, where a state need be pushed no lower
+DIED = 4.0  # times the error scale, by which backplay lowers the last states of a beam that found no end
 STRAYED, TAKEN_OVER = 2.0, 0.3  # in the trunk's units, and the share of what is beyond that in a round
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
@@ -65,8 +66,7 @@ class MeasuredLevel(Level):
         with on(CPU):
             hopeful = self._measure(sample, targets.state, counts, log_z, np.append(sample.predicted, predicted))
         has_policy = torch.as_tensor(np.append(hopeful, np.ones(len(predicted), bool)))
-        scale = torch.full((len(log_z),), float(self.head.error_scale))
-        extra = (*targets.extra, scale, has_policy, torch.full_like(scale, sample.boldness))
+        extra = (*targets.extra, torch.full((len(log_z),), float(self.head.error_scale)), has_policy)
         return replace(targets, log_z=torch.as_tensor(log_z)[:, None], extra=extra)
 
     def _measure(
@@ -77,6 +77,8 @@ class MeasuredLevel(Level):
         count = counts[:n]
         stage = count if len(head.level) > 1 else sample.graph.depth
         error = log_z[:n] - sample.predicted
+        if sample.played_back:
+            error -= DIED * float(head.error_scale) * _way_to_death(sample.graph)
         hopeful = np.isfinite(error)
         shared, rest = self._split(sample, error, stage)
         alpha = self._alpha(sample)
@@ -89,7 +91,7 @@ class MeasuredLevel(Level):
             change += ranks.average(self._taken_over(state[:n], count, sample.predicted))
         head.level += change
         left = torch.from_numpy(log_z - predicted) - change[counts]
-        if sample.round in SLOPE_ROUNDS:
+        if sample.round in SLOPE_ROUNDS or sample.played_back:
             on_beams = self._fit_slope(state, np.flatnonzero(hopeful), left, count, _one_half(sample.graph))
             left = torch.cat([on_beams, left[n:]])
         if not self.context.steps:
@@ -144,10 +146,10 @@ class MeasuredLevel(Level):
         States that carry no flow can be overrated by far more than the others are wrong. To fit them would take all
         of the network's range, and to average them would drag the level down. So they only move with their stage.
         """
-        scale, power, graph = float(self.head.error_scale), self.power * sample.boldness, sample.graph
+        scale, graph = float(self.head.error_scale), sample.graph
 
         def mean_of(rows: np.ndarray | slice) -> np.ndarray:
-            return np.nan_to_num(power_means(error[rows], stage[rows], stage.max() + 1, power / scale))[stage]
+            return np.nan_to_num(power_means(error[rows], stage[rows], stage.max() + 1, self.power / scale))[stage]
 
         layer = np.unique(graph.depth * len(graph.log_z) + graph.held.beam, return_inverse=True)[1]
         flow = graph.held.weight + sample.predicted
@@ -203,6 +205,16 @@ class MeasuredLevel(Level):
         head.slope += slope
         head.level -= ranks.average(_by_count((inputs.double() @ slope).numpy(), group.numpy(), len(head.level)))
         return error - centred.double() @ slope
+
+
+def _way_to_death(graph: BeamGraph) -> np.ndarray:
+    """[N], how far each state is along a beam that died, from 0 to 1. It is 0 in a beam that found an end.
+
+    A trace lowers only the last of those states, but the beam may have gone wrong long before.
+    """
+    beam, steps, length = graph.held.beam, graph.depth + 1, np.zeros(len(graph.log_z))
+    np.maximum.at(length, beam, steps)
+    return np.isinf(graph.log_z)[beam] * steps / length[beam]
 
 
 def _one_half(graph: BeamGraph) -> np.ndarray:

@@ -167,7 +167,11 @@ def general_layout(given: Problem, as_played: Probe, beta: float = 1.0) -> Layou
 
 def _with_tracks(layout: Layout, tracks: Tensor | None) -> Layout:
     """If their categories are many, the tracks alone show them."""
-    if tracks is None or layout.instance is None or layout.widths[layout.instance & layout.one_hot].sum() <= MOST_TRACKED:
+    if (
+        tracks is None
+        or layout.instance is None
+        or layout.widths[layout.instance & layout.one_hot].sum() <= MOST_TRACKED
+    ):
         return replace(layout, tracks=tracks)
     return replace(layout, tracks=tracks, one_hot=layout.one_hot & ~layout.instance)
 
