@@ -80,7 +80,7 @@ PARTS = {
     ),
     "Local search": Without(("motifs", "potts"), patches={"learn.local_search.LONGEST": 0}),
     "Unguided beams": Without(("plane", "spanning:5"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
-    "The counter's gates": Without(("glass", "permanent"), patches={"nets.gated_trunk.QUICKER": 0.0}),
+    "The counter's gates": Without(("glass", "permanent"), patches={"nets.gates.QUICKER": 0.0}),
     "Their knots": Without(("batteries", "pursuit"), patches={"nets.layout.KNOTS": 0}),
     "The timetable": Without(("batteries", "inventory:5"), patches={"nets.layout.MOST_TIMETABLED": 0}),
     "Their period": Without(("dominoes", "tanks:5"), patches={"nets.layout.LEAST_CORRELATION": math.inf}),

@@ -23,7 +23,6 @@ from zdeep.protocol.devices import CPU, arrays, moved, on
 LEAST_ALPHA = 0.05
 DOOMED = 20.0  # times the error scale below its stage: the target of a state whose actions all lead to dead ends
 FAR = 10.0  # times the error scale below its beam's flow, where a state need be pushed no lower
-DIED = 4.0  # times the error scale, by which backplay lowers the last states of a beam that found no end
 STRAYED, TAKEN_OVER = 2.0, 0.3  # in the trunk's units, and the share of what is beyond that in a round
 SLOPE_ROUNDS = (1, 2, 3, 5, 9, 17)
 MOST_ROWS = 8192
@@ -77,8 +76,6 @@ class MeasuredLevel(Level):
         count = counts[:n]
         stage = count if len(head.level) > 1 else sample.graph.depth
         error = log_z[:n] - sample.predicted
-        if sample.played_back:
-            error -= DIED * float(head.error_scale) * _way_to_death(sample.graph)
         hopeful = np.isfinite(error)
         shared, rest = self._split(sample, error, stage)
         alpha = self._alpha(sample)
@@ -205,16 +202,6 @@ class MeasuredLevel(Level):
         head.slope += slope
         head.level -= ranks.average(_by_count((inputs.double() @ slope).numpy(), group.numpy(), len(head.level)))
         return error - centred.double() @ slope
-
-
-def _way_to_death(graph: BeamGraph) -> np.ndarray:
-    """[N], how far each state is along a beam that died, from 0 to 1. It is 0 in a beam that found an end.
-
-    A trace lowers only the last of those states, but the beam may have gone wrong long before.
-    """
-    beam, steps, length = graph.held.beam, graph.depth + 1, np.zeros(len(graph.log_z))
-    np.maximum.at(length, beam, steps)
-    return np.isinf(graph.log_z)[beam] * steps / length[beam]
 
 
 def _one_half(graph: BeamGraph) -> np.ndarray:

@@ -32,7 +32,9 @@ class ChanceHead(GeneralHead):
         super().__init__(*arguments, **keys)
         self.dead_end.fill_(-30.0)
         # The more gates, the fewer draws each is fitted to, so it must move more slowly to average their noise.
-        self.trunk.gate_unit *= min(1.0, QUICK_GATES / self.trunk.n_gates)
+        gates = self.trunk.gates
+        assert gates is not None
+        gates.unit *= min(1.0, QUICK_GATES / gates.n_gates)
         self.register_buffer("policy_unit", torch.ones(()))
         self.register_buffer("action_gap", torch.ones(()))
 

@@ -11,11 +11,14 @@ from torch import Tensor, nn
 
 from zdeep.core.ensemble import Ensemble
 from zdeep.nets.coding import Coder
-from zdeep.nets.gated_trunk import GatedTrunk, StandIn
+from zdeep.nets.gates import Gates
 from zdeep.nets.heads import CHUNK, ILLEGAL, BetaRange, TrainedHead, log_policy_of
+from zdeep.nets.items import ItemLayers
+from zdeep.nets.labels import LabelLayers
 from zdeep.nets.layout import Layout
+from zdeep.nets.stand_in import StandIn
 from zdeep.nets.table import Table
-from zdeep.nets.trunk import NetSettings
+from zdeep.nets.trunk import NetSettings, Trunk
 from zdeep.protocol.devices import moved
 from zdeep.protocol.preview import preview
 from zdeep.protocol.problem import Problem
@@ -31,7 +34,6 @@ class GeneralHead(TrainedHead):
 
     architecture = "general"
     layout_type: Any = Layout
-    trunk: GatedTrunk
     code: Coder | None
     stretch: Tensor
     level: Tensor
@@ -60,14 +62,19 @@ class GeneralHead(TrainedHead):
         self.register_buffer("unit", torch.ones(()))
         self.register_buffer("error_scale", torch.ones(()))
         self.register_buffer("stretch", torch.ones((), dtype=torch.float64))
-        self.register_load_state_dict_pre_hook(_unstretched_unless_saved)
         opens_alone = not (layout.masked or layout.own_features)
-        self.stand_in = StandIn(copy.deepcopy(self.trunk)) if opens_alone and layout.completions is not None else None
+        previews = opens_alone and layout.completions is not None
+        self.stand_in = StandIn(copy.deepcopy(self.trunk), self.counter.size) if previews else None
 
     def build(self, settings: NetSettings, example: Tensor) -> None:
         legal = torch.ones(len(example), self.problem.n_actions, dtype=torch.bool)
         n_features = self._inputs(example, torch.zeros(len(example)), legal).shape[1]
-        self.trunk = GatedTrunk(n_features, self.problem.n_actions, self.layout, settings, self.code is not None)
+        layout, n_actions = self.layout, self.problem.n_actions
+        self.trunk = Trunk([], n_features, n_actions, settings, Gates(layout, settings.width, n_actions))
+        if self.code is not None and layout.labels is not None:
+            self.trunk.items = LabelLayers(layout, settings.width)
+        elif self.code is not None and layout.item_actions is not None:
+            self.trunk.items = ItemLayers(layout, settings.width)
 
     def place(self, device: torch.device, halved: bool) -> None:
         super().place(device, halved)
@@ -165,7 +172,3 @@ class GeneralHead(TrainedHead):
         """The trunk's part of log Z [B], and the logits [B, A]."""
         out = self._outputs(state, beta, legal, count)
         return self.unit * out[:, 0], self.unit.sqrt() * self.in_action_order(out[:, 1:], state)
-
-
-def _unstretched_unless_saved(head: GeneralHead, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    saved.setdefault(prefix + "stretch", torch.ones((), dtype=torch.float64))

@@ -153,7 +153,7 @@ class TrainedHead(Head):
     comes from log Z(s') through the model.
     """
 
-    trunk: nn.Module
+    trunk: Trunk
 
     def __init__(
         self,

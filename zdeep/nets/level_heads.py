@@ -1,4 +1,4 @@
-"""The heads on the standard trunk: log Z(s, a) or log Z(s), as a level and offsets from it.
+"""The heads that need no layout: log Z(s, a) or log Z(s), as a level and offsets from it.
 
 Shapes: B states, A actions; `beta` is [B].
 """
@@ -13,9 +13,7 @@ from zdeep.protocol.sampling import by_factor, summed
 
 
 class LevelHead(TrainedHead):
-    """The standard trunk: a level, in units that follow the targets, and `n_offsets` more outputs."""
-
-    trunk: Trunk
+    """A level, in units that follow the targets, and `n_offsets` more outputs."""
 
     @property
     def n_offsets(self) -> int:

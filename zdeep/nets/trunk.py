@@ -1,5 +1,7 @@
-"""The network proper: features in, a level and some offsets out, all in nats."""
+"""The layers of every recipe's network: features in, a level and some offsets out."""
 
+import contextlib
+import itertools
 from typing import Literal
 
 import torch
@@ -7,7 +9,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from zdeep.core.schema import Count, OrAuto, Settings
+from zdeep.nets.gates import Gates
 from zdeep.nets.inputs import Average, Inputs
+from zdeep.nets.items import SLOWER, ItemLayers
+from zdeep.nets.labels import LabelLayers
 from zdeep.protocol.spaces import Leaf
 
 
@@ -27,43 +32,70 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 class Trunk(nn.Module):
-    """Column 0 of the output is the level; `n_offsets` more follow.
+    """Column 0 of the output is the level; `n_offsets` more follow. It takes features from any device.
 
-    log Z spans hundreds of nats but must be right to a hundredth, so the last layer works in units that follow the
-    targets' mean and spread (van Hasselt et al., 2016). It takes features from any device, and answers on its own.
+    Its other pieces are optional: scalers and encoders of `raw` measurements, the step counter's `gates`, and layers
+    that `items` share. Without gates each layer is normalised. With them none is, since that would hide the size of a
+    number.
+
+    log Z spans hundreds of nats but must be right to a hundredth, so the last layer works in units that can follow the
+    targets' mean and spread (van Hasselt et al., 2016).
     """
 
     shift: Tensor
     scale: Tensor
 
-    def __init__(self, raw: list[Leaf], n_features: int, n_offsets: int, settings: NetSettings) -> None:
+    def __init__(
+        self, raw: list[Leaf], n_features: int, n_offsets: int, settings: NetSettings, gates: Gates | None = None
+    ) -> None:
         super().__init__()
         self.residual, self.halved, self.offsets_follow = settings.residual, False, True
-        self.inputs = Inputs(raw, n_features)
+        self.gates, self.inputs = gates, Inputs(raw, n_features)
         fan_in = [self.inputs.width] + [settings.width] * (settings.depth - 1)
         self.layers = nn.ModuleList(nn.Linear(n, settings.width) for n in fan_in)
         self.last = nn.Linear(settings.width, 1 + n_offsets)
         with torch.no_grad():
-            self.last.weight.mul_(0.01)
+            self.last.weight.mul_(0.01 if gates is None else 0.0)
             self.last.bias.zero_()
+        self.items: ItemLayers | LabelLayers | None = None
         self.register_buffer("shift", torch.zeros(1 + n_offsets))
         self.register_buffer("scale", torch.ones(1 + n_offsets))
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Tensor, count: Tensor | None = None, *state_and_legal: Tensor) -> Tensor:
+        """[B, 1 + `n_offsets`]. Only gates need the counts [B], and only items the states and their masks."""
         x = self.inputs(features.to(self.scale.device))
-        if self.halved and self.training:
-            with torch.autocast(x.device.type, torch.bfloat16):
-                x = self._hidden(x).float()
-        else:
-            x = self._hidden(x)
-        return torch.addcmul(self.shift, self.last(x), self.scale)
+        halved = self.halved and self.training
+        with torch.autocast(x.device.type, torch.bfloat16) if halved else contextlib.nullcontext():
+            first = self.layers[0](x)
+            if self.items is not None:
+                assert count is not None
+                of_items, summed = self.items.read(count, *state_and_legal)
+                first = SLOWER * first + summed
+            hidden = self._hidden(first, count).float()
+        out = self.last(hidden)
+        if self.items is not None:
+            out = self.items.answer(of_items, hidden, out)
+        if self.gates is not None and count is not None:
+            out = self.gates.with_timetable(out, count)
+        return torch.addcmul(self.shift, out, self.scale)
 
-    def _hidden(self, x: Tensor) -> Tensor:
-        for i, layer in enumerate(self.layers):
-            y = layer(x)
-            y = functional.silu(functional.layer_norm(y, y.shape[1:]))
-            x = x + y if self.residual and i else y
+    def _hidden(self, first: Tensor, count: Tensor | None) -> Tensor:
+        if self.gates is None:
+            return self._onwards(first)
+        scale, shift, last_scale = self.gates(count)
+        x = self._onwards(torch.addcmul(shift, first, 1 + scale))
+        return torch.addcmul(x, x, last_scale)
+
+    def _onwards(self, first: Tensor) -> Tensor:
+        """From the first layer's sums to the last hidden layer."""
+        x = self._activated(first)
+        for layer in itertools.islice(self.layers, 1, None):
+            y = self._activated(layer(x))
+            x = x + y if self.residual else y
         return x
+
+    def _activated(self, y: Tensor) -> Tensor:
+        return functional.silu(functional.layer_norm(y, y.shape[1:]) if self.gates is None else y)
 
     @torch.no_grad()
     def rescale(self, levels: Tensor, average: Average) -> None:
