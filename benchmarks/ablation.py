@@ -50,9 +50,12 @@ PARTS = {
     ),
     "A cursor as the counter": Without(("segments", "partitions"), patches={"protocol.counter.LONGEST_STRIDE": 0}),
     "Amounts": Without(("inversions", "plane"), patches={"nets.layout._ordinal": lambda *_: None}),
-    "Raising examples above beams that die": Without(
-        ("hires", "bridge:3"), patches={"learn.measured_level.MeasuredLevel._died_out": lambda *_: False}
+    "Backplay": Without(("hires", "typesetting:2"), patches={"learn.backplay.SEARCHES": 0}),
+    "Marks and their front": Without(
+        ("dimers", "folding:5"),
+        patches={"nets.layout.find_front": lambda _: None, "nets.layout._with_marks": lambda layout, *_: layout},
     ),
+    "A gate for each of many counts": Without(("switches", "caching:1"), patches={"nets.layout.MOST_GATES": 512}),
     "Items": Without(("committee:3", "tableaux:2"), patches={"protocol.items.FEWEST_ITEMS": math.inf}),
     "Labels": Without(("machines", "latin"), patches={"protocol.labels.FEWEST_LABELS": math.inf}),
     "The quadratic": Without(("batteries", "tableaux:3"), patches={"nets.layout.LONG": math.inf}),

@@ -1,10 +1,10 @@
-"""Episodes of over a thousand steps, whose state is the time and a few numbers. Each number has its own exact table."""
+"""Episodes of about a thousand steps, whose state is the time and a few numbers or switches."""
 
 import math
 from functools import cached_property
 
 import torch
-from generated.solved import impossible
+from generated.solved import Solved, impossible
 from gymnasium import spaces
 from own_problems import Named
 from torch import Generator, Tensor
@@ -92,7 +92,43 @@ class Pursuit(Named):
         return self.table[state[:, -1:].long(), torch.arange(self.WALKERS), state[:, :-1].long()].sum(1)
 
 
+class Switches(Solved):
+    """Flip one of some switches or none. What each earns while it is on is new in every step."""
+
+    acyclic, FLIP = True, -2.0
+
+    def __init__(self, length: int = 800, switches: int = 14) -> None:
+        self.max_steps, self.switches, self.n_actions = length, switches, switches + 1
+        self.observation_space = spaces.MultiDiscrete([length + 1] + [2] * switches)
+        self.earns = 0.4 * torch.randn(length, switches, generator=torch.Generator().manual_seed(0))
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        return torch.zeros(n, 1 + self.switches, dtype=torch.long)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        time, on = state[:, 0] % self.max_steps, state[:, 1:] ^ (action[:, None] == torch.arange(self.switches))
+        reward = (self.earns[time] * on).sum(1) + self.FLIP * (action < self.switches)
+        return torch.cat([time[:, None] + 1, on], 1), reward
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return state[:, 0] == self.max_steps
+
+    @cached_property
+    def table(self) -> Tensor:
+        """[time, the switches as bits]."""
+        code, bit = torch.arange(2**self.switches)[:, None], 2 ** torch.arange(self.switches)
+        log_z = torch.zeros(self.max_steps + 1, len(code), dtype=torch.float64)
+        for time in reversed(range(self.max_steps)):
+            landed = log_z[time + 1] + (code & bit > 0).double() @ self.earns[time].double()
+            log_z[time] = landed.logaddexp(landed[code ^ bit].logsumexp(1) + self.FLIP)
+        return log_z
+
+    def solve(self, state: Tensor) -> Tensor:
+        return self.table[state[:, 0], (state[:, 1:] << torch.arange(self.switches)).sum(1)]
+
+
 LONG = {
+    "switches": ("14 switches, for 800 steps", lambda _: Switches()),
     "batteries": ("8 batteries, traded 1,200 times", lambda seed: Batteries(seed=seed)),
     "pursuit": ("3 walkers, for 1,000 steps", lambda _: Pursuit()),
 }

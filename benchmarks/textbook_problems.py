@@ -143,6 +143,36 @@ class HardSquares(Named):
         return math.log(np.linalg.matrix_power(fits, self.side - 1).sum())
 
 
+class Dimers(Named):
+    """Domino tilings of a board. A state is the covered cells, and each step covers the first that is empty."""
+
+    acyclic, solved_everywhere, n_actions = True, False, 2
+
+    def __init__(self, width: int = 14, height: int = 20) -> None:
+        self.width, self.height, self.observation_space = width, height, spaces.MultiBinary(width * height)
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        return torch.zeros(n, self.width * self.height, dtype=torch.long)
+
+    def legal(self, state: Tensor) -> Tensor:
+        cell = state.argmin(1, keepdim=True)
+        other = functional.pad(state, (0, self.width), value=1).gather(1, cell + torch.tensor([1, self.width]))
+        return (other == 0) & ((cell % self.width < self.width - 1) | torch.tensor([False, True]))
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        cell = state.argmin(1)
+        other = (cell + 1 + (self.width - 1) * action).clamp(max=state.shape[1] - 1)
+        return state.scatter(1, torch.stack([cell, other], 1), 1), torch.zeros(len(state))
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return state.all(1)
+
+    def truth(self) -> float:
+        """Kasteleyn's product."""
+        across, down = (4 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)) ** 2 for n in (self.width, self.height))
+        return float(np.log(across[:, None] + down).sum() / 4)
+
+
 class Segments(Solved):
     """Cut a text into pieces of 3 to 12 letters, each with its own score. A state is the cuts, and a cursor."""
 
@@ -224,6 +254,7 @@ TEXTBOOK: dict[str, tuple[str, Callable[[int], Solved]]] = {
     "plane": ("Plane partitions in a box of side 10", lambda _: PlanePartitions()),
     "smirnov": ("Anagrams of 245 letters with no repeat", lambda _: Smirnov()),
     "squares": ("Hard squares, 14 x 14", lambda _: HardSquares()),
+    "dimers": ("Domino tilings of 14 x 20, by the first empty cell", lambda _: Dimers()),
     "segments": ("Cutting a text of 400 letters", lambda _: Segments()),
     "drains": ("Emptying four tanks", lambda _: Drains()),
 }

@@ -14,12 +14,12 @@ sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 from ablation_problems import Climb, Machines, Portfolio, Potts, Protein
 from far_problems import Pancakes, PlacedTiles, Rearranging, Sliders, Tiles
 from generated import HELD_OUT, KINDS, TUNING, make, visited_states
-from long_problems import Batteries, Pursuit
+from long_problems import Batteries, Pursuit, Switches
 from own_counting import Dominoes, Flips, Partitions
 from own_problems import HiddenStrings, Knapsack, Permanent, Queens, spin_glass
 from restated_problems import AsFloats, WithCounter
 from sequence_problems import EndGlass, Margins, Signal, Trading, Words
-from textbook_problems import Drains, HardSquares, PlanePartitions, Segments, Smirnov, hires, inversions
+from textbook_problems import Dimers, Drains, HardSquares, PlanePartitions, Segments, Smirnov, hires, inversions
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -115,7 +115,7 @@ def test_a_start_agrees_with_brute_force(env):
 
 
 @pytest.mark.parametrize(
-    "env", [PlanePartitions(2), Smirnov((3, 2, 2)), HardSquares(3)], ids=lambda env: type(env).__name__
+    "env", [PlanePartitions(2), Smirnov((3, 2, 2)), HardSquares(3), Dimers(4, 3)], ids=lambda env: type(env).__name__
 )
 def test_a_textbook_formula_agrees_with_brute_force(env):
     assert env.truth() == pytest.approx(float(brute_force(env)[1][0]))
@@ -135,6 +135,7 @@ def test_matrices_are_counted_as_published():
         Signal(3),
         Trading(5),
         Segments(14),
+        Switches(5, 3),
         inversions(5, 4),
         hires(4, 5),
         Drains((30, 4)),

@@ -135,6 +135,28 @@ class Stock(zdeep.Env):
         return state[:, 0] == 260
 
 
+class Leaps(zdeep.Env):
+    """Marks a cell 1 to 3 beyond the last, and must pass 30 in 11 leaps. It has a front, and its beams all die."""
+
+    observation_space, n_actions, acyclic = spaces.MultiDiscrete([2] * 30), 3, True
+
+    def __init__(self, device):
+        self.cells = torch.arange(1, 31).to(device)
+
+    def start(self, n, generator):
+        return self.cells.new_zeros(n, 30)
+
+    def legal(self, state):
+        return (state.sum(1, keepdim=True) < 11).repeat(1, 3)
+
+    def step(self, state, action, generator):
+        cell = ((state * self.cells).amax(1) + action).clamp(max=29)
+        return state.scatter(1, cell[:, None], 1), -3.0 * action
+
+    def terminal(self, state):
+        return state[:, -1] == 1
+
+
 class Drift(zdeep.Env):
     """Draws its random numbers on its device."""
 
@@ -187,6 +209,7 @@ RUNS = [
     ("general", Colours, {"learn.sweeps": 0}, 4),
     ("general", Planes, {"learn.sweeps": 0}, 4),
     ("general", Stock, {"learn.sweeps": 0, "steps": 4}, 6),
+    ("general", Leaps, {"learn.sweeps": 0, "steps": 4}, None),
     ("general", Code, {"learn.sweeps": 0, "steps": 8}, None),
     ("general", "lattice", LATTICE, 4),
     ("general", "lattice", {"env.dims": 4, "env.size": 17, "learn.sweeps": 0, "steps": 4}, 4),  # it has items
@@ -207,6 +230,7 @@ def short_walks_and_no_monitor(monkeypatch):
         monkeypatch.setattr(f"zdeep.record.monitor.Monitor.{method}", lambda *_: None)
     monkeypatch.setattr(walks, "BURN_IN", 2)
     monkeypatch.setattr(walks, "FIRST_LENGTH", 4)
+    monkeypatch.setattr("zdeep.learn.backplay.FEWEST_ROUNDS", 0)
 
 
 @pytest.fixture(autouse=True)

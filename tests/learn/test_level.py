@@ -96,24 +96,3 @@ def test_with_no_counter_the_last_measure_is_a_line_in_log_z():
     assert clear_trend(errors) == pytest.approx((0.2, -0.05), abs=0.01)
     assert clear_trend(errors._replace(variance=100.0)) == (0.0, 0.0)
     assert clear_trend(errors._replace(error=error / 20)) == (0.0, 0.0)
-
-
-class Hires(Written):
-    """Each of 60 weeks hires 0 to 3 and is paid for each, but there must be 85 in all. Greedy beams take over 130."""
-
-    def legal(self, state):
-        total = (state - 1).clamp(min=0).sum(1, keepdim=True) + torch.arange(self.n_actions)
-        return (state[:, -2:-1] == 0) | (total == 85)
-
-    def step(self, state, action, generator):
-        return super().step(state, action, generator)[0], action.float()
-
-
-@pytest.mark.e2e
-def test_examples_lead_beams_that_all_die_back_to_an_end(fit, rounds):
-    ways = np.polynomial.polynomial.polypow(np.ones(4), 60)[85]
-    agent = fit(Hires(60, 4), **BRIEF | {"steps": 600, "learn.updates": 15, "net.width": 64})
-    ended = [sample.graph.episodes_ended > 0 for sample, *_ in rounds]
-    assert not ended[0]
-    assert np.mean(ended[-10:]) >= 0.5
-    assert agent.summary["log_z"] == pytest.approx(85 + np.log(ways), abs=3)

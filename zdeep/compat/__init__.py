@@ -39,7 +39,7 @@ def _complete_gated(weights: dict[str, Any], trunk: str) -> None:
     """A trunk with gates had a class of its own. `trunk` is how its keys begin."""
     if (head := trunk.removesuffix("trunk.")) + "error_scale" in weights:
         weights.setdefault(head + "stretch", torch.ones((), dtype=torch.float64))
-    if trunk + "gates" not in weights:  # format 2's, which still has
+    if trunk + "gates" not in weights:  # format 2's keeps its class
         return
     old = {key.removeprefix(trunk): weights.pop(key) for key in list(weights) if key.startswith(trunk)}
     for name, tensor in old.items():

@@ -68,6 +68,8 @@ class Beams(Source):
         starts = self.problem.keys(self.problem.training_start(2 * WIDTH, torch.Generator().manual_seed(0)))
         self.width = NARROW if len(starts.unique()) > WIDTH else WIDTH
         self.search = LocalSearch(self.head, context.generator)
+        if env_steps:
+            rounds = env_steps // (context.settings.envs * context.settings.unroll * MOST_TRIED)
         self.backplay = Backplay(self.problem, self.head.layout.length, rounds, context.generator)
         self.room = 1.0
         self.lost = 0  # rounds in a row in which no episode ended
@@ -129,7 +131,7 @@ class Beams(Source):
         led = table is not None or bool(self.curriculum and self.curriculum.homing)
         before = self._other_steps
         graph = self._run(self.head if table is None else self.head.with_table(table), progress)
-        if not graph.episodes_ended and self.backplay.may_begin:
+        if not (led or graph.episodes_ended) and self.backplay.may_begin:
             graph = self._after_deaths(graph, progress)
         if played_back := self.backplay.active:
             self.backplay.adapt(np.isfinite(graph.log_z))

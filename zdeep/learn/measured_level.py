@@ -88,7 +88,7 @@ class MeasuredLevel(Level):
             change += ranks.average(self._taken_over(state[:n], count, sample.predicted))
         head.level += change
         left = torch.from_numpy(log_z - predicted) - change[counts]
-        if sample.round in SLOPE_ROUNDS or sample.played_back:
+        if sample.round in SLOPE_ROUNDS or ranks.any_of(sample.played_back):
             on_beams = self._fit_slope(state, np.flatnonzero(hopeful), left, count, _one_half(sample.graph))
             left = torch.cat([on_beams, left[n:]])
         if not self.context.steps:

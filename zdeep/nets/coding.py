@@ -24,14 +24,29 @@ TALLY_UNIT = 3.0  # one more or less can matter, so the inputs are large
 FREQUENCIES = (1.0, 2.0, 4.0)
 
 
+class _Reader(nn.Module):
+    """A counter that moves with the network."""
+
+    origin: Tensor
+    uncounted: Tensor | None
+
+    def __init__(self, counter: Counter) -> None:
+        super().__init__()
+        self.clock = counter.entry, counter.first, counter.tick, counter.size
+        self.register_buffer("origin", counter.origin, persistent=False)
+        self.register_buffer("uncounted", counter.uncounted, persistent=False)
+
+    def forward(self, state: Tensor) -> Tensor:
+        return Counter(*self.clock, self.origin, self.uncounted)(state)
+
+
 class Coder(Code):
     """The categories, faded by their age; the latest of them again, newest first; the numbers; what is off its goal.
 
-    Then any tallies, tracks and amounts. It takes states as the layout's view shows them.
+    Then any tallies, tracks, amounts and marks. It takes states as the layout's view shows them.
     """
 
     origin: Tensor  # [D]
-    uncounted: Tensor | None
     first_value: Tensor  # [D], where an entry's values begin in `column` and `sign`
     column: Tensor  # of each value, among its entry's own columns
     sign: Tensor  # of each value: 0 for the origin's
@@ -48,7 +63,7 @@ class Coder(Code):
 
     def __init__(self, layout: Layout, waved: bool = True) -> None:
         super().__init__()
-        self.waved, self.clock = waved, layout.clock
+        self.waved, self.count = waved, _Reader(layout.counter)
         written, widths = layout.written_at >= 0, layout.widths
         coded, numbers = layout.one_hot.nonzero()[:, 0], layout.number.nonzero()[:, 0]
         counts = torch.arange(layout.counter.size)[:, None]
@@ -58,7 +73,6 @@ class Coder(Code):
         self.n_tallies = 0 if layout.tallied is None else int(layout.sizes[layout.tallied[0]])
         derived = _values(layout) | {
             "origin": layout.origin,
-            "uncounted": layout.counter.uncounted,
             "coded": coded,
             "first_column": widths[coded].cumsum(0) - widths[coded],
             "ago": ((counts - layout.written_at[coded]).clamp(0, LONGEST_AGO) * written[coded]).byte(),
@@ -74,19 +88,18 @@ class Coder(Code):
             self.register_buffer(name, tensor, persistent=False)
         self.amounts = None if layout.ordinal is None else Amounts(layout, recent_entries(layout, 1))
         self.tracks = None if layout.tracks is None else Tracks(layout)
-        self.place = None if layout.front is None else layout.place
+        self.place = None if layout.front is None else _Reader(layout.place)
         self.marks = None if layout.marked is None else Marks(layout)
         self.fade = nn.Parameter(-FADING / QUICKER * torch.arange(LONGEST_AGO + 1.0), requires_grad=bool(written.any()))
 
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
         state = state.to(self.origin.device)
         others = [*self._numbers(state), *self._unequal(state), *self._tallies(state)]
-        pieces = [piece for piece in (self.tracks, self.amounts, self.marks) if piece is not None]
-        if pieces or self.recent.shape[1]:
-            count = Counter(*self.clock, self.origin, self.uncounted)(state)
-        if pieces:
-            place = count if self.place is None else self.place(state)
-            others += [piece(state, count if piece is self.amounts else place) for piece in pieces]
+        count = self.count(state)
+        place = count if self.place is None else self.place(state)
+        for piece, where in ((self.tracks, place), (self.amounts, count), (self.marks, place)):
+            if piece is not None:
+                others.append(piece(state, where))
         if not self.recent.shape[1]:
             return torch.cat([self._categories(state), *others], dim=1)
         fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())
