@@ -43,22 +43,25 @@ class Without:
 
 PARTS = {
     "One form for the state": Without(
-        ("float_words", "bit_glass"), patches={"nets.layout.find_view": lambda _, played: (View(), played)}
+        ("float_words", "bit_glass"), patches={"nets.find_layout.find_view": lambda _, played: (View(), played)}
     ),
     "A counter beside other entries": Without(
         ("smirnov", "doublets:5"), patches={"protocol.counter._one_way": lambda *_: ()}
     ),
     "A cursor as the counter": Without(("segments", "partitions"), patches={"protocol.counter.LONGEST_STRIDE": 0}),
-    "Amounts": Without(("inversions", "plane"), patches={"nets.layout._ordinal": lambda *_: None}),
+    "Amounts": Without(("inversions", "plane"), patches={"nets.find_layout._ordinal": lambda *_: None}),
     "Backplay": Without(("hires", "typesetting:2"), patches={"learn.backplay.SEARCHES": 0}),
     "Marks and their front": Without(
         ("dimers", "folding:5"),
-        patches={"nets.layout.find_front": lambda _: None, "nets.layout._with_marks": lambda layout, *_: layout},
+        patches={
+            "nets.find_layout.find_front": lambda _: None,
+            "nets.find_layout._with_marks": lambda layout, *_: layout,
+        },
     ),
-    "A gate for each of many counts": Without(("switches", "caching:1"), patches={"nets.layout.MOST_GATES": 512}),
+    "A gate for each of many counts": Without(("switches", "caching:1"), patches={"nets.find_layout.MOST_GATES": 512}),
     "Items": Without(("committee:3", "tableaux:2"), patches={"protocol.items.FEWEST_ITEMS": math.inf}),
     "Labels": Without(("machines", "latin"), patches={"protocol.labels.FEWEST_LABELS": math.inf}),
-    "The quadratic": Without(("batteries", "tableaux:3"), patches={"nets.layout.LONG": math.inf}),
+    "The quadratic": Without(("batteries", "tableaux:3"), patches={"nets.find_layout.LONG": math.inf}),
     "The weight window": Without(("swing:0", "tableaux:2"), patches={"learn.selection.WINDOW": 0.0}),
     "Leaving states with no flow": Without(("bridge:0", "motifs"), patches={"learn.measured_level.FAR": math.inf}),
     "The measured level": Without(
@@ -73,10 +76,10 @@ PARTS = {
     "Its tallies": Without(("portfolio", "climb"), patches={"learn.slope.EXPLAINED_BY_TALLIES": math.inf}),
     "The final reward's slope": Without(("protein", "portfolio"), patches={"learn.slope.ADDITIVE": math.inf}),
     "The final reward's preview": Without(("end_glass", "words"), patches={"protocol.preview.UNEXPLAINED": 0}),
-    "Tallies as inputs": Without(("portfolio", "climb"), patches={"nets.layout._tallied": lambda *_: None}),
-    "Tracks": Without(("signal", "trading"), patches={"nets.layout._tracks": lambda *_: None}),
+    "Tallies as inputs": Without(("portfolio", "climb"), patches={"nets.find_layout._tallied": lambda *_: None}),
+    "Tracks": Without(("signal", "trading"), patches={"nets.find_layout._tracks": lambda *_: None}),
     "The short trace": Without(("hires", "smirnov"), patches={"learn.beam_trace.SHORT_TRACE": 1.0}),
-    "Slower gates beside knots": Without(("margins", "dominoes"), patches={"nets.layout.GATE_PACE": 1.0}),
+    "Slower gates beside knots": Without(("margins", "dominoes"), patches={"nets.find_layout.GATE_PACE": 1.0}),
     "The first guide's measured price": Without(("sliders", "fleet:3"), patches={"learn.homing.LEAST_SHARE": 1.0}),
     "The last measure with no counter": Without(
         ("sliders", "fleet:3"), patches={"learn.measured_level.clear_trend": lambda _: (0.0, 0.0)}
@@ -84,13 +87,14 @@ PARTS = {
     "Local search": Without(("motifs", "potts"), patches={"learn.local_search.LONGEST": 0}),
     "Unguided beams": Without(("plane", "spanning:5"), {"explore.epsilon": 0, "explore.final_epsilon": 0}),
     "The counter's gates": Without(("glass", "permanent"), patches={"nets.gates.QUICKER": 0.0}),
-    "Their knots": Without(("batteries", "pursuit"), patches={"nets.layout.KNOTS": 0}),
-    "The timetable": Without(("batteries", "inventory:5"), patches={"nets.layout.MOST_TIMETABLED": 0}),
-    "Their period": Without(("dominoes", "tanks:5"), patches={"nets.layout.LEAST_CORRELATION": math.inf}),
+    "Their knots": Without(("batteries", "pursuit"), patches={"nets.find_layout.KNOTS": 0}),
+    "The timetable": Without(("batteries", "inventory:5"), patches={"nets.find_layout.MOST_TIMETABLED": 0}),
+    "Their period": Without(("dominoes", "tanks:5"), patches={"nets.find_layout.LEAST_CORRELATION": math.inf}),
     "The latest entries, and fading": Without(
-        ("glass", "clauses:3"), patches={"nets.layout._written_at": lambda _, sizes, __: torch.full_like(sizes, -1)}
+        ("glass", "clauses:3"),
+        patches={"nets.find_layout._written_at": lambda _, sizes, __: torch.full_like(sizes, -1)},
     ),
-    "Guessing a far goal": Without(("pancakes", "tiles"), patches={"nets.layout.guess_goal": lambda *_: None}),
+    "Guessing a far goal": Without(("pancakes", "tiles"), patches={"nets.find_layout.guess_goal": lambda *_: None}),
     "Its distance as the first guide": Without(("dials:4", "fleet:5"), patches={"learn.curriculum.HOMING_ROUNDS": 0}),
     "Each entry's moves in that distance": Without(("fleet:0", "placed"), patches={"protocol.distance.MOST_PAIRS": 0}),
     "What differs from it, as inputs": Without(

@@ -12,7 +12,7 @@ from zdeep.api.agent import model_of
 from zdeep.learn import curriculum
 from zdeep.learn.curriculum import Curriculum
 from zdeep.learn.homing import HomingRun
-from zdeep.nets.layout import general_layout
+from zdeep.nets.find_layout import general_layout
 from zdeep.protocol.distance import Distance
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 import zdeep
 from zdeep.nets.coding import Coder
-from zdeep.nets.layout import general_layout
+from zdeep.nets.find_layout import general_layout
 from zdeep.nets.tracks import BEHIND, Tracks
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem

@@ -11,7 +11,7 @@ from small_problems import Chain, Line
 import zdeep
 from zdeep.api.agent import model_of
 from zdeep.envs import Hanoi, Lattice
-from zdeep.nets.layout import general_layout
+from zdeep.nets.find_layout import general_layout
 from zdeep.protocol.items import find_items
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 import zdeep
 from zdeep.api.agent import model_of
-from zdeep.nets.layout import general_layout
+from zdeep.nets.find_layout import general_layout
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
 

@@ -11,7 +11,7 @@ from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beam_trace import beam_trace
 from zdeep.learn.beams import BeamRun
 from zdeep.learn.parts import Network
-from zdeep.nets.layout import general_layout
+from zdeep.nets.find_layout import general_layout
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
 

@@ -6,7 +6,7 @@ import torch
 from gymnasium import spaces
 
 import zdeep
-from zdeep.nets.layout import general_layout
+from zdeep.nets.find_layout import general_layout
 from zdeep.nets.marks import NEAR, Marks
 from zdeep.nets.tracks import Tracks
 from zdeep.protocol.probe import probe

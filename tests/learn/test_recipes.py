@@ -14,7 +14,7 @@ from zdeep.config.schema import TrainConfig, validate
 from zdeep.envs import Maze, Tree
 from zdeep.learn.schedules import Plateau
 from zdeep.nets.coding import Coder
-from zdeep.nets.layout import lay_out
+from zdeep.nets.find_layout import lay_out
 from zdeep.protocol.counter import MOVED, TOTAL
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem

@@ -11,7 +11,7 @@ from torch.nn import functional
 import zdeep
 from zdeep.api.agent import model_of
 from zdeep.nets.coding import Coder
-from zdeep.nets.layout import general_layout
+from zdeep.nets.find_layout import general_layout
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
 

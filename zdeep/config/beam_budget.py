@@ -8,7 +8,8 @@ from zdeep.config.short_runs import updates_within
 from zdeep.learn.beams import MOST_ENTRIES
 from zdeep.learn.round_cost import reserve_for
 from zdeep.nets.coding import Coder
-from zdeep.nets.layout import FEW_GATES, Layout, general_layout
+from zdeep.nets.find_layout import general_layout
+from zdeep.nets.layout import FEW_GATES, Layout
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.work import work_a_row

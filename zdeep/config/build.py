@@ -17,10 +17,11 @@ from zdeep.core.errors import InputError
 from zdeep.learn.loop import Learner
 from zdeep.nets.chance import ChanceHead, chance_layout
 from zdeep.nets.coding import Coder
+from zdeep.nets.find_layout import general_layout
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.grids import Grids
 from zdeep.nets.heads import Head, TrainedHead
-from zdeep.nets.layout import Layout, general_layout
+from zdeep.nets.layout import Layout
 from zdeep.nets.level_heads import FactoredHead, StateActionHead, StateHead
 from zdeep.nets.lookup import LookupHead
 from zdeep.nets.pairs import MOST_VALUES, PairTables

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zdeep.nets.find_layout import lay_out
 from zdeep.nets.general import GeneralHead
-from zdeep.nets.layout import MAX_COLUMNS, Layout, lay_out
+from zdeep.nets.layout import MAX_COLUMNS, Layout
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.survivors import probe_survivors
 

@@ -12,10 +12,10 @@ from zdeep.protocol.devices import Movable
 from zdeep.protocol.probe import Probe
 
 MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
-FIRST_UNSET, LAST_SET = -3, -4  # and cursors: the first entry that is still at the origin, or the last that is not
+FIRST_UNSET, LAST_SET = -3, -4  # and fronts: the first entry that is still at the origin, or the last that is not
 UNSTEADY = 0.01  # of a tick, by which another may differ
 LONGEST_STRIDE = 16  # of a place. With longer ones, most of its values would seldom be met
-MOSTLY = 0.95
+MOSTLY = 0.95  # of a front's strides, which are equal if it only counts the steps
 FARTHER = 16  # times as far as random play came, at most
 
 
