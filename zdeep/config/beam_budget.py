@@ -58,12 +58,8 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     if layout.completions is not None:
         cost += rows * len(layout.completions) * (work_a_row(problem.final_reward, some) + width) * A_NUMBER
     if coder.tracks is not None:
-        cost += (
-            (updates * BATCH + states)
-            * len(coder.tracks.entries)
-            * (coder.tracks.shared.in_features + coder.tracks.shared.out_features)
-            * A_TRACK_UNIT
-        )
+        units = len(coder.tracks.entries) * (coder.tracks.shared.in_features + coder.tracks.shared.out_features)
+        cost += (updates * BATCH + states) * units * A_TRACK_UNIT
     rate = RATE if layout.counter.size > 1 else RATE_WITHOUT_COUNTER
     return {
         "steps": updates * max(4, round(BUDGET / cost)) * reserve_for(problem.acyclic),

@@ -95,11 +95,11 @@ class Coder(Code):
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
         state = state.to(self.origin.device)
         others = [*self._numbers(state), *self._unequal(state), *self._tallies(state)]
-        count = self.count(state)
-        place = count if self.place is None else self.place(state)
-        for piece, where in ((self.tracks, place), (self.amounts, count), (self.marks, place)):
-            if piece is not None:
-                others.append(piece(state, where))
+        if self.tracks or self.amounts or self.marks or self.recent.shape[1]:
+            count = self.count(state)
+            place = count if self.place is None else self.place(state)
+            pieces = (self.tracks, place), (self.amounts, count), (self.marks, place)
+            others += [piece(state, where) for piece, where in pieces if piece is not None]
         if not self.recent.shape[1]:
             return torch.cat([self._categories(state), *others], dim=1)
         fade = (QUICKER * self.fade).exp().expand(state.shape[0], -1).gather(1, self.ago.index_select(0, count).long())

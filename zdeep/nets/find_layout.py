@@ -103,7 +103,9 @@ def _with_tracks(layout: Layout, tracks: Tensor | None) -> Layout:
 def _with_marks(layout: Layout, played: Probe, front: Counter | None) -> Layout:
     """Their values count for less than whether they are set, so they are shown as the older amounts are."""
     marks = find_marks(played)
-    if marks.sum() <= MANY_VALUES or (front is None and (layout.written_at >= 0).any()):
+    if marks.sum() <= MANY_VALUES:
+        return layout
+    if front is None and ((layout.written_at >= 0).any() or (layout.sizes[marks] <= 2).all()):  # plain already
         return layout
     marked = marks.nonzero()[:, 0]
     layout = replace(layout, marked=marked, front=front.entry if front else None)
