@@ -78,7 +78,7 @@ PARTS = {
     "The final reward's preview": Without(("end_glass", "words"), patches={"protocol.preview.UNEXPLAINED": 0}),
     "Tallies as inputs": Without(("portfolio", "climb"), patches={"nets.find_layout._tallied": lambda *_: None}),
     "Tracks": Without(("signal", "trading"), patches={"nets.find_layout._tracks": lambda *_: None}),
-    "The short trace": Without(("hires", "smirnov"), patches={"learn.beam_trace.SHORT_TRACE": 1.0}),
+    "The short trace": Without(("hires", "smirnov"), patches={"learn.blend.SHORT_TRACE": 1.0}),
     "Slower gates beside knots": Without(("margins", "dominoes"), patches={"nets.find_layout.GATE_PACE": 1.0}),
     "The first guide's measured price": Without(("sliders", "fleet:3"), patches={"learn.homing.LEAST_SHARE": 1.0}),
     "The last measure with no counter": Without(

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 from generated.held_out_planning import Fleet
+from generated.held_out_practical import Picking
 from generated.solved import Solved, first_passage
 from gymnasium import spaces
 from own_problems import Named
@@ -214,7 +215,41 @@ class Sliders(Fleet):
         return super().solve(self.as_places(state))
 
 
+class Tuner(Solved):
+    """Turn a dial in fine, medium or coarse steps, from a random mark to a random station. A state is both."""
+
+    n_actions = 6
+    COST = 0.5
+
+    def __init__(self, marks: int = 2500) -> None:
+        self.marks, self.observation_space = marks, spaces.MultiDiscrete([marks, marks])
+        self.turned = (torch.arange(marks)[:, None] + torch.tensor([-60, -8, -1, 1, 8, 60])).clamp(0, marks - 1)
+
+    def start(self, n: int, generator: Generator) -> Tensor:
+        mark = torch.randint(self.marks, (n,), generator=generator)
+        return torch.stack([mark, (mark + torch.randint(1, self.marks, (n,), generator=generator)) % self.marks], 1)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        return torch.stack([self.turned[state[:, 0], action], state[:, 1]], 1), torch.full((len(state),), -self.COST)
+
+    def terminal(self, state: Tensor) -> Tensor:
+        return state[:, 0] == state[:, 1]
+
+    @cached_property
+    def visits(self) -> Tensor:
+        """[from, to], the log weight of all walks, were there no station to stop them."""
+        weight = torch.zeros(self.marks, self.marks, dtype=torch.float64)
+        weight.scatter_add_(1, self.turned, weight.new_full(self.turned.shape, math.exp(self.mu - self.COST)))
+        return torch.linalg.inv(torch.eye(self.marks) - weight).log()
+
+    def solve(self, state: Tensor) -> Tensor:
+        mark, station = state.T
+        return self.visits[mark, station] - self.visits[station, station]
+
+
 FAR = {
+    "errand": ("Fetching 3 items in a warehouse", lambda seed: Picking(8, 17, 3, 0.3, seed)),
+    "tuner": ("Tuning a dial of 2,500 marks", lambda _: Tuner()),
     "pancakes": ("14 pancakes", lambda seed: Pancakes(seed=seed)),
     "tiles": ("A sliding puzzle, 3 x 4", lambda seed: Tiles(seed=seed)),
     "placed": ("A sliding puzzle, by each tile's place", lambda seed: PlacedTiles(seed=seed)),

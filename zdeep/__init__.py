@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from zdeep.rewards.differentiable import log_likelihood
     from zdeep.rewards.fitting import fit_rewards
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 
 __all__ = [
     "Agent",

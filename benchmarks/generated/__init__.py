@@ -16,6 +16,7 @@ from generated import (
     held_out_chance,
     held_out_counting,
     held_out_planning,
+    held_out_practical,
     held_out_structured,
     tuning_chance,
     tuning_counting,
@@ -46,7 +47,7 @@ _TUNING = {
 }
 _HELD_OUT = {
     kind.__name__.lower(): kind
-    for module in (held_out_planning, held_out_counting, held_out_structured, held_out_applied)
+    for module in (held_out_planning, held_out_counting, held_out_structured, held_out_applied, held_out_practical)
     for kind in module.KINDS
 }
 _UNSEEN = {kind.__name__.lower(): kind for kind in unseen.KINDS}

@@ -1,6 +1,5 @@
 """Kinds that were written apart from the learner, to be measured before anyone who tunes it has read them."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,318 +12,336 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from generated.draws import Draws, Kind
-from generated.solved import first_passage, impossible
+from generated.solved import impossible
 
 
 @dataclass(eq=False)
-class Shuffles(Kind):
-    """Count the shuffles of a sequence that keep its first letter and how often each letter follows each other.
+class Landings(Kind):
+    """Land a stream of aircraft on one runway, each at most `shift` places from its turn, and pay for their delays.
 
-    A state is how many of each pair of letters are left, then the last letter written. An action writes a letter.
-    A shuffle that leaves some letter for the last time too soon runs on until it is stuck, with pairs left over.
+    A state is which aircraft have landed, then the weight class of the last one and the time, in units of ten seconds.
+    An action lands an aircraft as soon as it is due and the last one's wake has cleared. None can wait for longer than
+    `patience`, so a wasteful sequence runs on until some aircraft can no longer be landed.
     """
 
-    length: int
-    letters: int
+    aircraft: int
+    shift: int
+    patience: int
+    scale: float
     seed: int
     acyclic = True
-    TINY = (15, 3, 1)
+    WAKE = ((10, 16, 20), (6, 7, 13), (6, 7, 8))  # [leader, follower], each heavy, large or small
+    SEATS = (2.0, 1.0, 0.3)
+    MEAN_GAP = 11.0
+    TINY = (9, 2, 30, 0.7, 0)
 
     @classmethod
     def drawn(cls, draw: Draws) -> Self:
-        return cls(draw.size(120, 2000), draw.size(4, 20), draw.seed)
+        return cls(draw.size(20, 200), draw.size(2, 4), draw.size(45, 150), draw.scale(), draw.seed)
 
     def __post_init__(self) -> None:
         rng = np.random.default_rng(self.seed)
-        chain = rng.dirichlet(np.full(self.letters, 2.0), self.letters)
-        sequence = [int(rng.integers(self.letters))]
-        while len(sequence) < self.length:
-            sequence.append(int(rng.choice(self.letters, p=chain[sequence[-1]])))
-        text = torch.tensor(sequence)
-        pairs = (text[:-1] * self.letters + text[1:]).bincount(minlength=self.letters**2)
-        self.initial, self.last = torch.cat([pairs, text[:1]]), sequence[-1]
-        self.n_actions, self.max_steps = self.letters, self.length
-        self.observation_space = spaces.MultiDiscrete([int(pairs.max()) + 1] * len(pairs) + [self.letters])
+        weight = rng.choice(3, self.aircraft, p=[0.3, 0.5, 0.2]).tolist()
+        due, clock, last = [0], 0, 2
+        for own in weight:  # flow control holds flights back, so that they can all land in turn
+            clear = clock + self.WAKE[last][own]
+            due.append(max(due[-1] + round(rng.exponential(self.MEAN_GAP)), clear - self.patience))
+            clock, last = max(clear, due[-1]), own
+        self.weight, self.due, self.wake = torch.tensor(weight), torch.tensor(due[1:]), torch.tensor(self.WAKE)
+        self.price = torch.tensor(self.SEATS, dtype=torch.float64)[self.weight] * 2 * self.scale / self.patience
+        self.n_actions, self.closing = self.aircraft, due[-1] + self.patience
+        self.observation_space = spaces.MultiDiscrete([2] * self.aircraft + [3, self.closing + 1])
+        self.kept: dict[int, np.ndarray] = {2**self.aircraft - 1: np.zeros((3, self.patience + 1))}
 
     def start(self, n: int, generator: Generator) -> Tensor:
-        return self.initial.repeat(n, 1)
+        return torch.tensor([0] * self.aircraft + [2, 0]).repeat(n, 1)
 
     def legal(self, state: Tensor) -> Tensor:
-        return state.gather(1, state[:, -1:] * self.letters + torch.arange(self.letters)) > 0
+        waiting = state[:, :-2] == 0
+        early = torch.arange(self.aircraft) - state[:, :-2].sum(1, keepdim=True)
+        urgent = waiting & (early == -self.shift)
+        in_turn = torch.where(urgent.any(1, keepdim=True), urgent, waiting & (early <= self.shift))
+        return in_turn & (state[:, -1:] + self.wake[state[:, -2:-1], self.weight] <= self.due + self.patience)
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        pair = state[:, -1:] * self.letters + action[:, None]
-        after = state.scatter(1, pair, (state.gather(1, pair) - 1).clamp(min=0))
-        after[:, -1] = action
-        return after, torch.zeros(len(state))
+        weight, due = self.weight[action], self.due[action]
+        clock = (state[:, -1] + self.wake[state[:, -2], weight]).maximum(due).clamp(max=self.closing)
+        after = state.scatter(1, action[:, None], 1)
+        after[:, -2], after[:, -1] = weight, clock
+        return after, -self.price[action] * (clock - due)
 
     def terminal(self, state: Tensor) -> Tensor:
-        return (state[:, :-1] == 0).all(1)
+        return (state[:, :-2] > 0).all(1)
+
+    def latest_due(self, landed: int) -> int:
+        """When the last of a bit mask of aircraft was due. The time is at most `patience` past it."""
+        return int(self.due[landed.bit_length() - 1]) if landed else 0
+
+    def sequences(self, landed: int) -> np.ndarray:
+        """The sums over the ways to land the rest: [class of the last aircraft, time past `latest_due`]."""
+        if landed not in self.kept:
+            place, log_z = landed.bit_count(), np.full((3, self.patience + 1), -np.inf)
+            window = range(max(place - self.shift, 0), min(place + self.shift + 1, self.aircraft))
+            waiting = [plane for plane in window if not landed >> plane & 1]
+            now = self.latest_due(landed) + np.arange(self.patience + 1)
+            for plane in waiting[:1] if waiting[0] == place - self.shift else waiting:
+                own, due, after = int(self.weight[plane]), int(self.due[plane]), landed | 1 << plane
+                delay = np.maximum(now + self.wake.numpy()[:, own, None] - due, 0)
+                rest = self.sequences(after)[own].take(due + delay - self.latest_due(after), mode="clip")
+                term = np.where(delay <= self.patience, rest - float(self.price[plane]) * delay, -np.inf)
+                log_z = np.logaddexp(log_z, term)
+            self.kept[landed] = log_z
+        return self.kept[landed]
 
     def solve(self, state: Tensor) -> Tensor:
-        """Whittle's formula: the orders of each letter's followers, times the chance that they use up every pair."""
-        pairs = state[:, :-1].unflatten(1, (self.letters, self.letters)).double()
-        total, same = pairs.sum(2), torch.eye(self.letters, dtype=torch.float64)
-        orders = (total + 1).lgamma().sum(1) - (pairs + 1).lgamma().sum((1, 2))
-        follows = pairs / total.clamp(min=1)[..., None]
-        follows[:, self.last] = 0.0
-        leads = same[self.last].expand(len(state), -1) > 0  # whether a letter can lead to the last one
-        for _ in range(self.letters):
-            leads, before = leads | ((follows * leads[:, None]).sum(2) > 0), leads
-            if leads.equal(before):
-                break
-        chance = torch.linalg.slogdet(same - follows).logabsdet
-        return torch.where((leads | (total == 0)).all(1), orders + chance, -math.inf)
+        """Balakrishnan and Chandran's recursion, over the few sets of aircraft that the limit on shifts allows."""
+        flags, log_z = np.packbits(state[:, :-2].numpy(), axis=1, bitorder="little"), []
+        for row, (last, clock) in zip(flags, state[:, -2:].tolist(), strict=True):
+            landed = int.from_bytes(row.tobytes(), "little")
+            log_z.append(self.sequences(landed)[last, clock - self.latest_due(landed)])
+        return torch.tensor(log_z, dtype=torch.float64)
 
 
 @dataclass(eq=False)
-class Networks(Kind):
-    """Sample a Bayesian network for Gaussian data, with an order of its variables, each having at most three parents.
+class Classifiers(Kind):
+    """Sample a decision tree of limited depth for data with binned measurements and a binary label.
 
-    A state is the matrix [child, parent] of the edges, with a 1 on the diagonal for each variable that is placed. An
-    action sets an entry. A variable takes placed parents in rising order, and is placed before another is begun.
-    The reward comes at the end: the network's BIC against the empty one, for each sample and variable.
+    A state has an entry for each node above the deepest level, in the order of a heap: 0 if it is undecided, else its
+    action plus 1. An action decides the first open node. Action 0 makes it a leaf, and each other one cuts its range of
+    one measurement in two. The reward comes at the end: the log Bayes factor against a single leaf, for each sample.
     """
 
-    variables: int
+    depth: int
+    measurements: int
+    bins: int
     samples: int
     scale: float
     seed: int
     acyclic = True
-    MOST_PARENTS = 3
-    TINY = (4, 30, 2.0, 0)
+    TINY = (3, 2, 3, 40, 5.0, 0)
 
     @classmethod
     def drawn(cls, draw: Draws) -> Self:
-        return cls(draw.size(9, 17), draw.size(50, 1000), draw.scale(), draw.seed)
+        depth, measurements = draw.size(4, 7), draw.size(2, 5)
+        bins = {2: 32, 3: 12, 4: 7, 5: 5}[measurements]
+        return cls(depth, measurements, bins, draw.size(200, 5000), draw.scale(), draw.seed)
 
     def __post_init__(self) -> None:
-        n, rng = self.variables, np.random.default_rng(self.seed)
-        self.n_actions, self.observation_space = n * n, spaces.MultiDiscrete([2] * (n * n))
-        self.bits, self.own = 2 ** torch.arange(n), torch.eye(n, dtype=torch.bool)
-        data = rng.normal(size=(n, self.samples))
-        for child in range(1, n):
-            causes = rng.choice(child, min(child, rng.integers(1, self.MOST_PARENTS + 1)), replace=False)
-            data[child] += (rng.uniform(0.5, 1.5, len(causes)) * rng.choice([-1, 1], len(causes))) @ data[causes]
-            data[child] /= data[child].std()
-        correlation = np.corrcoef(rng.permutation(data))
-        sets = [list(chosen) for k in range(self.MOST_PARENTS + 1) for chosen in itertools.combinations(range(n), k)]
-        score = np.zeros((n, len(sets)))
-        for i, chosen in enumerate(sets[1:], 1):
-            shared = correlation[chosen]
-            unexplained = 1 - (shared * np.linalg.solve(shared[:, chosen], shared)).sum(0)
-            unexplained[chosen] = 1.0  # no variable is its own parent
-            score[:, i] = -np.log(unexplained) - len(chosen) * math.log(self.samples) / self.samples
-        self.score = torch.from_numpy(self.scale * score / n)  # [child, number of its set of parents]
-        self.masks = torch.tensor([sum(2**parent for parent in chosen) for chosen in sets])
-        self.number = torch.zeros(2**n, dtype=torch.long)
-        self.number[self.masks] = torch.arange(len(sets))
+        m, rng = self.measurements, np.random.default_rng(self.seed)
+        self.n_actions, nodes = 1 + m * (self.bins - 1), 2**self.depth - 1
+        self.observation_space = spaces.MultiDiscrete([self.n_actions + 1] * nodes)
+        self.parent = (torch.arange(1, nodes) - 1) // 2
+        self.low, self.high = torch.triu_indices(self.bins + 1, self.bins + 1, 1)  # the edges of each range of bins
+        number = torch.zeros(self.bins + 1, self.bins + 1, dtype=torch.long)
+        number[self.low, self.high] = torch.arange(len(self.low))
+        low, high, cut = self.low[:, None], self.high[:, None], torch.arange(1, self.bins)
+        self.inside = (low < cut) & (cut < high)  # [range, cut]
+        self.halves = torch.stack([number[low, cut], number[cut, high]], 2)  # [range, cut, side]
+        self.stride = len(low) ** torch.arange(m).flip(0)  # a box is a number with a range in each digit
+        self.whole = int(number[0, -1] * self.stride.sum())
+        point = rng.random((self.samples, m))
+        odds = 1.5 * np.cos(point @ rng.normal(0, 6 / math.sqrt(m), (m, 6)) + rng.uniform(0, math.tau, 6)).sum(1)
+        counts = np.zeros((self.bins,) * m + (2,))
+        np.add.at(counts, (*(point * self.bins).astype(int).T, (rng.logistic(size=len(odds)) < odds).astype(int)), 1)
+        for _ in range(m):
+            counts = np.tensordot(counts, ((low <= torch.arange(self.bins)) & (torch.arange(self.bins) < high)), (0, 1))
+        no, yes = torch.from_numpy(counts).flatten(1)
+        evidence = (no + 1).lgamma() + (yes + 1).lgamma() - (no + yes + 2).lgamma()
+        self.score = self.scale * (evidence - evidence[self.whole] * (no + yes) / self.samples) / self.samples
 
-    def parts(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The edges [B, child, parent], and which variables are placed [B, variable]."""
-        matrix = state.unflatten(1, (self.variables, self.variables)) > 0
-        return matrix & ~self.own, matrix.diagonal(dim1=1, dim2=2)
+    def undecided(self, state: Tensor) -> Tensor:
+        """[B, nodes], true for a node that is in the tree and has had no action yet."""
+        return (state == 0) & pad(state[:, self.parent] > 1, (1, 0), value=True)
+
+    def boxes(self, state: Tensor) -> Tensor:
+        """[B, nodes and the deepest level], the box of the data that reaches each node that is in the tree."""
+        levels = [torch.full((len(state), 1), self.whole)]
+        for level in range(self.depth):
+            split = (state[:, 2**level - 1 : 2 ** (level + 1) - 1] - 2).clamp(min=0)
+            stride = self.stride[split // (self.bins - 1)]
+            span = levels[-1] // stride % len(self.low)
+            change = self.halves[span, split % (self.bins - 1)] - span[..., None]
+            levels.append((levels[-1][..., None] + change * stride[..., None]).flatten(1))
+        return torch.cat(levels, 1)
 
     def start(self, n: int, generator: Generator) -> Tensor:
-        return torch.zeros(n, self.n_actions, dtype=torch.long)
+        return torch.zeros(n, 2**self.depth - 1, dtype=torch.long)
 
     def legal(self, state: Tensor) -> Tensor:
-        edges, placed = self.parts(state)
-        upto = edges.cumsum(2)
-        parents = upto[..., -1:]
-        begun = edges.any(2) & ~placed
-        child = torch.where(begun.any(1, keepdim=True), begun, ~placed)
-        parent = placed[:, None] & ~edges & (upto == parents) & (parents < self.MOST_PARENTS)
-        return (child[..., None] & (parent | self.own)).flatten(1)
+        box = self.boxes(state).gather(1, self.undecided(state).long().argmax(1, keepdim=True))
+        return pad(self.inside[box // self.stride % len(self.low)].flatten(1), (1, 0), value=True)
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        return state.scatter(1, action[:, None], 1), torch.zeros(len(state))
+        node = self.undecided(state).long().argmax(1, keepdim=True)
+        return state.scatter(1, node, action[:, None] + 1), torch.zeros(len(state))
 
     def terminal(self, state: Tensor) -> Tensor:
-        return (state[:, :: self.variables + 1] > 0).all(1)
+        return ~self.undecided(state).any(1)
 
     def final_reward(self, state: Tensor) -> Tensor:
-        edges, placed = self.parts(state)
-        return (self.score[torch.arange(self.variables), self.number[(edges * self.bits).sum(2)]] * placed).sum(1)
+        leaf = torch.cat([state == 1, (state[:, 2 ** (self.depth - 1) - 1 :] > 1).repeat_interleave(2, 1)], 1)
+        return (self.score[self.boxes(state)] * leaf).sum(1)
 
     @cached_property
     def table(self) -> Tensor:
-        """Koivisto and Sood's sums over the variables that are still to come, by the bit mask of those placed."""
-        n = self.variables
-        family = impossible(n, 2**n)  # becomes the sum over all sets of parents within a mask
-        family[:, self.masks] = self.score
-        for bit in range(n):
-            halves = family.view(n, -1, 2, 2**bit)
-            halves[:, :, 1] = halves[:, :, 1].logaddexp(halves[:, :, 0])
-        size, log_z = sum((torch.arange(2**n) >> bit) & 1 for bit in range(n)), impossible(2**n)
-        log_z[-1] = 0.0
-        for count in reversed(range(n)):
-            mask = (size == count).nonzero()[:, 0]
-            terms = family[:, mask].T + log_z[mask[:, None] | self.bits]
-            log_z[mask] = terms.masked_fill(mask[:, None] & self.bits > 0, -math.inf).logsumexp(1)
-        return log_z
+        """[level, box], the sums over the subtrees that can grow there."""
+        levels = [self.score.view((len(self.low),) * self.measurements)]
+        for _ in range(self.depth):
+            log_z = levels[0].clone()
+            for axis in range(self.measurements):
+                here, below = log_z.movedim(axis, 0), levels[-1].movedim(axis, 0).contiguous()
+                for span in self.inside.any(1).nonzero()[:, 0].tolist():
+                    left, right = self.halves[span, self.inside[span]].T
+                    here[span] = here[span].logaddexp((below[left] + below[right]).logsumexp(0))
+            levels.append(log_z)
+        return torch.stack(levels[:0:-1]).flatten(1)
 
     def solve(self, state: Tensor) -> Tensor:
-        """The score of the placed variables, a sum over the parents of the one that is begun, and one over the rest."""
-        edges, placed = self.parts(state)
-        done, log_z = (placed * self.bits).sum(1), self.final_reward(state)
-        row, child = (edges.any(2) & ~placed).nonzero(as_tuple=True)
-        taken = edges[row, child] * self.bits
-        settled = 2 * taken.amax(1, keepdim=True) - 1
-        fits = (self.masks & settled == taken.sum(1, keepdim=True)) & (self.masks & ~done[row, None] == 0)
-        log_z[row] += self.score[child].masked_fill(~fits, -math.inf).logsumexp(1)
-        done[row] += self.bits[child]
-        return log_z + self.table[done]
+        """The score of the leaves so far, and a sum of its own for each open node."""
+        level = torch.arange(self.depth).repeat_interleave(2 ** torch.arange(self.depth))
+        subtrees = self.table[level, self.boxes(state)[:, : len(level)]]
+        return self.final_reward(state) + (subtrees * self.undecided(state)).sum(1)
 
 
 @dataclass(eq=False)
-class Picking(Kind):
-    """Walk a warehouse, pick the items of a random order in any sequence, and bring them to the desk in the corner.
+class Proofreading(Kind):
+    """Sum over the paths of a polymerase that copies a strand of DNA, and can cut off the base that it added last.
 
-    A state is the picker's aisle and bay, then each item's aisle, its bay and whether it is still wanted. The actions
-    are four moves and a pick, each at the same cost. Aisles are joined only at the front, the middle and the back.
+    A state is the copy: 0 where there is no base yet, else the base plus 1. Four actions add a base, and the fifth cuts
+    one off. Each pays its energy barrier. A wrong base is slow to go on, slow to be built upon, and quick to come off.
     """
 
-    aisles: int
-    bays: int
-    items: int
+    length: int
     scale: float
     seed: int
     n_actions = 5
-    PICK = 4
-    MOST_KEPT = 1024  # orders whose sums are remembered
-    TINY = (3, 5, 3, 0.3, 0)
+    CUT = 4
+    TINY = (5, 0.4, 0)
 
     @classmethod
     def drawn(cls, draw: Draws) -> Self:
-        return cls(draw.size(4, 14), draw.size(9, 25), draw.size(4, 9), draw.scale(), draw.seed)
+        return cls(draw.size(16, 300), draw.scale(), draw.seed)
 
     def __post_init__(self) -> None:
-        place = [self.aisles, self.bays]
-        self.observation_space = spaces.MultiDiscrete(place + [*place, 2] * self.items)
-        self.moves, self.far = torch.tensor([[0, 1], [0, -1], [1, 0], [-1, 0], [0, 0]]), torch.tensor(place) - 1
-        self.crossing = torch.zeros(self.bays, dtype=torch.bool)
-        self.crossing[[0, self.bays // 2, -1]] = True
-        shelves = torch.cartesian_prod(torch.arange(self.aisles), torch.arange(self.bays))
-        self.shelves = shelves[~self.crossing[shelves[:, 1]]]
-        rank = np.random.default_rng(self.seed).permutation(len(self.shelves)) + 1
-        self.demand = torch.from_numpy(rank**-0.5)
-        self.kept: dict[tuple[int, ...], Tensor] = {}
+        rng = np.random.default_rng(self.seed)
+        self.observation_space = spaces.MultiDiscrete([5] * self.length)
+        right = rng.integers(4, size=self.length)  # the bases of a faultless copy
+        wrong = 1 - np.eye(4)  # [right base, base]
+        pairing = rng.uniform(0.1, 0.4, (4, 4)) + wrong * rng.uniform(0.5, 1.5, (4, 4))
+        stall = rng.uniform(1, 3, (4, 4))
+        add, cut = np.zeros((self.length + 1, 5, 4)), np.zeros((self.length + 1, 5))
+        add[:-1] = pairing[right, None]
+        add[1:-1, 1:] += (wrong * stall)[right[:-1], :, None] + rng.uniform(0, 0.5, (4, 4))  # and for stacking
+        cut[1:, 1:] = np.where(wrong, rng.uniform(0.1, 0.5, (4, 4)), rng.uniform(1, 2, (4, 4)))[right]
+        self.barrier = torch.from_numpy(self.scale * np.dstack([add, cut]))  # [bases so far, last entry, action]
 
     def start(self, n: int, generator: Generator) -> Tensor:
-        order = torch.multinomial(self.demand.expand(n, -1), self.items, generator=generator).sort(1).values
-        return pad(pad(self.shelves[order], (0, 1), value=1).flatten(1), (2, 0))
-
-    def at_hand(self, state: Tensor) -> Tensor:
-        """[B, items], true for a wanted item where the picker stands."""
-        return (state[:, 2::3] == state[:, :1]) & (state[:, 3::3] == state[:, 1:2]) & (state[:, 4::3] == 1)
+        return torch.zeros(n, self.length, dtype=torch.long)
 
     def legal(self, state: Tensor) -> Tensor:
-        aisle, bay = state[:, 0], state[:, 1]
-        along = [bay < self.bays - 1, bay > 0]
-        across = [self.crossing[bay] & (aisle < self.aisles - 1), self.crossing[bay] & (aisle > 0)]
-        return torch.stack([*along, *across, self.at_hand(state).any(1)], 1)
+        return pad(state[:, :1] > 0, (4, 0), value=True)
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        after = state.clone()
-        after[:, :2] = (state[:, :2] + self.moves[action]).clamp(min=0).minimum(self.far)
-        after[:, 4::3] -= (self.at_hand(state) & (action == self.PICK)[:, None]).long()
-        return after, torch.full((len(state),), -self.scale, dtype=torch.float64)
+        count, cuts = state.count_nonzero(1), action == self.CUT
+        last = state.gather(1, (count[:, None] - 1).clamp(min=0))[:, 0]
+        place = (count - cuts.long()).clamp(0, self.length - 1)
+        return state.scatter(1, place[:, None], ((action + 1) * ~cuts)[:, None]), -self.barrier[count, last, action]
 
     def terminal(self, state: Tensor) -> Tensor:
-        return (state[:, :2] == 0).all(1) & (state[:, 4::3] == 0).all(1)
+        return state[:, -1] > 0
 
     @cached_property
-    def legs(self) -> tuple[Tensor, Tensor]:
-        """The sums over walks that end with a pick [to cell, from cell], and over those that end at the desk [cell]."""
-        cell, each = torch.arange(self.aisles * self.bays), self.mu - self.scale
-        aisle, bay = cell // self.bays, cell % self.bays
-        joined = self.crossing[bay]
-        clear = torch.stack([bay < self.bays - 1, bay > 0, joined & (aisle < self.aisles - 1), joined & (aisle > 0)], 1)
-        successor = cell[:, None] + torch.tensor([1, -1, self.bays, -self.bays]) * clear
-        weight = impossible(*clear.shape).masked_fill(clear, each)
-        arrive = first_passage(weight, successor, cell[:, None] == cell)
-        loop = (weight + arrive.gather(1, successor)).logsumexp(1, keepdim=True)
-        return arrive - (-loop.exp()).log1p() + each, arrive[0]
-
-    def tours(self, cells: tuple[int, ...]) -> Tensor:
-        """Held and Karp's sums for one order, after a pick: [bit mask of the items wanted before it, item picked]."""
-        if cells not in self.kept:
-            if len(self.kept) == self.MOST_KEPT:
-                self.kept.clear()
-            (fetch, home), at, bits = self.legs, torch.tensor(cells), 2 ** torch.arange(self.items)
-            wanted = torch.arange(2**self.items)[:, None] & bits > 0
-            between, size, log_z = fetch[at][:, at].T, wanted.sum(1, keepdim=True), impossible(*wanted.shape)
-            log_z[bits, torch.arange(self.items)] = home[at]
-            for count in range(2, self.items + 1):
-                mask, item = (wanted & (size == count)).nonzero(as_tuple=True)
-                log_z[mask, item] = (between[item] + log_z[mask - bits[item]]).logsumexp(1)
-            self.kept[cells] = log_z
-        return self.kept[cells]
+    def fates(self) -> tuple[Tensor, Tensor]:
+        """By [bases so far, last entry]: the sums over the paths that keep the last base, and those until it is cut."""
+        weight, stays, goes = self.mu - self.barrier, impossible(self.length + 1, 5), impossible(self.length + 1, 5)
+        stays[-1] = 0.0
+        for count in reversed(range(self.length)):
+            add = weight[count, :, : self.CUT]
+            returns = -(-(add + goes[count + 1, 1:]).exp().sum(1)).log1p()
+            stays[count] = returns + (add + stays[count + 1, 1:]).logsumexp(1)
+            goes[count] = returns + weight[count, :, self.CUT]
+        return stays, goes
 
     def solve(self, state: Tensor) -> Tensor:
-        """An episode is a walk to each wanted item in some sequence, then one to the desk."""
-        (fetch, home), here = self.legs, state[:, 0] * self.bays + state[:, 1]
-        cells, mask = state[:, 2::3] * self.bays + state[:, 3::3], (state[:, 4::3] << torch.arange(self.items)).sum(1)
-        rest = impossible(len(state), self.items)
-        for row, (order, left) in enumerate(zip(cells.tolist(), mask.tolist(), strict=True)):
-            rest[row] = self.tours(tuple(order))[left]
-        return torch.where(mask == 0, home[here], (fetch[cells, here[:, None]] + rest).logsumexp(1))
+        """A sum over how much of the copy is never cut off."""
+        (stays, goes), count, last = self.fates, torch.arange(self.length + 1), pad(state, (1, 0))
+        beyond = count > state.count_nonzero(1)[:, None]
+        undone = goes[count, last].masked_fill(beyond, 0.0)[:, 1:].flip(1).cumsum(1).flip(1)
+        return (stays[count, last] + pad(undone, (0, 1))).masked_fill(beyond, -math.inf).logsumexp(1)
 
 
 @dataclass(eq=False)
-class Products(Kind):
-    """Multiply out a chain of matrices of random shapes. Action a multiplies matrix a by the next, and pays its flops.
+class Decoding(Kind):
+    """Decode a random word of a linear code, sent as signs with Gaussian noise. Each bit is in three parity checks.
 
-    A state is the dimensions along the chain that is left, and then zeros.
+    A state is the signal received for the message's bits and for the checks, then the signs chosen so far, then zeros.
+    An action chooses the next bit, and is paid its sign times its signal. The checks are paid likewise at the end.
     """
 
-    matrices: int
-    largest: int
+    bits: int
+    checks: int
+    noise: float
     scale: float
     seed: int
     acyclic = True
-    SMALLEST = 4
-    TINY = (7, 30, 0.5, 0)
+    n_actions = 2
+    LOUDEST = 4.0
+    MOST_KEPT = 64  # signals whose sums are remembered
+    TINY = (8, 5, 0.7, 0.8, 0)
 
     @classmethod
     def drawn(cls, draw: Draws) -> Self:
-        return cls(draw.size(11, 32), draw.size(64, 4096), draw.scale(), draw.seed)
+        return cls(draw.size(12, 100), draw.size(6, 11), round(draw.number(0.4, 1.0), 2), draw.scale(), draw.seed)
 
     def __post_init__(self) -> None:
-        self.n_actions = self.matrices - 1
-        self.observation_space = spaces.MultiDiscrete([self.largest + 1] * (self.matrices + 1))
-        mean = (self.largest - self.SMALLEST) / math.log(self.largest / self.SMALLEST)
-        self.price = self.scale / mean**3  # a product chosen blindly costs about `scale`
+        rng, self.sent = np.random.default_rng(self.seed), self.bits + self.checks
+        bound = np.array([self.LOUDEST] * self.sent + [1.0] * self.bits, dtype=np.float32)
+        self.observation_space = spaces.Box(-bound, bound)
+        triples = torch.combinations(torch.arange(self.checks), 3)
+        chosen = triples[np.resize(rng.permutation(len(triples)), self.bits)]
+        self.code, self.masks = torch.zeros(self.bits, self.checks).scatter(1, chosen, 1.0), (2**chosen).sum(1).tolist()
+        self.kept: dict[bytes, np.ndarray] = {}
+
+    def parities(self, signs: Tensor) -> Tensor:
+        """[B, checks], 1 for a check that holds an odd number of negative signs."""
+        return (signs < 0).float() @ self.code % 2
 
     def start(self, n: int, generator: Generator) -> Tensor:
-        share = torch.rand(n, self.matrices + 1, generator=generator)
-        return (self.SMALLEST * (self.largest / self.SMALLEST) ** share).round().long()
-
-    def legal(self, state: Tensor) -> Tensor:
-        return state[:, 2:] > 0
+        message = 1.0 - 2 * torch.randint(2, (n, self.bits), generator=generator)
+        word = torch.cat([message, 1 - 2 * self.parities(message)], 1)
+        signal = word + self.noise * torch.randn(n, self.sent, generator=generator)
+        return pad(signal.clamp(-self.LOUDEST, self.LOUDEST), (0, self.bits))
 
     def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        flops, place = state.gather(1, action[:, None] + torch.arange(3)).prod(1), torch.arange(self.matrices + 1)
-        return pad(state, (0, 1)).gather(1, place + (place > action[:, None])), -self.price * flops.double()
+        place, sign = state[:, self.sent :].count_nonzero(1)[:, None] % self.bits, 1.0 - 2 * action[:, None]
+        return state.scatter(1, self.sent + place, sign), self.scale * (sign * state.gather(1, place))[:, 0].double()
 
     def terminal(self, state: Tensor) -> Tensor:
-        return state[:, 2] == 0
+        return state[:, -1] != 0
+
+    def final_reward(self, state: Tensor) -> Tensor:
+        signs = 1 - 2 * self.parities(state[:, self.sent :])
+        return self.scale * (signs * state[:, self.bits : self.sent]).double().sum(1)
+
+    def trellis(self, signal: np.ndarray) -> np.ndarray:
+        """Wolf's trellis for one signal: [bits chosen, bit mask of their parities]."""
+        key = signal.tobytes()
+        if key not in self.kept:
+            if len(self.kept) == self.MOST_KEPT:
+                self.kept.clear()
+            pay, parity = self.scale * signal.astype(float), np.arange(2**self.checks)
+            layers = [(1 - 2 * (parity[:, None] >> np.arange(self.checks) & 1)) @ pay[self.bits :]]
+            for bit in reversed(range(self.bits)):
+                layers.append(np.logaddexp(layers[-1] + pay[bit], layers[-1][parity ^ self.masks[bit]] - pay[bit]))
+            self.kept[key] = np.stack(layers[::-1])
+        return self.kept[key]
 
     def solve(self, state: Tensor) -> Tensor:
-        """A sum over the last product of each stretch, times the ways to interleave the work on its two factors."""
-        left = state.count_nonzero(1) - 1
-        longest = max(left.tolist(), default=1)
-        size = state[:, : longest + 1].double()
-        by_first = torch.zeros(len(state), longest + 1, longest + 1, dtype=torch.float64)  # [B, first, matrices]
-        by_end = torch.zeros_like(by_first)  # [B, last plus 1, longest minus matrices]
-        for span in range(2, longest + 1):
-            ways = torch.tensor([math.log(math.comb(span - 2, k)) for k in range(span - 1)], dtype=torch.float64)
-            window = size.unfold(1, span + 1, 1)
-            cost = self.price * window[..., :1] * window[..., -1:] * window[..., 1:-1]
-            factors = by_first[:, :-span, 1:span] + by_end[:, span:, longest - span + 1 : longest]
-            by_first[:, :-span, span] = by_end[:, span:, longest - span] = (factors + ways - cost).logsumexp(2)
-        return by_first[torch.arange(len(state)), 0, left]
+        """The bits that are chosen matter to the rest only through their parities."""
+        signal, signs = state[:, : self.sent].numpy(), state[:, self.sent :]
+        count, parity = signs.count_nonzero(1), (self.parities(signs).long() << torch.arange(self.checks)).sum(1)
+        rows = zip(signal, count.tolist(), parity.tolist(), strict=True)
+        return torch.tensor([self.trellis(heard)[done, odd] for heard, done, odd in rows], dtype=torch.float64)
 
 
-KINDS = (Shuffles, Networks, Picking, Products)
+KINDS = (Landings, Classifiers, Proofreading, Decoding)

@@ -12,6 +12,7 @@ from zdeep.api.agent import model_of
 from zdeep.learn import curriculum
 from zdeep.learn.curriculum import Curriculum
 from zdeep.learn.homing import HomingRun
+from zdeep.learn.near_ends import WalksOut
 from zdeep.nets.find_layout import general_layout
 from zdeep.protocol.distance import Distance
 from zdeep.protocol.probe import probe
@@ -117,7 +118,8 @@ def test_a_goal_among_whole_floats_is_guessed_and_reached(fit, wanted):
     assert guess_from_the_start(env) == wanted
     head = model_of(fit(env, steps=1, **QUICK)).head
     distance = Distance(head.layout.goal, head.view, head.view.of_probe(probe(head.problem), head.layout.sizes))
-    assert Curriculum(head, distance, False, torch.Generator().manual_seed(0)).graph(96, 12, 0.05, 0.0).episodes_ended
+    course = Curriculum(head, WalksOut(head, distance.goal), distance, False, torch.Generator().manual_seed(0))
+    assert course.graph(96, 12, 0.05, 0.0).episodes_ended
 
 
 def distance_of(env, state):
@@ -187,10 +189,10 @@ def test_without_a_way_out_of_the_goal_the_distance_still_leads_there(fit, at_th
 
     head = model_of(fit(Final(all_zero, [3] * 8, marks=9), steps=1, **QUICK)).head
     distance = Distance(head.layout.goal, head.view, probe(head.problem))
-    course = Curriculum(head, distance, False, torch.Generator().manual_seed(0))
+    course = Curriculum(head, WalksOut(head, distance.goal), distance, False, torch.Generator().manual_seed(0))
     with torch.no_grad():
         graph = course.graph(room=96, width=12, epsilon=0.05, progress=0.0)
-    assert not course.can_leave
+    assert not course.near.farthest
     assert (graph.held.state[: len(graph.log_z)] == 3).all()
     assert np.isfinite(graph.first_end).any()
 

@@ -11,11 +11,9 @@ from small_problems import Chain, Drift, Line, Motifs
 
 import zdeep
 from zdeep.api.agent import model_of
-from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beam_trace import beam_trace
 from zdeep.learn.beams import BeamRun, Short
 from zdeep.learn.local_search import CHAINS, LocalSearch
-from zdeep.learn.parts import Network
 from zdeep.learn.slope import carries_over, slope_of_final_reward, tallies_of, trend
 from zdeep.protocol.probe import probe
 
@@ -171,8 +169,7 @@ def test_beams_that_begin_at_other_counts_do_not_share_their_level(fit):
         for _ in range(4):
             starts[1:] = head.problem.step(starts[1:], torch.zeros(1, dtype=torch.long), torch.Generator())[0]
         graph = BeamRun(head, starts, 64, 0.05, torch.Generator().manual_seed(0)).graph()
-        sample = BeamSample(graph, graph.held.log_z, None, 0.0, 1)
-        change = beam_trace(Network(head), sample, None, 0.0, decay=0.5, power=0.0)
+        change = beam_trace(head, graph, decay=0.5, power=0.0)
     left = 6 - head.counter(graph.held.state).numpy()
     assert change[: len(left)].numpy() == pytest.approx(left * math.log(2), abs=1e-6)
 

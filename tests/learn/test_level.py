@@ -6,8 +6,12 @@ import torch
 from gymnasium import spaces
 
 import zdeep
-from zdeep.learn.last_measure import Errors, clear_trend
+from zdeep.api.agent import model_of
+from zdeep.learn.beam_source import BeamSample
+from zdeep.learn.beams import BeamRun
+from zdeep.learn.last_measure import Errors, clear_trend, errors_by_flow
 from zdeep.learn.measured_level import MeasuredLevel
+from zdeep.learn.parts import Network
 
 BRIEF = {"learn.sweeps": 0, "grade.samples": 0, "grade.max_states": 0, "net.width": 32, "learn.batch": 128}
 
@@ -96,3 +100,15 @@ def test_with_no_counter_the_last_measure_is_a_line_in_log_z():
     assert clear_trend(errors) == pytest.approx((0.2, -0.05), abs=0.01)
     assert clear_trend(errors._replace(variance=100.0)) == (0.0, 0.0)
     assert clear_trend(errors._replace(error=error / 20)) == (0.0, 0.0)
+
+
+def test_in_the_last_measure_no_depth_outweighs_its_beam(fit):
+    """However overrated some of its states are."""
+    head = model_of(fit(Written(6, 3), steps=1, **BRIEF)).head
+    with torch.no_grad():
+        head.slope.copy_(10 * torch.randn(len(head.slope), generator=torch.Generator().manual_seed(0)))
+        graph = BeamRun(
+            head, head.problem.start(3, torch.Generator()), 2, 0.5, torch.Generator().manual_seed(0)
+        ).graph()
+        errors = errors_by_flow(Network(head), BeamSample(graph, graph.held.log_z, None, 1.0, 1), power=0.0)
+    assert np.bincount(3 * graph.depth + graph.held.beam, np.exp(errors.flow)) == pytest.approx(np.ones(18))

@@ -7,10 +7,9 @@ from gymnasium import spaces
 
 import zdeep
 from zdeep.api.agent import model_of
-from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beam_trace import beam_trace
 from zdeep.learn.beams import BeamRun
-from zdeep.learn.parts import Network
+from zdeep.learn.blend import FITTED_TRACE
 from zdeep.nets.find_layout import general_layout
 from zdeep.protocol.probe import probe
 from zdeep.protocol.problem import as_problem
@@ -65,7 +64,7 @@ def test_one_round_carries_most_of_the_worth_of_a_stock_back_to_the_start(fit, m
         for tensor in (head.trunk.last.weight, head.trunk.last.bias, head.level, head.slope):
             tensor.zero_()
         graph = BeamRun(head, head.problem.start(1, torch.Generator()), 16, 0.05, torch.Generator()).graph()
-        change = beam_trace(Network(head), BeamSample(graph, graph.held.log_z, None, 0.0, 1), None, 0.0, 0.98, 0.0)
+        change = beam_trace(head, graph, FITTED_TRACE, power=0.0, with_quadratic=True)
     for depth in (20, 150):
         rows = slice(*graph.first_at_depth[depth : depth + 2])
         worth = np.polyfit(graph.held.state[rows, 1], change[rows], 1)[0]

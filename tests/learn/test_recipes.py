@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from gymnasium import spaces
 from small_problems import Chain, Drift
 
 import zdeep
@@ -75,6 +76,27 @@ def test_written_entries_are_shown_by_how_long_ago_they_were_written():
     assert features[5:7].tolist() == [1, -1]  # the latest first
 
 
+def test_the_length_of_a_list_that_shrinks_at_any_place_is_a_counter():
+    class Crossing(zdeep.Env):
+        acyclic, n_actions, observation_space = True, 8, spaces.MultiDiscrete([50] * 8)
+
+        def start(self, n, generator):
+            return torch.randint(1, 50, (n, 8), generator=generator)
+
+        def legal(self, state):
+            return state > 0
+
+        def step(self, state, action, generator):
+            source = torch.arange(8) + (torch.arange(8) >= action[:, None])
+            return torch.nn.functional.pad(state, (0, 1)).gather(1, source), torch.zeros(len(state))
+
+        def terminal(self, state):
+            return state[:, 0] == 0
+
+    played = probe(as_problem(Crossing()))
+    assert torch.equal(layout_of(Crossing()).counter(played.state), played.age)
+
+
 def test_other_counters_and_dead_ends_are_found(examples):
     assert layout_of(zdeep.envs.Hypergrid(3, 9)).counter.entry == TOTAL
     drift = layout_of(Drift()).counter
@@ -88,6 +110,14 @@ def test_a_run_cools_down_once_it_stops_improving(error, end):
     plateau = Plateau(True, episode_length=10, unroll=16)
     for n in range(1, 1000):
         plateau.observe(error(n), n)
+    assert plateau.end == end
+
+
+@pytest.mark.parametrize(("error", "end"), [(0.1, 50), (0.2, None)])
+def test_a_run_that_may_settle_does_so_only_if_it_is_good(error, end):
+    plateau = Plateau(True, episode_length=10, unroll=16)
+    for n in range(1, 100):
+        plateau.observe(error, n, may_settle=n >= 20)
     assert plateau.end == end
 
 

@@ -20,7 +20,7 @@ from zdeep.learn import multistep, regress
 from zdeep.learn.backups import ResidualGradient, StepBackup, expected_residual, sampled_residual
 from zdeep.learn.beam_source import Beams
 from zdeep.learn.beam_targets import beam_targets, general_objective
-from zdeep.learn.beam_trace import BeamBackup, blended_trace
+from zdeep.learn.blend import BeamBackup, blended_trace
 from zdeep.learn.chains import Chains
 from zdeep.learn.draw_backup import DrawBackup, chain_trace
 from zdeep.learn.draw_targets import ChainLevel, chain_targets, chance_objective

@@ -15,18 +15,19 @@ from zdeep.learn.beams import MOST_ENTRIES, STEP_ENTRIES, BeamGraph, BeamRun, Sh
 from zdeep.learn.curriculum import Curriculum
 from zdeep.learn.guided_table import GuidedSearch
 from zdeep.learn.local_search import Examples, LocalSearch
+from zdeep.learn.near_ends import find_near_ends
 from zdeep.learn.parts import Context, Source, State
 from zdeep.learn.round_cost import RoundCost, reserve_for
+from zdeep.learn.schedules import COOL_FROM
 from zdeep.learn.settings import ExploreSettings
 from zdeep.learn.step_graph import MOST_STEPS
 from zdeep.learn.tabular import Exploration, tabulate, tabulate_in_layers
 from zdeep.nets.general import GeneralHead
 from zdeep.nets.heads import CHUNK
 from zdeep.nets.table import Table
-from zdeep.protocol.devices import CPU, moved, on
-from zdeep.protocol.distance import Distance
+from zdeep.protocol.devices import CPU, on
 from zdeep.protocol.env import is_live
-from zdeep.protocol.probe import episode_limit, probe
+from zdeep.protocol.probe import episode_limit
 
 WIDTH = 32  # states in a beam. Many narrow ones have more ancestors among them than a wide one has
 NARROW = 4  # the same where most starts are new, since the network must then meet many
@@ -34,7 +35,7 @@ SHORT_SHARE = 1 / 7  # of a round's states are the first steps of short paths
 SHORT_FROM = 0.1  # of the run. Before the level is known, their errors would be unlike the whole beams'
 LEAST_ROOM, MOST_ROOM = 0.5, 8.0  # times `learn.envs`
 FEWEST_HELD = 32  # states at one depth, if that is less room
-DISTILLED = 0.15  # of the budget is enough where a table gives the targets, and then the answers
+DISTILLED = 0.08  # of the budget is enough where a table gives the targets, and then the answers
 LAST_BEAMS, LAST_SHARE = 4, 1 / 8  # the last measure has at least so many beams, and this share of all the rounds' room
 PATIENCE = 3  # rounds with no end that are put down to bad luck
 SAVED = ("room", "lost", "rounds", "planned_rounds", "depth")
@@ -55,7 +56,7 @@ class Beams(Source):
 
     With a table, that guides the beams and gives their values. The head gets it only when training ends, so that a
     run's curves are those of its network. A table that lacks some of Z only shows the way: at first, and after a round
-    in which the network found no end. With no table, a goal that was guessed gives a curriculum.
+    in which the network found no end. With no table, ends that are far by random play give a curriculum.
     """
 
     head: GeneralHead
@@ -86,7 +87,7 @@ class Beams(Source):
             with on(CPU):
                 table, self.table_is_right = self._tabulated()
             self.table = None if table is None else table.to(context.device)
-        self.curriculum = self._curriculum() if self.head.layout.goal and self.table is None else None
+        self.curriculum = self._curriculum() if self.table is None else None
 
     def _tabulated(self) -> tuple[Table | None, bool]:
         """As `tabulate` gives it. Under a budget of steps it may take half."""
@@ -99,12 +100,12 @@ class Beams(Source):
         self.counts["env_steps"] = exploration.steps_taken
         return table, is_right
 
-    def _curriculum(self) -> Curriculum:
-        context, layout = self.context, moved(self.head.layout, CPU)
-        with on(CPU):
-            played = layout.view.of_probe(probe(context.host_problem), layout.sizes)
-            distance = Distance(layout.goal, layout.view, played)
-        return Curriculum(self.head, moved(distance, context.device), self.width == NARROW, context.generator)
+    def _curriculum(self) -> Curriculum | None:
+        context = self.context
+        most_steps = self.env_steps // 4 if self.env_steps else MOST_STEPS
+        near, distance, steps = find_near_ends(self.head, context.host_problem, most_steps, context.device)
+        self.counts["env_steps"] += steps
+        return None if near is None else Curriculum(self.head, near, distance, self.width == NARROW, context.generator)
 
     @property
     def needed_share(self) -> float:
@@ -112,6 +113,10 @@ class Beams(Source):
         if self.table_is_right:
             return DISTILLED * self.cost.affordable(max(1.0, mean_cost))
         return self.cost.affordable(mean_cost)
+
+    def may_settle(self, progress: float) -> bool:
+        """A good run takes half of the budget. The residuals of beams that find no end say nothing."""
+        return progress >= COOL_FROM / 2 and not ranks.any_of(self.astray or self.table_is_right)
 
     @property
     def astray(self) -> bool:
@@ -239,7 +244,7 @@ class Beams(Source):
         self.depth = len(graph.first_at_depth) - 1
         wanted = settings.envs * settings.unroll / len(graph.held.beam)
         self.rounds += 1
-        walked = self.curriculum.length if self.curriculum else 0
+        walked = self.curriculum.walked if self.curriculum else 0
         self.planned_rounds += self.cost.of_round(self.depth, len(graph.tried.parent), walked)
         if played_back:
             return

@@ -1,4 +1,4 @@
-"""The backup over the graph of some beams, and the trace that carries it back. Shapes: N states, E steps."""
+"""The trace that carries residuals back over the graph of some beams. Shapes: N states, E steps."""
 
 import math
 
@@ -6,76 +6,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zdeep import functional as zf
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.core.compiled import compiled
-from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beams import BeamGraph
-from zdeep.learn.parts import Backup, Network, Residuals
 from zdeep.learn.quadratic import Quadratic
 from zdeep.nets.general import DEAD_END, GeneralHead
 
 LARGEST_ERROR = 4.0  # times the error scale; beyond this an error counts no more
-SHORT_TRACE, LONG_SHARE, FIRST_ROUNDS = 0.6, 0.25, 3
-FALLING = 3.0  # the long trace's share falls from the first third of the run to the second
 LOST_TRACE = 0.6  # in a beam that found no end. What its wandering costs says little of the best way
-FITTED_TRACE = 0.93  # beside a quadratic, which reaches far by itself. Longer traces make its fit noisy
 UNCUT = 0.5  # Retrace's ratio, from which the trace is kept whole. Ratios near 1 would end it within tens of steps
 
 
-class BeamBackup(Backup):
-    """The backup over the actions that were tried. The others are taken to be wrong by as much as those are."""
-
-    def residuals(self, sample: BeamSample, progress: float) -> Residuals:
-        tried, n = sample.graph.tried, len(sample.predicted)
-        found = logsumexp_by(tried.gain + tried.log_z - tried.log_chance, tried.parent, n)
-        delta = found - _tried_share(sample.graph) - sample.predicted
-        return Residuals(
-            torch.from_numpy(sample.predicted), torch.from_numpy(np.where(found > DEAD_END / 2, delta, 0.0))
-        )
-
-
-def _tried_share(graph: BeamGraph) -> np.ndarray:
+def tried_share(graph: BeamGraph) -> np.ndarray:
     """[N], the log of the policy's chances of the tried actions, each over its chance of being tried. It is near 0."""
     held, tried = graph.held, graph.tried
     return logsumexp_by(held.log_policy[tried.parent, tried.action] - tried.log_chance, tried.parent, len(held.beam))
 
 
-def blended_trace(
-    network: Network, sample: BeamSample, residuals: Residuals, progress: float, decay: float, power: float
-) -> Tensor:
-    """A short `beam_trace`, moved a part of the way to the long one by the paper's interpolation.
-
-    The long one adds up the noise of all its steps, and a round has few lines of descent to average that over. A share
-    of it in each round still carries news far, with that share of the noise. Early in the run the policy may have far
-    to go, and the share is whole. That does not hold for an arithmetic mean, whose noise is that of the deaths.
-    """
-    head = network.head
-    assert isinstance(head, GeneralHead)
-    if head.problem.acyclic:  # the policy's episodes may be far longer than the random ones for which `decay` was set
-        decay **= min(1.0, head.layout.length / (len(sample.graph.first_at_depth) - 1))
-    long = beam_trace(network, sample, residuals, progress, decay, power)
-    scaled_power = power / float(head.error_scale)
-    alpha = max(LONG_SHARE, FIRST_ROUNDS / sample.round, min(1.0, FALLING * (1 - progress) - 1) * (1 - scaled_power))
-    if decay <= SHORT_TRACE or alpha >= 1:
-        return long
-    short = beam_trace(network, sample, residuals, progress, SHORT_TRACE, power)
-    both = short.isfinite() & long.isfinite()
-    return zf.interpolate(short.where(both, 0.0), long.where(both, 0.0), alpha, scaled_power).where(both, long)
-
-
-def beam_trace(
-    network: Network, sample: BeamSample, residuals: Residuals, progress: float, decay: float, power: float
-) -> Tensor:
+def beam_trace(head: GeneralHead, graph: BeamGraph, decay: float, power: float, with_quadratic: bool = False) -> Tensor:
     """[N + E]: the change of log Z at each state, which is -inf if it is doomed, and then that of each tried action.
 
     From the last depth to the first, it is Retrace over the states that were kept. The changes at each depth are then
     moved together until sum w Z(s) is the weight that the beams finished later. No residuals are added up for that, so
     it cannot run away. Beams move together only if they began at the same count, since the others' errors are unlike.
-    Retrace carries back only what any `Quadratic` leaves of the changes.
+    Retrace carries back only what a `Quadratic` leaves of the changes, if it is wanted and the layout has one.
     """
-    head, graph = network.head, sample.graph
-    assert isinstance(head, GeneralHead)
     held, tried, scale = graph.held, graph.tried, float(head.error_scale)
     start, n_starts = graph.start_of[held.beam], graph.start_of.max() + 1
     cohort_of_start = np.zeros(n_starts, np.int64)
@@ -83,11 +38,9 @@ def beam_trace(
     cohort, n_cohorts = cohort_of_start[start], cohort_of_start.max() + 1
     first_step = np.searchsorted(tried.parent, np.arange(len(start) + 1))
     value = np.where(tried.log_z > DEAD_END / 2, tried.gain + tried.log_z, -math.inf) - tried.log_chance
-    finished = held.weight + logsumexp_by(np.where(tried.final, value, -math.inf), tried.parent, len(start))
-    expected = held.log_z + _tried_share(graph)
+    finished, expected = graph.finished, held.log_z + tried_share(graph)
     change, of_steps = np.zeros(len(start)), np.zeros(len(value))
-    quadratic = Quadratic(graph, head.layout) if tried.numbers.size and n_cohorts == 1 else None
-    decay = min(decay, FITTED_TRACE) if quadratic else decay
+    quadratic = Quadratic(graph, head.layout) if with_quadratic and tried.numbers.size and n_cohorts == 1 else None
     of_states_fitted, of_steps_fitted = np.zeros(len(start)), np.zeros(len(value))
     later, shared = np.full(n_starts, -math.inf), np.zeros(n_cohorts)
     # Round a loop that finished nothing there is no level to measure, and residuals would add up without end.

@@ -14,12 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.core.limits import MOST_TRIED
 from zdeep.learn.beam_arrays import Array, backend_for
 from zdeep.learn.draws import new_seed
 from zdeep.learn.selection import LASTING, forgiven, shuffled_siblings, some_actions
 from zdeep.learn.steps import take_steps
-from zdeep.nets.general import GeneralHead
+from zdeep.nets.general import DEAD_END, GeneralHead
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 
@@ -77,6 +78,13 @@ class BeamGraph:
     @property
     def depth(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.first_at_depth) - 1), np.diff(self.first_at_depth))
+
+    @property
+    def finished(self) -> np.ndarray:
+        """[N], the log weight that each state's own steps finished."""
+        tried = self.tried
+        value = np.where(tried.final & (tried.log_z > DEAD_END / 2), tried.gain + tried.log_z, -math.inf)
+        return self.held.weight + logsumexp_by(value - tried.log_chance, tried.parent, len(self.held.beam))
 
     @property
     def first_end(self) -> np.ndarray:

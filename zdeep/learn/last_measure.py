@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.learn.beam_source import BeamSample
 from zdeep.learn.beam_trace import beam_trace
-from zdeep.learn.parts import Network, Residuals
+from zdeep.learn.beams import BeamGraph
+from zdeep.learn.parts import Network
 from zdeep.nets.general import GeneralHead
 
 LAST_TRACE = 0.93  # noisier targets would bias the measure upwards, since they also weigh the states
@@ -30,12 +30,20 @@ def errors_by_flow(network: Network, sample: BeamSample, power: float) -> Errors
     assert isinstance(head, GeneralHead)
     if len(graph.log_z) < 2 or not np.isfinite(graph.log_z).all():
         return None
-    residuals = Residuals(torch.from_numpy(predicted), torch.zeros(len(predicted)))
-    error = beam_trace(network, sample, residuals, 1.0, LAST_TRACE, power).numpy()[: len(predicted)]
-    flow = graph.held.weight + predicted + error - graph.log_z[graph.held.beam]
+    error = beam_trace(head, graph, LAST_TRACE, power, with_quadratic=True).numpy()[: len(predicted)]
+    flow = _shares_of_beams(graph, graph.held.weight + predicted + error)
     variance = np.var(graph.log_z - predicted[: len(graph.log_z)], ddof=1) / len(graph.log_z)
     count = head.counts(graph.held.state).cpu().numpy()
     return Errors(predicted, np.nan_to_num(error, neginf=0.0), flow, count, float(variance))
+
+
+def _shares_of_beams(graph: BeamGraph, flow: np.ndarray) -> np.ndarray:
+    """[N], logs. At each depth a beam's states divide what it finished later, so no overrated one outweighs all."""
+    n_beams = len(graph.log_z)
+    layer, n_layers = graph.depth * n_beams + graph.held.beam, (len(graph.first_at_depth) - 1) * n_beams
+    finished = logsumexp_by(graph.finished, layer, n_layers).reshape(-1, n_beams)
+    later = (np.logaddexp.accumulate(finished[::-1])[::-1] - graph.log_z).ravel()
+    return flow + (later - logsumexp_by(flow, layer, n_layers).clip(min=-1e300))[layer]
 
 
 def clear_errors(errors: Errors | None, n_counts: int) -> np.ndarray:

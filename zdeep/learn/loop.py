@@ -78,7 +78,7 @@ class Learner:
             self._refuse_infinite_z(formed)
             self._go_back()
             return metrics | self.recovery.residual_metrics
-        self.plateau.observe(error, self.steps)
+        self.plateau.observe(error, self.steps, self.source.may_settle(progress))
         return metrics | residuals.metrics()
 
     @torch.no_grad()

@@ -136,6 +136,10 @@ class Source(Part, ABC):
         super().__init__(context)
         self.counts = {"env_steps": 0, "episodes": 0, "ended": 0}  # on this rank
 
+    def may_settle(self, progress: float) -> bool:
+        """Whether the run may end early if it is good, although it is still improving."""
+        return False
+
     @property
     def needed_share(self) -> float:
         """Of the budget, where a run may stop early. It must be the same on every rank."""

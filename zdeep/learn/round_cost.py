@@ -8,7 +8,7 @@ from zdeep.learn import ranks
 from zdeep.learn.settings import LearnSettings
 
 A_DEPTH, A_WALK_STEP, A_STATE_TRAINED = 300, 100, 5  # each costs as much as so many steps that are tried
-SLACK = 1.25  # times the planned cost that rounds may have before there are fewer of them
+SLACK = 1.1  # times the planned cost that rounds may have before there are fewer of them
 LOOPING_RESERVE = 2  # times the planned rounds are allowed. With loops, the policy's episodes are often far shorter
 
 

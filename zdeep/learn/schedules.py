@@ -8,6 +8,7 @@ Schedule = Callable[[float], float]
 SETTLE_FROM = 0.3  # under random dynamics, where a run turns from getting close to averaging out the noise
 COOL_FROM = 0.4
 LEARNED, SUMMED = 0.01, 0.5  # nats of mean residual, in a step and along an episode
+FAIR = 0.5  # the same times the root of an episode's steps, which is about the spread of its log weight
 FEWEST_ROUNDS, PATIENT_ROUNDS = 8, 40  # in a quarter of the run so far: to trust a small residual, and a level one
 
 
@@ -40,14 +41,18 @@ class Plateau:
     def __init__(self, watching: bool, episode_length: int, unroll: int) -> None:
         self.watching, self.fewest = watching, max(FEWEST_ROUNDS, 2 * episode_length // unroll)
         self.learned = min(LEARNED, SUMMED / episode_length)
+        self.fair = FAIR / episode_length**0.5
         self.errors: list[float] = []
         self.end: int | None = None
 
-    def observe(self, error: float, steps: int) -> None:
+    def observe(self, error: float, steps: int, may_settle: bool = False) -> None:
+        """A run that `may_settle` needs only a fair residual."""
         if not self.watching or self.end:
             return
         self.errors.append(error)
-        if (n := len(self.errors) // 4) >= self.fewest:
+        if may_settle and fmean(self.errors[-1 - len(self.errors) // 4 :]) < self.fair:
+            self.end = round(steps / COOL_FROM)
+        elif (n := len(self.errors) // 4) >= self.fewest:
             before, now = fmean(self.errors[-2 * n : -n]), fmean(self.errors[-n:])
             if now < self.learned or (n >= PATIENT_ROUNDS and 0.98 * before < now < 1.05 * before):
                 self.end = round(steps / COOL_FROM)

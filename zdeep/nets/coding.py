@@ -11,6 +11,7 @@ from zdeep.nets.amounts import Amounts
 from zdeep.nets.encoder import Code
 from zdeep.nets.layout import Layout
 from zdeep.nets.marks import Marks
+from zdeep.nets.offsets import Offsets
 from zdeep.nets.tracks import Tracks
 from zdeep.protocol.counter import Counter
 from zdeep.protocol.problem import Problem
@@ -43,7 +44,7 @@ class _Reader(nn.Module):
 class Coder(Code):
     """The categories, faded by their age; the latest of them again, newest first; the numbers; what is off its goal.
 
-    Then any tallies, tracks, amounts and marks. It takes states as the layout's view shows them.
+    Then any tallies, offsets, tracks, amounts and marks. It takes states as the layout's view shows them.
     """
 
     origin: Tensor  # [D]
@@ -90,11 +91,14 @@ class Coder(Code):
         self.tracks = None if layout.tracks is None else Tracks(layout)
         self.place = None if layout.front is None else _Reader(layout.place)
         self.marks = None if layout.marked is None else Marks(layout)
+        self.offsets = None if layout.offsets is None else Offsets(layout)
         self.fade = nn.Parameter(-FADING / QUICKER * torch.arange(LONGEST_AGO + 1.0), requires_grad=bool(written.any()))
 
     def forward(self, problem: Problem, state: Tensor) -> Tensor:
         state = state.to(self.origin.device)
         others = [*self._numbers(state), *self._unequal(state), *self._tallies(state)]
+        if self.offsets:
+            others.append(self.offsets(state))
         if self.tracks or self.amounts or self.marks or self.recent.shape[1]:
             count = self.count(state)
             place = count if self.place is None else self.place(state)

@@ -26,6 +26,7 @@ LONG = 256  # counts, beyond which an episode's targets follow a quadratic
 MOST_GATES = 3072  # counts with a gate of their own, but for beside a quadratic, whose targets are too noisy for that
 MOST_TIMETABLED = 2**19  # logits
 SHORTEST_TRACK, MOST_TRACKED = 8, 512  # entries of one, and of all where there are more than a few
+MOST_OFFSETS = 64  # pairs of entries
 LEAST_CORRELATION = 0.4  # of a signal with itself, one period later
 
 
@@ -53,7 +54,16 @@ def lay_out(problem: Problem, played: Probe, counter: Counter | None = None) -> 
         knots=KNOTS if counter.size > 4 * KNOTS else 0,
         instance=instance if instance.any() else None,
         uncounted=counter.uncounted,
+        offsets=_offsets(played, written_at),
     )
+
+
+def _offsets(played: Probe, written_at: Tensor) -> Tensor | None:
+    """Each entry that moves, with each of the instance that has as many values, if such pairs are few."""
+    sizes, moves = played.sizes, (played.next_state != played.state).any(0) & (written_at < 0)
+    moving, given = ((kind & (sizes > FEW_VALUES)).nonzero()[:, 0] for kind in (moves, played.instance))
+    first, second = (sizes[moving, None] == sizes[given]).nonzero().T
+    return torch.stack([moving[first], given[second]], dim=1) if 0 < len(first) <= MOST_OFFSETS else None
 
 
 def general_layout(given: Problem, as_played: Probe, beta: float = 1.0) -> Layout:

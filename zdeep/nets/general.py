@@ -145,6 +145,13 @@ class GeneralHead(TrainedHead):
     def live_log_z(self, state: Tensor, beta: Tensor) -> Tensor:
         return self.evaluate(state, beta, self.problem.legal(state))[0]
 
+    def hidden(self, state: Tensor) -> Tensor:
+        """[B, W], what the trunk's last layer reads."""
+        read: list[Tensor] = []
+        with self.trunk.last.register_forward_pre_hook(lambda _, inputs: read.append(inputs[0])):
+            self.live_log_z(state, torch.full((len(state),), self.ensemble.beta))
+        return torch.cat(read)
+
     def action_log_z(self, state: Tensor, beta: Tensor, merge: bool = False) -> Tensor:
         if self.looks_ahead:
             return super().action_log_z(state, beta, merge)

@@ -53,6 +53,7 @@ class Layout(Movable):
     marked: Tensor | None = None  # entries that are set once, at no fixed step
     front: int | None = None  # the `entry` of a counter that reads how far they are set
     most_gates: int = FEW_GATES  # a longer episode's counts share their gates
+    offsets: Tensor | None = None  # [M, 2], entries that move, each with one of the instance that has the same range
 
     @property
     def counter(self) -> Counter:

@@ -13,6 +13,7 @@ from zdeep.protocol.probe import Probe
 
 MOVED, TOTAL = -2, -1  # counters that are no single entry: how many entries have left the origin, and their sum
 FIRST_UNSET, LAST_SET = -3, -4  # and fronts: the first entry that is still at the origin, or the last that is not
+FILLED = -5  # and how many are not 0, as in a list that shrinks or grows at any place, and is padded with zeros
 UNSTEADY = 0.01  # of a tick, by which another may differ
 LONGEST_STRIDE = 16  # of a place. With longer ones, most of its values would seldom be met
 MOSTLY = 0.95  # of a front's strides, which are equal if it only counts the steps
@@ -23,7 +24,7 @@ FARTHER = 16  # times as far as random play came, at most
 class Counter(Movable):
     """Reads from a state how far its episode has come. With a `size` of 1 there is no such thing."""
 
-    entry: int  # or one of the four readings above
+    entry: int  # or one of the readings above
     first: float
     tick: float
     size: int
@@ -40,6 +41,8 @@ class Counter(Movable):
             return state[:, self.entry]
         if self.entry in (FIRST_UNSET, LAST_SET):
             return self._cursor(state)
+        if self.entry == FILLED:
+            return (state != 0).sum(1)
         if self.uncounted is not None:
             state = self.origin.where(self.uncounted, state)
         return (state != self.origin).sum(1) if self.entry == MOVED else state.sum(1)
@@ -54,13 +57,16 @@ class Counter(Movable):
 
 
 def find_counter(played: Probe) -> Counter:
-    """One entry; else all but the instance; else some that move one way, as the visited cities do beside the last."""
+    """One entry; else all but the instance; else some that move one way, as the visited cities do beside the last.
+
+    Else the length of a list.
+    """
     move, none = played.next_state - played.state, Counter(TOTAL, 0.0, 1.0, 1, played.origin)
     candidates = [replace(none, entry=entry) for entry in _is_steady(move).nonzero()[-1:, 0].tolist()]
     for counted in (~played.instance, *_one_way(played, move)):
         uncounted = None if counted.all() else ~counted
         candidates += [replace(none, entry=entry, uncounted=uncounted) for entry in (TOTAL, MOVED)]
-    for counter in candidates:
+    for counter in (*candidates, replace(none, entry=FILLED)):
         ticks = counter.reading(played.next_state) - counter.reading(played.state)
         if _is_steady(ticks):
             return _ranged(counter, float(ticks.float().mean()), played)
