@@ -78,7 +78,9 @@ PARTS = {
     "The final reward's preview": Without(("end_glass", "words"), patches={"protocol.preview.UNEXPLAINED": 0}),
     "Tallies as inputs": Without(("portfolio", "climb"), patches={"nets.find_layout._tallied": lambda *_: None}),
     "Tracks": Without(("signal", "trading"), patches={"nets.find_layout._tracks": lambda *_: None}),
-    "The short trace": Without(("hires", "smirnov"), patches={"learn.blend.SHORT_TRACE": 1.0}),
+    "Shrinking what a long trace adds": Without(("shuffles:1", "caching:0"), patches={"learn.blend.LEAST_SHARE": 1.0}),
+    "Starts along random episodes": Without(("errand", "tuner"), patches={"learn.near_ends.wanders": lambda _: False}),
+    "Offsets": Without(("errand", "tuner"), patches={"nets.find_layout.MOST_OFFSETS": 0}),
     "Slower gates beside knots": Without(("margins", "dominoes"), patches={"nets.find_layout.GATE_PACE": 1.0}),
     "The first guide's measured price": Without(("sliders", "fleet:3"), patches={"learn.homing.LEAST_SHARE": 1.0}),
     "The last measure with no counter": Without(

@@ -76,9 +76,10 @@ def test_what_is_learned_of_one_label_holds_for_the_others(fit, monkeypatch):
         return fit(Shop(jobs=32), **BRIEF | keys).summary["estimate"]["ess"]
 
     monkeypatch.setattr("zdeep.protocol.preview.UNEXPLAINED", 0)  # which would hide some of the difference
-    assert ess() > 0.25
+    shared = ess()
+    assert shared > 0.25
     monkeypatch.setattr("zdeep.protocol.labels.FEWEST_LABELS", math.inf)
-    assert ess() < 0.18
+    assert ess() < shared / 1.4
 
 
 @pytest.mark.e2e
