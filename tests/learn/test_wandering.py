@@ -80,6 +80,25 @@ def test_there_are_no_approaches_if_the_budget_finds_no_end():
     assert find_approaches(as_problem(Locked()), most_steps=5120) == (None, 5120)
 
 
+def test_no_step_is_taken_from_outside_the_observation_space():
+    class Worn(Corridor):
+        """The last entry counts the bumps into the wall, of which `max_steps` allows only so many."""
+
+        max_steps = 100
+
+        def __init__(self):
+            self.cells, self.observation_space = 60, spaces.MultiDiscrete([60, 60, 101])
+
+        def step(self, state, action, generator):
+            assert (state[:, 2] <= 100).all()
+            landed, reward = super().step(state, action, generator)
+            landed[:, 2] = state[:, 2] + (landed[:, 0] == state[:, 0])
+            return landed, reward
+
+    found, _ = find_approaches(as_problem(Worn()), most_steps=10**6)
+    assert 90 < found[..., 2].max() <= 100
+
+
 def test_the_network_is_told_how_the_place_stands_to_the_door():
     problem = as_problem(Corridor())
     layout = general_layout(problem, probe(problem))

@@ -11,9 +11,9 @@ from zdeep.core.beam_kernels import logsumexp_by
 from zdeep.core.limits import MOST_TRIED
 from zdeep.learn import backplay, ranks
 from zdeep.learn.backplay import Backplay
+from zdeep.learn.beam_tables import first_table, last_table
 from zdeep.learn.beams import MOST_ENTRIES, STEP_ENTRIES, BeamGraph, BeamRun, Short
 from zdeep.learn.curriculum import Curriculum
-from zdeep.learn.guided_table import GuidedSearch
 from zdeep.learn.local_search import Examples, LocalSearch
 from zdeep.learn.near_ends import find_near_ends
 from zdeep.learn.parts import Context, Source, State
@@ -21,11 +21,8 @@ from zdeep.learn.round_cost import RoundCost, reserve_for
 from zdeep.learn.schedules import COOL_FROM
 from zdeep.learn.settings import ExploreSettings
 from zdeep.learn.step_graph import MOST_STEPS
-from zdeep.learn.tabular import Exploration, tabulate, tabulate_in_layers
 from zdeep.nets.general import GeneralHead
-from zdeep.nets.heads import CHUNK
 from zdeep.nets.table import Table
-from zdeep.protocol.devices import CPU, on
 from zdeep.protocol.env import is_live
 from zdeep.protocol.probe import episode_limit
 
@@ -84,21 +81,9 @@ class Beams(Source):
         self.table_is_right = False
         self._metrics: dict[str, float] = {}
         if context.settings.sweeps:
-            with on(CPU):
-                table, self.table_is_right = self._tabulated()
-            self.table = None if table is None else table.to(context.device)
+            found = first_table(context, self.head.layout.length, env_steps)
+            self.table, self.table_is_right, self.counts["env_steps"] = found
         self.curriculum = self._curriculum() if self.table is None else None
-
-    def _tabulated(self) -> tuple[Table | None, bool]:
-        """As `tabulate` gives it. Under a budget of steps it may take half."""
-        problem, settings = self.context.host_problem, self.context.settings
-        exploration = Exploration(problem, self.ensemble, self.env_steps // 2 if self.env_steps else MOST_STEPS)
-        table, is_right = tabulate(exploration, settings.sweeps)
-        if table is None and problem.acyclic and not self.env_steps:
-            table = tabulate_in_layers(exploration, self.head.layout.length)
-            is_right = table is not None
-        self.counts["env_steps"] = exploration.steps_taken
-        return table, is_right
 
     def _curriculum(self) -> Curriculum | None:
         context = self.context
@@ -266,24 +251,15 @@ class Beams(Source):
 
     def _guided_table(self) -> Table | None:
         """Its search meets as many states as training did, which takes about a tenth of the time."""
-        context, settings = self.context, self.context.settings
+        settings = self.context.settings
         if not settings.sweeps or self.env_steps or ranks.any_of(self.lost > 0 or self.backplay.active):
             return None
         length = round(float(ranks.average(torch.tensor(float(self.depth)))))
-        search = GuidedSearch(context.host_problem, self.ensemble, self._log_z_sa, length, settings.sweeps)
-        with on(CPU):
-            table = search.table(round(self.planned_rounds * settings.envs * settings.unroll))
-        self.counts["env_steps"] += search.steps_taken
+        table, steps = last_table(self.context, length, round(self.planned_rounds * settings.envs * settings.unroll))
+        self.counts["env_steps"] += steps
         if table is not None and self.curriculum:  # a shorter solution shares few states with those that are known
             table.may_lack.fill_(math.inf)
         return table
-
-    def _log_z_sa(self, state: Tensor) -> np.ndarray:
-        """The network's own, of states on the host."""
-        with on(self.context.device):
-            parts = state.to(self.context.device).split(CHUNK)
-            outputs = torch.cat([self.head(part, torch.full((len(part),), self.ensemble.beta)) for part in parts])
-            return (outputs[:, :1] + outputs[:, 1:]).cpu().numpy()
 
     def metrics(self) -> dict[str, float]:
         return self._metrics

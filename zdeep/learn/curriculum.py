@@ -34,7 +34,7 @@ class Curriculum:
         self.varied, self.generator = varied, generator
         self.length, self.limit = SHORTEST, FIRST_LIMIT
         self.arrived = self.homing_arrives = False
-        self.homing_left = 0 if distance is None else HOMING_ROUNDS
+        self.homing_left = HOMING_ROUNDS
         self.own_ends = 0  # of the last beams, those that the network led from the task's starts to an end
         self.walked = 0  # calls of `step` that the last beams' starts took
         self.steps_taken = 0  # beside those of the beams
@@ -42,7 +42,7 @@ class Curriculum:
     @property
     def homing(self) -> bool:
         """Whether the next beams do without the network."""
-        return self.homing_left > 0
+        return self.distance is not None and self.homing_left > 0
 
     @property
     def _own_are_enough(self) -> bool:
@@ -84,7 +84,7 @@ class Curriculum:
         if of_walks < FEW:
             self.length = max(SHORTEST, self.length / GROWTH)
         elif of_walks >= MOST and not (self._own_are_enough or (self.arrived and as_far)):
-            self.length = min(max(SHORTEST, self.near.farthest), self.length * GROWTH)
+            self.length = max(SHORTEST, min(self.near.farthest, self.length * GROWTH))
         needed = np.quantile(first_end[ended], 0.9) if ended.any() else min(self.limit, MOST_NEEDED)
         self.limit = round(SLACK * max(needed, np.median(first_end[:n_own]) if self.arrived else 0)) + SPARE
 

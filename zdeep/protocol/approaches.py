@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from zdeep.protocol.env import is_live
-from zdeep.protocol.probe import Probe
+from zdeep.protocol.probe import Probe, sizes_of
 from zdeep.protocol.problem import Problem
 from zdeep.protocol.sampling import draw
 
@@ -23,15 +23,18 @@ def find_approaches(problem: Problem, most_steps: int) -> tuple[Tensor | None, i
     """[SPANS, E, D], or None if too few episodes ended; and the number of steps that this took.
 
     Row k has each episode's state from 2^k to 2^(k + 1) steps before its end, or its start if it was shorter.
+    Episodes outlast `max_steps`, so they may outgrow the observation space. Those are dropped.
     """
     generator, width = torch.Generator().manual_seed(0), sum(leaf.width for leaf in problem.leaves)
     state = problem.start(min(MOST_PLAYED, max(FEWEST_PLAYED, MOST_ENTRIES // width)), generator)
     state = state[is_live(problem, state)]
     older, newer = state.repeat(SPANS, 1, 1), state.repeat(SPANS, 1, 1)
-    found, steps = [older[:, :0]], 0
+    found, steps, sizes = [older[:, :0]], 0, sizes_of(problem, state)
     for t in range(1, min(2 ** (SPANS - 1), most_steps // max(1, len(state))) + 1):
         state = problem.step(state, draw(problem.legal(state).float(), generator), generator)[0]
-        live, steps = is_live(problem, state), steps + len(state)
+        inside = torch.where(sizes > 0, (state >= 0) & (state < sizes), state.isfinite()).all(1)
+        state = state.where(inside[:, None], newer[0])
+        live, steps = inside & is_live(problem, state), steps + len(state)
         if not live.all():
             found.append(older[:, problem.terminal(state)])
             if sum(part.shape[1] for part in found) >= ENOUGH * len(state):
