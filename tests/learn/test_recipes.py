@@ -53,6 +53,15 @@ def test_the_recipe_follows_from_the_problem(make, keys, recipe):
     assert resolved(make(), **keys).recipe == recipe
 
 
+def test_a_dear_step_takes_up_to_half_of_the_rounds_away():
+    class Dear(Chain):
+        def step(self, state, action, generator):
+            torch.ones(len(state), 50_000).exp()
+            return super().step(state, action, generator)
+
+    assert resolved(Dear()).steps == pytest.approx(resolved(Chain()).steps / 2, rel=0.02)
+
+
 def test_a_recipe_changes_no_key_that_was_given_nor_which_z_is_learned():
     config = resolved(Chain(acyclic=False), steps=50, **{"learn.trace": 1.0, "net.width": 128})
     assert (config.steps, config.learn.trace, config.net.width, config.net.depth) == (50, 1, 128, 3)

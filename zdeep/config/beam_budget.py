@@ -1,6 +1,10 @@
 """The general recipe's automatic numbers. They follow from what a round costs, as random play shows the problem."""
 
+import math
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from zdeep.config.environments import wrapped
 from zdeep.config.schema import TrainConfig
@@ -29,6 +33,7 @@ AN_INPUT_EVALUATED, AN_INPUT_TRAINED, AN_ENTRY_STEPPED = 8e-6, 0.009, 1.5e-5
 ITEMS_AT_A_DEPTH, AN_ITEM_EVALUATED, ITEMS_TRAINED, AN_ITEM_TRAINED = 0.6, 5e-5, 2.4, 0.1
 A_LABEL, A_LABEL_ENTRY = 1.8, 0.01  # in items
 A_NUMBER = 5e-7  # that a user's function computes
+ORDINARY_WORK, A_DEAR_NUMBER = 4000, 3e-6  # numbers in a step, and each one more. Local search takes steps too
 A_TRACK_UNIT, A_GATE_TRAINED = 4e-6, 0.002
 
 
@@ -60,6 +65,7 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
     if coder.tracks is not None:
         units = len(coder.tracks.entries) * (coder.tracks.shared.in_features + coder.tracks.shared.out_features)
         cost += (updates * BATCH + states) * units * A_TRACK_UNIT
+    cost += min(cost, rows * _dear_work(problem, some) * A_DEAR_NUMBER)
     rate = RATE if layout.counter.size > 1 else RATE_WITHOUT_COUNTER
     return {
         "steps": updates * max(4, round(BUDGET / cost)) * reserve_for(problem.acyclic),
@@ -72,6 +78,17 @@ def beam_budget(config: TrainConfig, given: Problem) -> dict[str, Any]:
         **dict.fromkeys(("explore.epsilon", "explore.final_epsilon"), round(min(MOST_EPSILON, STRAYS / length), 5)),
         "learn.power": float(played.dead_ends),
     }
+
+
+def _dear_work(problem: Problem, state: Tensor) -> float:
+    """The numbers that a step and its masks compute beyond the ordinary; 0 if they cannot be counted."""
+
+    def advance(rows: Tensor) -> Tensor:
+        landed = problem.step(rows, problem.legal(rows).byte().argmax(1), torch.Generator().manual_seed(0))[0]
+        return problem.terminal(landed)
+
+    work = work_a_row(advance, state)
+    return max(0.0, work - ORDINARY_WORK) if math.isfinite(work) else 0.0
 
 
 def _items(layout: Layout) -> float:
